@@ -60,6 +60,8 @@ class Series:
     tr: float
     fill: float = 0
     """The value at locations that the store lacks."""
+    start: float = 0
+    """The time of the first volume in seconds. GIFTI has no field for it."""
 
     def volumes(self, size: int, rows: slice) -> np.ndarray:
         """Whole volumes of `size` locations."""
@@ -78,7 +80,7 @@ def write_series(paths: list[Path], geometry: Geometry, series: Series, threads:
         def deflated(start: int) -> _Deflated:
             return _deflate(series.volumes(geometry.size, slice(start, start + step)))
 
-        header = _nifti_header(geometry, (series.n_volumes,), np.dtype(np.float32), series.tr)
+        header = _nifti_header(geometry, (series.n_volumes,), np.dtype(np.float32), series.tr, series.start)
         _write_gzip(paths[0], header, on_threads(deflated, range(0, series.n_volumes, step), threads))
     elif geometry.cifti:
         _write_dtseries(paths[0], geometry, series)
@@ -89,7 +91,7 @@ def write_series(paths: list[Path], geometry: Geometry, series: Series, threads:
         _write_gifti(paths, geometry, rows, {"TimeStep": f"{1000 * series.tr:g}"})
 
 
-def _nifti_header(grid: Volume, stack: tuple[int, ...], dtype: np.dtype, tr: float = 0) -> bytes:
+def _nifti_header(grid: Volume, stack: tuple[int, ...], dtype: np.dtype, tr: float = 0, start: float = 0) -> bytes:
     shape = (*grid.shape, *stack)
     header = nib.Nifti1Header() if max(shape) < 2**15 else nib.Nifti2Header()
     header.set_data_dtype(dtype)
@@ -99,6 +101,7 @@ def _nifti_header(grid: Volume, stack: tuple[int, ...], dtype: np.dtype, tr: flo
     header.set_xyzt_units("mm", "sec" if tr else None)
     header.set_slope_inter(1, 0)
     header["pixdim"][4] = tr or 1
+    header["toffset"] = start
     block = io.BytesIO()
     header.write_to(block)
     return block.getvalue()
@@ -139,7 +142,7 @@ def _cifti(values: np.ndarray, rows: nib.cifti2.Axis, surface: Surface) -> nib.C
 def _write_dtseries(path: Path, surface: Surface, series: Series) -> None:
     """nibabel writes the header and the fill, and then each tile's series go into their places."""
     empty = np.broadcast_to(np.float32(series.fill), (series.n_volumes, surface.size))
-    image = _cifti(empty, nib.cifti2.SeriesAxis(0, series.tr, series.n_volumes), surface)
+    image = _cifti(empty, nib.cifti2.SeriesAxis(series.start, series.tr, series.n_volumes), surface)
     with whole(path) as partial, partial.open("wb") as file:
         image.to_stream(file)
         offset = file.seek(0, io.SEEK_END) - empty.size * 4

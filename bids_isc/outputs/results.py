@@ -7,7 +7,7 @@ import os
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -48,11 +48,11 @@ class Results:
         sources: list[str],
         **details: Any,
     ) -> None:
-        """A map (locations,), a stack of maps (maps, locations), or a time series."""
+        """A map (locations,), a stack of maps (maps, locations), or a time series that begins at `StartTime`."""
         names = image_names(geometry, entities, suffix, series=isinstance(values, Series))
         paths = [self.file(entities, name, description, sources, **details) for name in names]
         if isinstance(values, Series):
-            write_series(paths, geometry, values)
+            write_series(paths, geometry, replace(values, start=details.get("StartTime", values.start)))
         else:
             write_map(paths, geometry, values)
 

@@ -169,9 +169,9 @@ def _piece(
 
 
 def _write(study: Study, found: Gathered, seconds: np.ndarray) -> None:
-    found.write_rows(
-        "curve", "The group's ISC at each lag in seconds.", {"lag": seconds.round(4)}, seconds[1] - seconds[0], "lags"
-    )
+    maps = found.maps.adding({"stat": "r"}, StartTime=float(seconds[0]))
+    text, step = "The group's ISC at each lag in seconds.", seconds[1] - seconds[0]
+    gathering.write_rows(maps, found.stores["curve"], text, {"lag": seconds.round(4)}, step, "lags", found.order)
     found.write_participants(study, "own r", "This participant's highest correlation at any lag.")
     found.write_participants(study, "own lag", "This participant's best lag, in seconds. Positive is late.", stat="lag")
 
