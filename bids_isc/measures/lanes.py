@@ -12,19 +12,13 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.extending import intrinsic, models, overload, register_model
+
+from bids_isc.measures.compiling import compiled
 
 WIDTH = 16
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
-
-
-def compiled(function: Callable[..., Any]) -> Any:
-    """Decorator of every kernel: it runs on the caller's thread and lets other threads run meanwhile."""
-    try:
-        return njit(nogil=True, cache=True, error_model="numpy")(function)
-    except RuntimeError:  # no folder can take the cache, as in a read-only container without a home
-        return njit(nogil=True, error_model="numpy")(function)
 
 
 class _Lanes(types.Type):
