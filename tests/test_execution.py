@@ -12,6 +12,7 @@ from toy import PLAIN
 from bids_isc.execution.resources import MB, RESERVE, granted_cores, granted_memory
 from bids_isc.execution.store import Store
 from bids_isc.execution.workers import Workers
+from bids_isc.group import loading
 
 
 def machine(root, files):
@@ -55,15 +56,32 @@ def test_memory_decides_how_many_tasks_run_and_too_little_is_refused(toy):
 @pytest.mark.parametrize("on_disk", [False, True])
 def test_a_store_gives_back_by_tiles_what_went_in_by_rows(tmp_path, on_disk):
     rng = np.random.default_rng(0)
-    for rows, columns, width in rng.integers(1, 40, (20, 3)).tolist():
+    for rows, columns, width, band in rng.integers(1, 40, (40, 4)).tolist():
         values = rng.normal(size=(rows, columns)).astype("f4")
-        store = Store(rows, columns, width, tmp_path if on_disk else None)
+        store = Store(rows, columns, width, tmp_path if on_disk else None, rows_per_writer=band)
         for row in range(0, rows, 3):
             store.write(values[row : row + 3], row)
         np.testing.assert_array_equal(np.hstack([store.read(columns=tile) for tile in store.tiles]), values)
         np.testing.assert_array_equal(store.read(slice(rows // 2, rows)), values[rows // 2 :])
         store.discard()
     assert not list(tmp_path.iterdir())
+
+
+def test_no_two_loading_tasks_write_to_one_file(toy, monkeypatch):
+    toy.fill(4).participant(*PLAIN)
+    load_participant = loading.load_participant
+    changed = []
+
+    def watched(row, condition, locations, store, scratch):
+        before = {path: path.read_bytes() for path in scratch.rglob("*") if path.is_file()}
+        present = load_participant(row, condition, locations, store, scratch)
+        changed.append({path for path, content in before.items() if path.read_bytes() != content})
+        return present
+
+    monkeypatch.setattr(loading, "load_participant", watched)
+    toy.group("--test", "none", "--nprocs", "1")
+    assert [len(paths) for paths in changed] == [1, 1, 1, 1]
+    assert len(set.union(*changed)) == 4
 
 
 def die_at_next_rename(marker):

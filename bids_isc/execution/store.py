@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shutil
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,20 +13,26 @@ _ITEM = np.dtype(np.float32).itemsize
 
 
 class Store:
-    """A float32 matrix kept as tiles of `width` whole columns, in a file in `folder` or else in memory.
+    """A float32 matrix kept as tiles of `width` whole columns, on disk in `folder` or else in memory.
 
-    Files are read and written, not mapped, so that they never count towards the job's memory. Threads and
-    processes may write different rows or tiles at once.
+    Files are read and written, not mapped, so that they never count towards the job's memory. The threads of one
+    process may write different rows or tiles at once. Processes must not share a file, since a network file system
+    writes whole pages back, and one machine would undo another's values. With `rows_per_writer`, each band of that many
+    rows has a file of its own, and may be filled by a worker of its own.
     """
 
-    def __init__(self, rows: int, columns: int, width: int, folder: Path | None = None) -> None:
+    def __init__(
+        self, rows: int, columns: int, width: int, folder: Path | None = None, *, rows_per_writer: int | None = None
+    ) -> None:
         self.rows, self.columns, self.width = rows, columns, width
-        self._path: Path | None = None
+        self._band_rows = rows_per_writer or max(rows, 1)
+        self._folder: Path | None = None
         self._values = np.zeros(0 if folder else rows * columns, np.float32)
         if folder:
-            with tempfile.NamedTemporaryFile(dir=folder, suffix=".store", delete=False) as file:
-                file.truncate(rows * columns * _ITEM)
-            self._path = Path(file.name)
+            self._folder = Path(tempfile.mkdtemp(dir=folder, suffix=".store"))
+            for first in range(0, rows, self._band_rows):
+                with (self._folder / str(first)).open("wb") as file:
+                    file.truncate(min(self._band_rows, rows - first) * columns * _ITEM)
 
     @property
     def tiles(self) -> list[slice]:
@@ -34,12 +41,11 @@ class Store:
 
     def write(self, values: np.ndarray, row: int = 0, column: int = 0) -> None:
         """Put `values`, which span whole tiles, at that row and column."""
-        for offset, inside in self._pieces(row, slice(column, column + values.shape[1])):
-            piece = values[:, inside]
-            if self._path is None:
-                self._values[offset : offset + piece.size].reshape(piece.shape)[:] = piece
+        for band, offset, piece in self._pieces(values, row, column):
+            if self._folder is None:
+                self._in_memory(band, offset, piece.shape)[:] = piece
             else:
-                with self._path.open("r+b") as file:
+                with (self._folder / str(band)).open("r+b") as file:
                     file.seek(offset * _ITEM)
                     file.write(np.ascontiguousarray(piece, np.float32).data)
 
@@ -48,24 +54,34 @@ class Store:
         first, last, _ = rows.indices(self.rows)
         start, stop, _ = columns.indices(self.columns)
         values = np.empty((last - first, stop - start), np.float32)
-        for offset, inside in self._pieces(first, slice(start, stop)):
-            piece = values[:, inside]
-            if self._path is None:
-                piece[:] = self._values[offset : offset + piece.size].reshape(piece.shape)
+        for band, offset, piece in self._pieces(values, first, start):
+            if self._folder is None:
+                piece[:] = self._in_memory(band, offset, piece.shape)
             else:
-                piece[:] = np.fromfile(self._path, np.float32, piece.size, offset=offset * _ITEM).reshape(piece.shape)
+                stored = np.fromfile(self._folder / str(band), np.float32, piece.size, offset=offset * _ITEM)
+                piece[:] = stored.reshape(piece.shape)
         return values
 
-    def _pieces(self, row: int, columns: slice) -> Iterator[tuple[int, slice]]:
-        """For each tile: where the row starts in storage, and the tile's place among `columns`."""
-        if columns.start % self.width or (columns.stop % self.width and columns.stop != self.columns):
-            raise ValueError(f"Columns {columns.start}:{columns.stop} do not span whole tiles of {self.width}.")
-        for start in range(columns.start, columns.stop, self.width):
-            width = min(self.width, self.columns - start)
-            yield start * self.rows + row * width, slice(start - columns.start, start - columns.start + width)
+    def _pieces(self, values: np.ndarray, row: int, column: int) -> Iterator[tuple[int, int, np.ndarray]]:
+        """Cut `values` by band and tile, and give each band's first row, the offset within the band, and the view."""
+        last, stop = row + len(values), column + values.shape[1]
+        if column % self.width or (stop % self.width and stop != self.columns):
+            raise ValueError(f"Columns {column}:{stop} do not span whole tiles of {self.width}.")
+        for band in range(row - row % self._band_rows, last if len(values) else 0, self._band_rows):
+            height = min(self._band_rows, self.rows - band)
+            first = max(row, band)
+            in_band = values[first - row : band + height - row]
+            for start in range(column, stop, self.width):
+                width = min(self.width, self.columns - start)
+                offset = start * height + (first - band) * width
+                yield band, offset, in_band[:, start - column : start - column + width]
+
+    def _in_memory(self, band: int, offset: int, shape: tuple[int, ...]) -> np.ndarray:
+        start = band * self.columns + offset
+        return self._values[start : start + shape[0] * shape[1]].reshape(shape)
 
     def discard(self) -> None:
         """Give the space back."""
         self._values = np.zeros(0, np.float32)
-        if self._path is not None:
-            self._path.unlink(missing_ok=True)
+        if self._folder is not None:
+            shutil.rmtree(self._folder, ignore_errors=True)

@@ -257,7 +257,8 @@ class Study:
 
     def _load(self, condition: Condition, locations: Locations) -> Data:
         check_room(self.scratch, self.scratch_bytes(condition, locations), f"the scratch copy of {condition.name}")
-        store = Store(condition.censored.size, len(locations), self.block_width(locations), self.scratch)
+        width, n_times = self.block_width(locations), condition.censored.shape[1]
+        store = Store(condition.censored.size, len(locations), width, self.scratch, rows_per_writer=n_times)
         task = partial(_load_one, locations=locations, store=store, scratch=self.scratch)
         jobs = [(row, condition.select([subject])) for row, subject in enumerate(condition.participants)]
         count, coverage = np.zeros(len(locations), int), []
