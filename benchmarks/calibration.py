@@ -92,7 +92,7 @@ def null_rates(design: Design, setting: Setting, effort: float = 1) -> list[Rate
 
 def effect_rates(design: Design, effort: float = 1) -> list[Rates]:
     """For each row, its power in the first setting, and how often its interval holds the mean effect."""
-    runs = [(row.run, math.ceil(100 * effort)) for row in design.rows]
+    runs = [(row.run, math.ceil(min(100, row.n_maps) * effort)) for row in design.rows]
     rates = []
     for results in _simulate(design, design.settings[0], True, runs):
         rates.append({"power": Rate.of(_field(results, "p"), 0.05)})

@@ -10,8 +10,8 @@ from calibration_model import N_LOCATIONS, Design, Row, Setting, gains, noise, p
 from bids_isc.inference import cautions, coupling, designs, family
 from bids_isc.inference.results import Inference
 from bids_isc.measures import bands, hyperalignment, patterns
+from bids_isc.measures.censoring import weighted_means
 from bids_isc.measures.clock import Clock
-from bids_isc.measures.crossed import counterparts
 from bids_isc.measures.series import autocorrelation, standardize
 
 N_DRAWS = 199
@@ -23,16 +23,15 @@ SLOW, FAST = (0.04, 0.07), (0.07, 0.15)
 
 @dataclass(frozen=True)
 class Sample:
-    """Two blocks of the same participants on one clock, and what is censored in the first."""
+    """Two blocks of the same participants on one clock."""
 
     first: np.ndarray
     second: np.ndarray
     clock: Clock
-    censored: np.ndarray
 
     @property
     def others(self) -> np.ndarray:
-        return counterparts(self.second, ~np.eye(len(self.first), dtype=bool))
+        return weighted_means(self.second, ~np.eye(len(self.first), dtype=bool))
 
 
 def _sample(setting: Setting, generator: np.random.Generator, signals: list[np.ndarray]) -> Sample:
@@ -46,16 +45,14 @@ def _sample(setting: Setting, generator: np.random.Generator, signals: list[np.n
         data = noise(setting, generator, n) + signal
         block = prepare((data - drifts @ (drifts.T @ data))[:, kept], replace(rest, own_censoring=0), generator)[0]
         blocks.append(_censored(block, setting, generator))
-    censored = (np.abs(blocks[0]) < 1e-6).all(axis=2)
-    return Sample(blocks[0], blocks[-1], Clock(segments, whole.times[kept], TR), censored)
+    return Sample(blocks[0], blocks[-1], Clock(segments, whole.times[kept], TR))
 
 
 def _censored(block: np.ndarray, setting: Setting, generator: np.random.Generator) -> np.ndarray:
     """Censor each participant on their own, and more often at time points that invite everyone to move."""
     n, n_times, _ = block.shape
     chance = np.maximum(setting.own_censoring, 0.4 * (generator.random(n_times) < setting.shared_censoring / 2))
-    kept = (generator.random((n, n_times)) >= chance)[..., np.newaxis]
-    return standardize((block - block.mean(axis=1, keepdims=True, where=kept)) * kept)
+    return standardize(block, generator.random((n, n_times)) < chance)
 
 
 def one_set(setting: Setting, generator: np.random.Generator, effect: bool) -> Sample:
@@ -132,9 +129,7 @@ def _of_series(sample: Sample, seed: int, variant: str) -> Inference:
     if variant == "repeats":
         return _finish(test, family.repeats_table(block, sample.second, test), block)
     if variant == "moments":
-        found = test.finish(
-            [family.moments_of_synchrony(bands.phasors(block[..., :4], clock, SLOW, sample.censored), test, block)]
-        )
+        found = test.finish([family.moments_of_synchrony(bands.phasors(block[..., :4], clock, SLOW), test, block)])
         kept = np.linspace(0, len(found.p) - 1, 400).astype(int)  # maps must have one size, and dropping varies it
         return replace(found, p=found.p[kept], p_fwe=np.full(len(kept), np.nanmin(found.p_fwe)))
     return _finish(test, family.band_table(block, clock, SLOW, test, "loo" if variant == "band" else None), block)
@@ -149,7 +144,7 @@ def _of_two_sets(sample: Sample, seed: int, variant: str) -> Inference:
     ranked = family.between_sets(variant, segments, n_draws=N_DRAWS, random_seed=seed)
     if variant in ("spatial", "events"):
         pairs = zip(map(patterns.centred, _regions(first)), map(patterns.centred, _regions(second)), strict=True)
-        terms = [ranked.pattern_terms(own, counterparts(theirs, other)) for own, theirs in pairs]
+        terms = [ranked.pattern_terms(own, patterns.pattern_means(theirs, other, own)) for own, theirs in pairs]
         table = ranked.pattern_table(np.column_stack(terms))
     elif variant == "dtw":
         table = family.Warps.fit(first, second, segments, MAX_LAG, ranked).table(first, second, other, ranked)

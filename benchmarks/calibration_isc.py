@@ -10,7 +10,8 @@ from calibration_model import N_DRAWS, N_LOCATIONS, Design, Row, Setting, gains,
 from bids_isc.inference import cautions, designs
 from bids_isc.inference.procedure import Test
 from bids_isc.inference.results import Inference
-from bids_isc.measures.series import autocorrelation, segment_slices, standardize
+from bids_isc.measures.censoring import restandardize
+from bids_isc.measures.series import autocorrelation, segment_slices
 
 PEER_DRAWS = 99
 
@@ -71,7 +72,7 @@ def two_sides(setting: Setting, generator: np.random.Generator, effect: bool) ->
 def conditions(setting: Setting, generator: np.random.Generator, effect: bool) -> list[np.ndarray]:
     a, b = two_sides(setting, generator, effect)
     length = min(a.shape[1], b.shape[1])  # the ZPF test needs one length, and shared censoring leaves two
-    return [standardize(a[:, :length]), standardize(b[:, :length])]
+    return [restandardize(a[:, :length]), restandardize(b[:, :length])]
 
 
 def groups(setting: Setting, generator: np.random.Generator, effect: bool, *, own_response: bool = False) -> list:

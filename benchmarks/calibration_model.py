@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, signal
 
+from bids_isc.measures.censoring import restandardize
 from bids_isc.measures.series import segment_slices, standardize
 
 N_LOCATIONS = 32
@@ -145,8 +146,8 @@ def prepare(
     for part in segment_slices(setting.segments):
         stays = kept[:, part].mean(axis=0) >= 0.5
         values, weight = data[:, part][:, stays], kept[:, part][:, stays, np.newaxis]
-        mean = (values * weight).sum(axis=1, keepdims=True) / weight.sum(axis=1, keepdims=True, dtype=np.float32)
-        parts.append(standardize((values - mean) * weight) * np.sqrt(np.float32(stays.sum())))
-    block = standardize(np.hstack(parts))
+        blank = ~weight[..., 0]
+        parts.append(standardize(values, blank) * np.sqrt(weight.sum(axis=1, keepdims=True, dtype=np.float32)))
+    block = restandardize(np.hstack(parts))
     block[:n_incomplete] *= generator.random((len(block[:n_incomplete]), 1, N_LOCATIONS)) >= setting.missing
     return block, tuple(part.shape[1] for part in parts)

@@ -105,7 +105,7 @@ def _courses() -> Courses:
 
 
 def _windows(block: np.ndarray, segments: tuple[int, ...], step: int) -> Windows:
-    censored = (np.abs(block) < 1e-6).all(axis=2)
+    censored = ~block.any(axis=2)
     return Windows.sliding(np.arange(block.shape[1]), segments, censored, WINDOW, step)
 
 

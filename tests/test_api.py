@@ -153,6 +153,9 @@ def test_conversions_give_the_published_example():
         (lambda a: bids_isc.isc_test(a[:3], test="lme"), "at least 4 participants, not 3. Choose timeshift"),
         (lambda a: bids_isc.isc_test(a, n_draws=0), "n_draws"),
         (lambda a: bids_isc.isc_test(a, segments=[50, 40]), "add up to 100"),
+        (lambda a: bids_isc.lagged_isc(a, max_lag=2, segments=[110, -10]), "whole numbers of at least 0"),
+        (lambda a: bids_isc.isc_test(a, segments=[50.5, 49.5]), "whole numbers"),
+        (lambda a: bids_isc.isc(a, random_seed="one"), "random_seed must be"),
         (lambda a: bids_isc.isc_test(a, correction="cluster-mass"), "needs adjacency"),
         (lambda a: bids_isc.compare_conditions(a, a, correction="cluster-mass"), "Choose the test signflip"),
         (lambda a: bids_isc.compare_conditions(a, a[:9]), "use compare_groups"),
@@ -182,6 +185,7 @@ def test_what_makes_no_sense_is_refused_with_the_remedy(study, call, message):
         (lambda a: bids_isc.compare_groups(a[:3], a[3:6], correction="fdr"), "all the arrangements there are"),
         (lambda a: bids_isc.isc_test(a * (np.arange(100) > 19)[:, None], n_draws=9), "20 time points are zero"),
         (lambda a: bids_isc.isc(np.zeros((300, 50, 12))), "reorder its axes"),
+        (lambda a: bids_isc.isc(plain.simulate(8, 100, 200).transpose(1, 2, 0)), "from BrainIAK's order"),
     ],
 )
 def test_what_may_mislead_is_warned_of(study, call, message):
@@ -193,3 +197,15 @@ def test_on_noise_the_default_s_p_is_uniform():
     found = bids_isc.isc_test(plain.simulate(8, 100, 2000, gain=0), n_draws=199)
     assert stats.binomtest(np.count_nonzero(found.p <= 0.05), 2000, 0.05).pvalue > 0.01
     assert stats.kstest(found.p, "uniform").pvalue > 0.01
+
+
+def test_many_participants_in_few_correlated_regions_are_not_taken_for_another_order():
+    data = plain.simulate(100, 200, 8, gain=0.2) + plain.simulate(100, 200, 1, gain=0, seed=1)
+    assert bids_isc.isc(data).r.shape == (8,)
+
+
+def test_a_generator_or_none_seeds_the_draws(study):
+    first, again = (bids_isc.isc_test(study[1], n_draws=50, random_seed=np.random.default_rng(1)) for _ in range(2))
+    assert_array_equal(first.maxima, again.maxima)
+    first, other = (bids_isc.isc_test(study[1], n_draws=50, random_seed=None) for _ in range(2))
+    assert (first.maxima != other.maxima).any()

@@ -51,10 +51,11 @@ def test_spatial_isc_per_event_averages_first(data):
 
 def test_spatial_isc_leaves_out_who_is_missing_or_censored(data):
     data[0, :, :4] = np.nan
-    data[1, 3] = np.delete(data[1], 3, axis=0).mean(axis=0)
-    found = bids_isc.spatial_isc(data)
+    censored = np.zeros(data.shape[:2], bool)
+    censored[1, 3] = True
+    found = bids_isc.spatial_isc(data, censored=censored)
     assert np.isnan(found.values[0]).all() and np.isnan(found.values[1]).tolist() == [t == 3 for t in range(23)]
-    np.testing.assert_allclose(found.r, bids_isc.spatial_isc(data[1:]).r, atol=1e-6)
+    np.testing.assert_allclose(found.r, bids_isc.spatial_isc(data[1:], censored=censored[1:]).r, atol=1e-6)
     with pytest.raises(ValueError, match="at least 3 locations"):
         bids_isc.spatial_isc(data[..., :2])
 
@@ -130,7 +131,7 @@ def test_synchrony_of_sinusoids_is_the_cosine_of_their_phases():
     censored[2, 10] = censored[1:, 20] = True
     expected = np.full(100, np.cos([0.5, 2, 1.5]).mean())
     expected[10], expected[20] = np.cos(0.5), np.nan
-    found = bands.synchrony(bands.phasors(block, clock, (0.04, 0.07), censored))
+    found = bands.synchrony(bands.phasors(standardize(block, censored), clock, (0.04, 0.07)))
     np.testing.assert_allclose(found[:, 0], expected, atol=1e-5)
 
 

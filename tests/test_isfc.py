@@ -179,7 +179,7 @@ def test_censored_volumes_add_nothing_to_a_window():
     """Two unrelated regions, both above their segment's mean in the window."""
     data, censored = 5 + np.random.default_rng(0).normal(size=(2, 40, 2)), np.tile(np.arange(40) % 4 == 0, (2, 1))
     data[censored] = 0
-    (window,) = Windows.first(40, censored).blocks(standardize(data))
+    (window,) = Windows.first(40, censored).blocks(standardize(data, censored))
     expected = correlate(*[data[0, ~censored[0]]] * 2)
     np.testing.assert_allclose(isfc.individual(window, kind="fc")[0], expected, atol=1e-5)
 
@@ -190,7 +190,7 @@ def test_courses_are_means_of_each_participants_edges(estimator):
     censored[2, 30:] = True
     windows = Windows.sliding(np.r_[0:20, 23:53], (50,), censored, 20, 11)
     members = np.column_stack([np.arange(7) < 3, np.arange(7) >= 3]).astype(np.float32)
-    found = Courses(members, np.array([[0, 0], [0, 1]]), estimator, "mean").measure(standardize(data), windows)
+    found = Courses(members, np.array([[0, 0], [0, 1]]), estimator, "mean").measure(standardize(data, censored), windows)
     assert windows.absent[-1, 2]
     for row, start, stop, absent in zip(found, windows.starts, windows.stops, windows.absent, strict=True):
         part = levelled(data[~absent, start:stop], censored[~absent, start:stop])

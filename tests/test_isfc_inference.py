@@ -2,7 +2,6 @@
 
 import itertools
 import pickle
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -153,19 +152,19 @@ def test_windows_pass_where_a_response_was_planted_and_the_band_agrees_with_p():
     np.testing.assert_array_equal(abs(found.effect) > found.ci_high, found.p <= 0.05)
 
 
-def test_censored_volumes_move_with_each_shift():
+def test_windows_with_censored_volumes_hold_their_error_rate():
     rng = np.random.default_rng(0)
-    censored = rng.random((6, 60)) < 0.2
-    block = standardize(noise(rng, 6, 60) * ~censored[..., np.newaxis])
-    courses, windows = courses_and_windows(6, 60, 20)
-    test = time_courses.in_windows(6, (60,), courses, replace(windows, censored=censored), n_draws=19)
-    draws = [
-        courses.measure(draw, replace(windows, censored=marks))
-        for draw, marks in zip(test.surrogates.blocks(block), test.surrogates.blocks(censored), strict=True)
+    censored = np.zeros((8, 400), bool)
+    censored[:, :200] = rng.random((8, 200)) < 0.4
+    courses, windows = courses_and_windows(8, 400, 20)
+    p = [
+        finished(
+            time_courses.in_windows(8, (400,), courses, windows, n_draws=39, random_seed=seed),
+            standardize(noise(rng, 8, 400), censored),
+        ).p[:20]
+        for seed in range(12)
     ]
-    found = finished(test, block)
-    np.testing.assert_allclose(found.effect, draws[0].ravel(), atol=1e-6)
-    np.testing.assert_allclose(found.ci_high, np.abs(draws[1:]).max(axis=0).ravel(), atol=1e-6)
+    assert 0.1 < np.mean(np.array(p) <= 0.2) < 0.27
 
 
 def test_a_rating_is_found_and_an_unrelated_one_holds_its_rate():

@@ -4,23 +4,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from bids_isc.api.blocks import Data, correction_from, participants, per_participant, run_test
+from bids_isc.api.arguments import ArrayData, Seed, checked_arrays, per_participant, seed_from
+from bids_isc.api.blocks import correction_from, run_test
 from bids_isc.inference import designs
 from bids_isc.inference.results import Inference
 
 
 def compare_conditions(
-    a: Data,
-    b: Data,
+    a: ArrayData,
+    b: ArrayData,
     *,
     test: str = "jackknife",
     estimator: str = "loo",
     summary: str = "mean",
     n_draws: int = 1000,
-    random_seed: int = 0,
+    random_seed: Seed = 0,
     correction: str | None = None,
     cluster_p: float = 0.001,
     adjacency: sparse.sparray | None = None,
+    censored: ArrayLike | None = None,
     nprocs: int | None = None,
 ) -> Inference:
     """Test whether ISC differs between two conditions of the same participants.
@@ -40,28 +42,29 @@ def compare_conditions(
     Inference
         As from `isc_test`. The effect is ISC in `a` less ISC in `b`, and p is two-sided.
     """
-    first, second = participants(a, "a"), participants(b, "b")
-    if len(first) != len(second):
+    first, second = checked_arrays({"a": a, "b": b}, censored)
+    if first.shape[0] != second.shape[0]:
         raise ValueError(
-            f"a has {len(first)} participants and b has {len(second)}. For different people, use compare_groups."
+            f"a has {first.shape[0]} participants and b has {second.shape[0]}. "
+            "For different people, use compare_groups."
         )
     procedure = designs.two_conditions(
-        len(first),
-        (len(first[0]), len(second[0])),
+        first.shape[0],
+        (first.shape[1], second.shape[1]),
         test=test,
         estimator=estimator,
         summary=summary,
         n_draws=n_draws,
-        random_seed=random_seed,
+        random_seed=seed_from(random_seed),
         correction=correction_from(correction, cluster_p),
     )
     return run_test(procedure, first, second, adjacency=adjacency, nprocs=nprocs)
 
 
 def compare_groups(
-    a: Data,
-    b: Data,
-    *more: Data,
+    a: ArrayData,
+    b: ArrayData,
+    *more: ArrayData,
     test: str | None = None,
     within_between: bool = False,
     same_stimulus: bool = True,
@@ -69,10 +72,11 @@ def compare_groups(
     estimator: str = "loo",
     summary: str = "mean",
     n_draws: int = 1000,
-    random_seed: int = 0,
+    random_seed: Seed = 0,
     correction: str | None = None,
     cluster_p: float = 0.001,
     adjacency: sparse.sparray | None = None,
+    censored: ArrayLike | None = None,
     nprocs: int | None = None,
 ) -> Inference:
     """Test whether ISC differs between groups of different participants.
@@ -101,8 +105,8 @@ def compare_groups(
         highest less the lowest, with an omnibus p. Leave-one-out ISC grows with the group, so that of unequal groups
         is first converted to the smallest one's size.
     """
-    groups = [participants(data, f"group {number}") for number, data in enumerate((a, b, *more), 1)]
-    sizes, lengths = [len(group) for group in groups], [len(group[0]) for group in groups]
+    groups = checked_arrays({f"group {number}": data for number, data in enumerate((a, b, *more), 1)}, censored)
+    sizes, lengths = [group.shape[0] for group in groups], [group.shape[1] for group in groups]
     procedure = designs.between_groups(
         sizes,
         lengths,
@@ -113,14 +117,14 @@ def compare_groups(
         estimator=estimator,
         summary=summary,
         n_draws=n_draws,
-        random_seed=random_seed,
+        random_seed=seed_from(random_seed),
         correction=correction_from(correction, cluster_p),
     )
     return run_test(procedure, *groups, adjacency=adjacency, nprocs=nprocs)
 
 
 def covariate_test(
-    data: Data,
+    data: ArrayData,
     covariate: ArrayLike,
     *,
     test: str = "lme",
@@ -128,10 +132,11 @@ def covariate_test(
     similarity: str = "nearest",
     exchangeability_blocks: ArrayLike | None = None,
     n_draws: int = 1000,
-    random_seed: int = 0,
+    random_seed: Seed = 0,
     correction: str | None = None,
     cluster_p: float = 0.001,
     adjacency: sparse.sparray | None = None,
+    censored: ArrayLike | None = None,
     nprocs: int | None = None,
 ) -> Inference:
     """Test whether ISC is related to a score of each participant.
@@ -155,21 +160,23 @@ def covariate_test(
     Inference
         As from `isc_test`. The effect is the slope or the correlation, and p is two-sided.
     """
-    series = participants(data)
-    columns = [per_participant(covariate, len(series), "covariate")]
+    (series,) = checked_arrays({"data": data}, censored)
+    columns = [per_participant(covariate, series.shape[0], "covariate")]
     if adjust_for is not None:
         if test != "lme":
             raise ValueError(f"The test {test} cannot adjust for other covariates. Choose lme.")
-        columns += [per_participant(one, len(series), "adjust_for") for one in np.atleast_2d(np.transpose(adjust_for))]
+        columns += [
+            per_participant(one, series.shape[0], "adjust_for") for one in np.atleast_2d(np.transpose(adjust_for))
+        ]
     if any(np.asarray(column).dtype.kind in "SU" for column in columns):
         raise ValueError("Covariates must be numbers. Code two categories as 0 and 1, or use compare_groups.")
     procedure = designs.covariate(
         np.array(columns, dtype=float).T,
         similarity=similarity,
-        blocks=per_participant(exchangeability_blocks, len(series), "exchangeability_blocks"),
+        blocks=per_participant(exchangeability_blocks, series.shape[0], "exchangeability_blocks"),
         test=test,
         n_draws=n_draws,
-        random_seed=random_seed,
+        random_seed=seed_from(random_seed),
         correction=correction_from(correction, cluster_p),
     )
     return run_test(procedure, series, adjacency=adjacency, nprocs=nprocs)

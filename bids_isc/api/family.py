@@ -6,8 +6,10 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bids_isc.api.blocks import Data, map_blocks, participants
+from bids_isc.api.arguments import ArrayData, checked_arrays, segment_lengths
+from bids_isc.api.blocks import map_blocks
 from bids_isc.measures import patterns
+from bids_isc.measures.censoring import weighted_means
 from bids_isc.measures.isc import summarize
 from bids_isc.measures.lag import LaggedEstimate, lagged_estimate
 from bids_isc.measures.patterns import SpatialEstimate
@@ -15,7 +17,13 @@ from bids_isc.measures.series import standardize
 
 
 def spatial_isc(
-    data: Data, *, estimator: str = "loo", summary: str = "mean", events: ArrayLike | None = None, matrix: bool = False
+    data: ArrayData,
+    *,
+    estimator: str = "loo",
+    summary: str = "mean",
+    events: ArrayLike | None = None,
+    matrix: bool = False,
+    censored: ArrayLike | None = None,
 ) -> SpatialEstimate:
     """Correlate the participants' patterns over all locations at each time point (Chen et al. 2017).
 
@@ -39,28 +47,34 @@ def spatial_isc(
         ``r`` (time,), NaN where fewer than two participants have a pattern; ``values`` (participants or pairs,
         time); and ``matrix`` (time, time), if asked for.
     """
-    block = standardize(participants(data))
+    (arrays,) = checked_arrays({"data": data}, censored)
+    block = arrays.block()
     if block.shape[2] < patterns.FEWEST_POINTS:
         raise ValueError(f"A pattern needs at least {patterns.FEWEST_POINTS} locations; data has {block.shape[2]}.")
     if events is not None:
         if np.shape(events) != block.shape[1:2]:
             raise ValueError(f"events must name each of {block.shape[1]} time points, not {np.shape(events)}.")
         names, numbers = np.unique(events, return_inverse=True)
-        block = standardize(np.stack([block[:, numbers == number].mean(axis=1) for number in range(len(names))], 1))
+        members = (numbers == np.arange(len(names))[:, np.newaxis]).astype(np.float32)
+        n_measured = ~arrays.censored @ members.T
+        block = standardize(members @ block / np.maximum(n_measured, 1)[..., np.newaxis], censored=n_measured == 0)
     own = patterns.centred(block)
     values = patterns.from_products(patterns.products_over_time(own), estimator)
     return SpatialEstimate(
-        summarize(values, summary), values, patterns.time_by_time(own, own.sum(axis=0) - own) if matrix else None
+        summarize(values, summary),
+        values,
+        patterns.time_by_time(own, patterns.pattern_means(own, ~np.eye(len(own), dtype=bool), own)) if matrix else None,
     )
 
 
 def lagged_isc(
-    data: Data,
+    data: ArrayData,
     *,
     max_lag: int,
     summary: str = "mean",
     segments: Sequence[int] | None = None,
-    reference: Data | None = None,
+    reference: ArrayData | None = None,
+    censored: ArrayLike | None = None,
     nprocs: int | None = None,
 ) -> LaggedEstimate:
     """Estimate leave-one-out ISC at each lag and location (Stephens et al. 2010).
@@ -86,18 +100,30 @@ def lagged_isc(
         ``lags``, from ``-max_lag`` to ``max_lag``; ``r`` (lags, locations); and ``values`` (participants, lags,
         locations). A peak at a positive lag means that the participant is late.
     """
-    series = participants(data if reference is None else [*data, *reference], "data")
-    if not isinstance(max_lag, int | np.integer) or not 0 <= max_lag < len(series[0]):
-        raise ValueError(f"max_lag must be a whole number of time points below {len(series[0])}, not {max_lag!r}.")
-    measure = partial(_lagged, n_own=len(data), max_lag=int(max_lag), segments=segments, summary=summary)
-    parts = map_blocks(measure, series, nprocs=nprocs)
+    if reference is None:
+        inputs = checked_arrays({"data": data}, censored)
+    else:
+        if isinstance(censored, np.ndarray) and censored.ndim == 2 and len(censored) == len(data):
+            censored = [censored, None]  # type: ignore[list-item]
+        inputs = checked_arrays({"data": data, "reference": reference}, censored, fewest=1)
+        if inputs[0].shape[1:] != inputs[1].shape[1:]:
+            raise ValueError(
+                f"reference must have data's (time, locations), {inputs[0].shape[1:]}, not {inputs[1].shape[1:]}."
+            )
+    n_times = inputs[0].shape[1]
+    segments = segment_lengths(segments, n_times, shortest=0)
+    if not isinstance(max_lag, int | np.integer) or not 0 <= max_lag < n_times:
+        raise ValueError(f"max_lag must be a whole number of time points below {n_times}, not {max_lag!r}.")
+    measure = partial(_lagged, max_lag=int(max_lag), segments=segments, summary=summary)
+    parts = map_blocks(measure, *inputs, nprocs=nprocs)
     r, values = (np.concatenate([getattr(part, name) for part in parts], axis=-1) for name in ("r", "values"))
     return LaggedEstimate(parts[0].lags, r, values)
 
 
 def _lagged(
-    block: np.ndarray, n_own: int, max_lag: int, segments: Sequence[int] | None, summary: str
+    block: np.ndarray, reference: np.ndarray | None = None, *, max_lag: int, segments: Sequence[int], summary: str
 ) -> LaggedEstimate:
-    own = block[:n_own]
-    others = np.broadcast_to(block[n_own:].sum(axis=0), own.shape) if n_own < len(block) else None
-    return lagged_estimate(own, max_lag=max_lag, segments=segments, summary=summary, counterparts=others)
+    others = None
+    if reference is not None:
+        others = np.broadcast_to(weighted_means(reference, np.ones((1, len(reference)), bool)), block.shape)
+    return lagged_estimate(block, max_lag=max_lag, segments=segments, summary=summary, counterparts=others)

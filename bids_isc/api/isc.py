@@ -1,21 +1,30 @@
 """ISC and its test, on arrays."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from bids_isc.api.blocks import Data, correction_from, map_blocks, participants, run_test, segment_lengths
+from bids_isc.api.arguments import ArrayData, Arrays, Seed, checked_arrays, seed_from, segment_lengths
+from bids_isc.api.blocks import correction_from, map_blocks, run_test
 from bids_isc.inference import designs
 from bids_isc.inference.results import Inference
 from bids_isc.measures.isc import Estimate, estimate
 from bids_isc.measures.reliability import from_pairwise, to_pairwise
+from bids_isc.measures.series import segment_slices
 
 
 def isc(
-    data: Data, *, estimator: str = "loo", summary: str = "mean", random_seed: int = 0, nprocs: int | None = None
+    data: ArrayData,
+    *,
+    estimator: str = "loo",
+    summary: str = "mean",
+    random_seed: Seed = 0,
+    censored: ArrayLike | None = None,
+    nprocs: int | None = None,
 ) -> Estimate:
     """Estimate inter-subject correlation at each location (Nastase et al. 2019).
 
@@ -38,26 +47,27 @@ def isc(
         ``r`` (locations,), NaN where fewer than two participants have data; ``values`` (participants, pairs or
         splits, locations); and ``n`` (locations,), the participants with data.
     """
-    measure = partial(estimate, estimator=estimator, summary=summary, random_seed=random_seed)
-    parts = map_blocks(measure, participants(data), nprocs=nprocs)
+    measure = partial(estimate, estimator=estimator, summary=summary, random_seed=seed_from(random_seed))
+    parts = map_blocks(measure, *checked_arrays({"data": data}, censored), nprocs=nprocs)
     return Estimate(
         *(np.concatenate([getattr(part, name) for part in parts], axis=-1) for name in ("r", "values", "n"))
     )
 
 
 def isc_test(
-    data: Data,
+    data: ArrayData,
     *,
     test: str = "timeshift",
     estimator: str = "loo",
     summary: str = "mean",
     n_draws: int = 1000,
-    random_seed: int = 0,
+    random_seed: Seed = 0,
     segments: Sequence[int] | None = None,
     block_length: int | None = None,
     correction: str | None = None,
     cluster_p: float = 0.001,
     adjacency: sparse.sparray | None = None,
+    censored: ArrayLike | None = None,
     nprocs: int | None = None,
 ) -> Inference:
     """Test whether ISC is above zero at each location.
@@ -94,20 +104,32 @@ def isc_test(
     ValueError
         If the options do not go together. The message names those that would.
     """
-    series = participants(data)
-    procedure = designs.one_sample(
-        len(series),
-        segment_lengths(segments, series),
-        n_locations=series[0].shape[1],
+    (series,) = checked_arrays({"data": data}, censored)
+    lengths = segment_lengths(segments, series.shape[1])
+    build = partial(
+        designs.one_sample,
+        series.shape[0],
+        n_locations=series.shape[2],
         block_length=block_length,
         test=test,
         estimator=estimator,
         summary=summary,
         n_draws=n_draws,
-        random_seed=random_seed,
+        random_seed=seed_from(random_seed),
         correction=correction_from(correction, cluster_p),
     )
-    return run_test(procedure, series, adjacency=adjacency, nprocs=nprocs)
+    procedure = build(lengths)
+    common = series.censored.mean(axis=0) <= 0.5
+    if common.all() or not procedure.segments:
+        return run_test(procedure, series, adjacency=adjacency, nprocs=nprocs)
+    # Surrogates would scatter the censoring that most participants share, and so make the null too narrow.
+    if common.sum() < 3:
+        raise ValueError("Most participants have nearly every time point censored. Check that true means left out.")
+    remaining = [int(common[part].sum()) for part in segment_slices(lengths) if common[part].any()]
+    shortened = Arrays([one[common] for one in series.series], series.censored[:, common])
+    result = run_test(build(tuple(remaining)), shortened, adjacency=adjacency, nprocs=nprocs)
+    effect, low, high = np.hstack(map_blocks(procedure.effect, series, nprocs=nprocs)).astype(float)
+    return replace(result, effect=effect, ci_low=low, ci_high=high)
 
 
 def convert_isc(value: ArrayLike, *, source: str, target: str, n_participants: ArrayLike) -> np.ndarray:

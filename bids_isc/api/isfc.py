@@ -3,10 +3,11 @@
 from functools import cached_property, partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from bids_isc.api.blocks import Data, map_blocks, participants
+from bids_isc.api.arguments import ArrayData, checked_arrays
+from bids_isc.api.blocks import map_blocks
 from bids_isc.measures.isfc import connectivity, individual, symmetric
-from bids_isc.measures.series import standardize
 
 
 class Connectivity:
@@ -38,11 +39,12 @@ class Connectivity:
 
 
 def isfc(
-    data: Data,
-    targets: Data | None = None,
+    data: ArrayData,
+    targets: ArrayData | None = None,
     *,
     estimator: str = "loo",
     summary: str = "mean",
+    censored: ArrayLike | None = None,
     nprocs: int | None = None,
 ) -> Connectivity:
     """Correlate each location in one participant with every location in the others (Simony et al. 2016).
@@ -69,15 +71,15 @@ def isfc(
     """
     if estimator not in ("loo", "pairwise"):
         raise ValueError(f"There is no estimator {estimator!r} for ISFC. Choose loo or pairwise.")
-    series = participants(data)
-    ends = series if targets is None else participants(targets, "targets")
-    if (len(ends), len(ends[0])) != (len(series), len(series[0])):
+    inputs = checked_arrays({"data": data} if targets is None else {"data": data, "targets": targets}, censored)
+    series, ends = inputs[0], inputs[-1]
+    if ends.shape[:2] != series.shape[:2]:
         raise ValueError(
-            f"targets must have the {len(series)} participants and {len(series[0])} time points of data, "
-            f"not {len(ends)} and {len(ends[0])}."
+            f"targets must have the {series.shape[0]} participants and {series.shape[1]} time points of data, "
+            f"not {ends.shape[0]} and {ends.shape[1]}."
         )
-    seeds = standardize(series)
+    seeds = series.block()
     r = np.hstack(map_blocks(partial(connectivity, seeds, kind=estimator, summary=summary), ends, nprocs=nprocs))
     if targets is None:
         return Connectivity(symmetric(r), [seeds], estimator, summary)
-    return Connectivity(r, [seeds, standardize(ends)], estimator, summary)
+    return Connectivity(r, [seeds, ends.block()], estimator, summary)

@@ -150,11 +150,19 @@ def load_participant(row: int, condition: Condition, locations: Locations, store
         (1 / counts[points], (points, np.arange(len(points)))), (len(counts), len(points)), np.float32
     )
     present = np.empty(len(locations), bool)
+    blank = counts == 0
+    for segment in segment_slices(condition.full_lengths):
+        blank[segment] |= np.count_nonzero(counts[segment]) < 2  # a single volume has no z-score
     for tile in staged.tiles:
         series = averaging @ staged.read(columns=tile)
+        flat = np.zeros(series.shape[1], bool)
         for segment in segment_slices(condition.full_lengths):
-            zscore(series[segment], counts[segment] == 0)
-        block = standardize([series if condition.kept.all() else series[condition.kept]])
+            deviations = zscore(series[segment], blank[segment])
+            if (condition.kept[segment] & ~blank[segment]).any():
+                flat |= deviations == 0
+        series[:, flat] = 0  # a series without a signal in one segment would have a lower ISC than it should
+        censored = blank[np.newaxis, condition.kept]
+        block = standardize([series if condition.kept.all() else series[condition.kept]], censored)
         present[tile] = presence(block)[0]
         store.write(block[0], row * block.shape[1], tile.start)
     staged.discard()

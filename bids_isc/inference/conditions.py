@@ -4,13 +4,13 @@ import numpy as np
 
 from bids_isc.inference import jackknife
 from bids_isc.inference.effects import shared_participants
-from bids_isc.measures.isc import estimate, fisher_z, pair_values, square
+from bids_isc.measures.isc import comparable_estimate, complete_pairs, fisher_z, square
 from bids_isc.measures.series import batches, presence
 
 
 def _pseudo_values(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     a, b = shared_participants(a, b)
-    return jackknife.pseudo_values(fisher_z(pair_values(a)) - fisher_z(pair_values(b)), presence(a))
+    return jackknife.pseudo_values(fisher_z(complete_pairs(a)) - fisher_z(complete_pairs(b)), presence(a))
 
 
 def jackknife_test(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -34,7 +34,9 @@ def flipped_t(values: np.ndarray, signs: np.ndarray) -> np.ndarray:
 
 def paired_t_test(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The paired t-test on leave-one-out z (Nastase et al. 2019, appendix B): t and two-sided p."""
-    first, second = (estimate(block, estimator="loo", summary="mean").values for block in shared_participants(a, b))
+    first, second = (
+        comparable_estimate(block, estimator="loo", summary="mean").values for block in shared_participants(a, b)
+    )
     t, df = jackknife.t_test(fisher_z(first) - fisher_z(second))
     return t, jackknife.two_sided_p(t, df)
 
@@ -46,7 +48,7 @@ def pearson_filon(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """
     n, both = len(a), np.concatenate(shared_participants(a, b))
     present = presence(both)
-    matrix = square(np.clip(pair_values(both), -1 + 1e-7, 1 - 1e-7).astype(float), present)
+    matrix = square(np.clip(complete_pairs(both), -1 + 1e-7, 1 - 1e-7).astype(float), present)
     i, j = np.triu_indices(n, 1)
     r_a, r_b = matrix[i, j], matrix[n + i, n + j]
     ii, ij, ji, jj = matrix[i, n + i], matrix[i, n + j], matrix[j, n + i], matrix[j, n + j]

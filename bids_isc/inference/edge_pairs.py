@@ -11,9 +11,12 @@ import numpy as np
 
 from bids_isc.inference import conditions, groups, jackknife
 from bids_isc.inference.effects import shared_participants
-from bids_isc.measures.series import batches, presence
+from bids_isc.measures.censoring import has_censoring, overlap_marks
+from bids_isc.measures.series import batches
 
 Ends = tuple[np.ndarray, np.ndarray]
+
+_NO_PAIR = 0.01  # a count of pairs below this is rounding error
 
 
 def pseudo_values(seeds: np.ndarray, targets: np.ndarray) -> np.ndarray:
@@ -24,15 +27,16 @@ def pseudo_values(seeds: np.ndarray, targets: np.ndarray) -> np.ndarray:
         incoming = (first.sum(axis=0) - first).transpose(0, 2, 1) @ second
         return (outgoing + incoming).reshape(len(first), -1).astype(float)
 
-    sums, counts = per_participant(seeds, targets), per_participant(_marks(seeds), _marks(targets))
-    total, n_pairs, n = sums.sum(axis=0) / 2, counts.sum(axis=0) / 2, (counts > 0).sum(axis=0)
-    without = (total - sums) / np.where((counts > 0) & (counts < n_pairs), n_pairs - counts, np.nan)
-    return n * total / np.maximum(n_pairs, 1) - (n - 1) * without
+    sums, counts = per_participant(seeds, targets), per_participant(*_marks(seeds, targets))
+    total, n_pairs, n = sums.sum(axis=0) / 2, counts.sum(axis=0) / 2, (counts > _NO_PAIR).sum(axis=0)
+    without = (total - sums) / np.where((counts > _NO_PAIR) & (counts < n_pairs - _NO_PAIR), n_pairs - counts, np.nan)
+    return n * total / np.maximum(n_pairs, _NO_PAIR) - (n - 1) * without
 
 
-def _marks(block: np.ndarray) -> np.ndarray:
-    """A block of one time point, 1 where there are data. Its products count the pairs that the block's sum over."""
-    return presence(block)[:, np.newaxis].astype(np.float32)
+def _marks(seeds: np.ndarray, targets: np.ndarray) -> Ends:
+    """Make blocks whose products count the pairs that the products of the seeds and targets sum over."""
+    over_time = has_censoring(seeds) or has_censoring(targets)
+    return overlap_marks(seeds, over_time=over_time), overlap_marks(targets, over_time=over_time)
 
 
 def paired(a: Ends, b: Ends) -> tuple[Ends, Ends]:
@@ -83,12 +87,12 @@ def relabelled_difference(*sides: Ends, labels: np.ndarray, centre: bool) -> Ite
     That is the mean of group 0 less that of group 1, or among more groups the spread of their means, weighted by size.
     """
     seeds, targets = (np.concatenate(blocks) for blocks in zip(*sides, strict=True))
-    sums, counts = _pair_sums(seeds, targets), _pair_sums(_marks(seeds), _marks(targets))
+    sums, counts = _pair_sums(seeds, targets), _pair_sums(*_marks(seeds, targets))
 
     def means(rows: np.ndarray) -> np.ndarray:
         members = [(rows == group).astype(np.float32) for group in range(len(sides))]
         n_pairs = np.stack([counts(inside) for inside in members], axis=1)
-        return np.stack([sums(inside) for inside in members], axis=1) / np.where(n_pairs > 0, n_pairs, np.nan)
+        return np.stack([sums(inside) for inside in members], axis=1) / np.where(n_pairs > _NO_PAIR, n_pairs, np.nan)
 
     cost = len(sides) * (seeds.shape[2] * targets.shape[2] + seeds[0].size + targets[0].size)
     shares = np.bincount(labels[0]) / labels.shape[1]

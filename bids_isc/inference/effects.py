@@ -10,7 +10,17 @@ import numpy as np
 from bids_isc.inference import jackknife
 from bids_isc.inference.results import Effect
 from bids_isc.inference.weights import bootstrap_counts, of_pairs, weighted_summaries
-from bids_isc.measures.isc import Estimate, estimate, fisher_z, pair_values, row_sums, summarize
+from bids_isc.measures.censoring import has_censoring, overlap_marks
+from bids_isc.measures.isc import (
+    Estimate,
+    comparable_estimate,
+    estimate,
+    fill_pairs,
+    fisher_z,
+    pair_values,
+    row_sums,
+    summarize,
+)
 from bids_isc.measures.reliability import from_pairwise, to_pairwise
 from bids_isc.measures.series import presence
 
@@ -53,11 +63,14 @@ def _z_without(block: np.ndarray, values: np.ndarray, estimator: str) -> np.ndar
     """The Fisher-mean ISC without each participant, as z, kept on the scale of the whole group's size."""
     present = presence(block)
     if estimator == "pairwise":
-        return jackknife.pair_means_without(fisher_z(values), present)
+        return jackknife.pair_means_without(fisher_z(fill_pairs(values.copy(), present)), present)
     # Computing these estimators again without each participant would cost the square of their number. They are
     # close to a function of the mean pairwise r, which the row sums give without each participant at once.
     n = present.sum(axis=0)
-    mean_r = jackknife.means_without(row_sums(block) - present, present)
+    sums = row_sums(block) - present
+    if has_censoring(block):
+        sums *= (n - 1) / np.maximum(row_sums(overlap_marks(block)) - present, 1e-3)
+    mean_r = jackknife.means_without(sums, present)
     z = fisher_z(from_pairwise(mean_r, estimator, n))
     if estimator == "loo":  # what averaging z instead of r adds
         r_without, z_without = ((np.nansum(x, axis=0) - x) / np.maximum(n - 1, 1) for x in (values, fisher_z(values)))
@@ -69,7 +82,7 @@ def condition_effect(a: np.ndarray, b: np.ndarray, *, estimator: str, random_see
     """ISC in `a` less ISC in `b`, over the participants that have both, and the jackknife's interval."""
     r, without = [], []
     for block in shared_participants(a, b):
-        found = estimate(block, estimator=estimator, summary="mean", random_seed=random_seed)
+        found = comparable_estimate(block, estimator=estimator, summary="mean", random_seed=random_seed)
         r.append(found.r)
         without.append(np.tanh(_z_without(block, found.values, estimator)))
     difference, margin = r[0] - r[1], jackknife.margin(*jackknife.variance(without[0] - without[1]))
@@ -104,7 +117,7 @@ def group_effect(*groups: np.ndarray, estimator: str, summary: str) -> Effect:
     jackknife's on Welch's degrees of freedom, and there is none for a median or for more than two groups.
     """
     size = common_size(groups)
-    found = [estimate(group, estimator=estimator, summary=summary) for group in groups]
+    found = [comparable_estimate(group, estimator=estimator, summary=summary) for group in groups]
     r = [at_size(one.r, estimator, one.n, size) for one in found]
     if len(r) > 2 or summary == "median":
         return Effect.alone(np.ptp(r, axis=0) if len(r) > 2 else r[0] - r[1])

@@ -19,8 +19,8 @@ from bids_isc.inference.surrogates import Phases, TimeShifts, surrogate_test
 from bids_isc.inference.timeshift import shifted_isc
 from bids_isc.inference.weights import random_signs
 from bids_isc.measures import bands, warping
-from bids_isc.measures.clock import Clock
-from bids_isc.measures.crossed import correlate, counterparts
+from bids_isc.measures.censoring import correlate, has_censoring, restandardize, weighted_means
+from bids_isc.measures.clock import Clock, fill_censored
 from bids_isc.measures.patterns import unit_length
 from bids_isc.measures.series import autocorrelation, standardize
 
@@ -192,7 +192,6 @@ def lag_table(block: np.ndarray, test: Ranked, max_lag: int) -> np.ndarray:
 
 def crossed_table(first: np.ndarray, others: np.ndarray, test: Ranked, max_lag: int = 0) -> np.ndarray:
     """The table of a block against each of its participants' counterparts, at the best lag up to `max_lag`."""
-    others = standardize(others)
     cross = _white_cross(first, others, autocorrelation(others), test.segments).sum(axis=0, keepdims=True)
     return coupling.turned_products(cross, test.surrogates, max_lag)
 
@@ -209,7 +208,8 @@ def band_table(block: np.ndarray, clock: Clock, band: bands.Band, test: Ranked, 
     The test's segments must be those of the clock without gaps. Cut out of a narrow band again, dropped time points
     would leave jumps that all participants share.
     """
-    signal = bands.analytic_signal(clock.bridged(block), clock.without_gaps(), band)
+    whole = clock.bridged(fill_censored(block, clock.segments) if has_censoring(block) else block)
+    signal = bands.analytic_signal(whole, clock.without_gaps(), band)
     series = standardize(signal.real if estimator else np.cos(np.angle(signal)) * (signal != 0))
     return shifted_isc(series, surrogates=test.shifts, estimator=estimator or "loo", summary="mean")
 
@@ -253,11 +253,11 @@ class Warps:
 
     def apply(self, first: np.ndarray) -> np.ndarray:
         """A block of the first set, warped."""
-        return standardize([series[self.paths[0, row % 2]] for row, series in enumerate(first)])
+        return restandardize(np.array([series[self.paths[0, row % 2]] for row, series in enumerate(first)]))
 
     def table(self, first: np.ndarray, second: np.ndarray, other: np.ndarray, test: Ranked) -> np.ndarray:
         """The table of each half's warped mean against the second set's mean without that half's people."""
-        targets = standardize(counterparts(second, np.array([other[half::2].all(axis=0) for half in range(2)])))
+        targets = weighted_means(second, np.array([other[half::2].all(axis=0) for half in range(2)]))
         rows = (
             np.nansum(correlate(standardize(draw[[[0], [1]], paths]), targets), axis=0)
             for draw, paths in zip(coupling.turned(_halves(first), test.surrogates), self.paths, strict=True)

@@ -13,7 +13,7 @@ from bids_isc.inference import jackknife, mixed
 from bids_isc.inference.effects import at_size, common_size
 from bids_isc.inference.relabelling import centred
 from bids_isc.inference.weights import of_pairs, weighted_summaries
-from bids_isc.measures.isc import estimate, fisher_z, loo_value, pair_values, square, summarize
+from bids_isc.measures.isc import comparable_estimate, complete_pairs, fisher_z, loo_value, square, summarize
 from bids_isc.measures.lanes import compiled
 from bids_isc.measures.series import batches, presence
 
@@ -28,7 +28,7 @@ def relabelled_difference(
     groups' sizes change from draw to draw, and with them the noise; the statistic is scaled to make up for that.
     """
     block = np.concatenate(groups)
-    pairs, present, sizes = pair_values(block), presence(block), np.bincount(labels[0])
+    pairs, present, sizes = complete_pairs(block), presence(block), np.bincount(labels[0])
     z, n = [], []
     for group, size in enumerate(sizes):
         inside = labels == group
@@ -81,7 +81,7 @@ def _member_values(matrix: np.ndarray, members: np.ndarray) -> np.ndarray:
 def relabelled_within_between(*groups: np.ndarray, labels: np.ndarray, summary: str, centre: bool) -> np.ndarray:
     """The z of pairs within groups, each group counting alike, less that of pairs between: (1 + draws, locations)."""
     first, second = np.triu_indices(labels.shape[1], 1)
-    summaries = partial(weighted_summaries, pair_values(np.concatenate(groups)), summary=summary)
+    summaries = partial(weighted_summaries, complete_pairs(np.concatenate(groups)), summary=summary)
     within = sum(fisher_z(summaries(labels == group, of_pairs)) for group in range(len(groups))) / len(groups)
     table = within - fisher_z(summaries(labels, lambda rows: rows[:, first] != rows[:, second]))
     return centred(table) if centre else table
@@ -89,7 +89,7 @@ def relabelled_within_between(*groups: np.ndarray, labels: np.ndarray, summary: 
 
 def t_test(*groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Student's t on each group's leave-one-out z (Nastase et al. 2019), or F among more than two groups; and p."""
-    values = (estimate(block, estimator="loo", summary="mean").values for block in groups)
+    values = (comparable_estimate(block, estimator="loo", summary="mean").values for block in groups)
     n, mean, squares = np.stack([jackknife.moments(fisher_z(one)) for one in values], axis=1)
     df = n.sum(axis=0) - len(n)
     variance = squares.sum(axis=0) / df
@@ -106,7 +106,7 @@ def mixed_test(*groups: np.ndarray, design: np.ndarray, contrast: np.ndarray) ->
 
 def separate_mixed_test(*groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """One mixed model per group, and Welch's test of their intercepts: t or F, and p."""
-    fits = [mixed.fit(fisher_z(pair_values(b)), presence(b), np.ones((math.comb(len(b), 2), 1))) for b in groups]
+    fits = [mixed.fit(fisher_z(complete_pairs(b)), presence(b), np.ones((math.comb(len(b), 2), 1))) for b in groups]
     return _with_p(
         *_welch(*np.stack([[fit.beta[:, 0], fit.covariance[:, 0, 0], fit.df] for fit in fits], axis=1)), len(groups)
     )
@@ -142,7 +142,7 @@ def regrouped(values: np.ndarray, labels: np.ndarray, n_groups: int) -> np.ndarr
 
 
 def _pseudo_values(block: np.ndarray) -> np.ndarray:
-    return jackknife.pseudo_values(fisher_z(pair_values(block)), presence(block))
+    return jackknife.pseudo_values(fisher_z(complete_pairs(block)), presence(block))
 
 
 def _welch(mean: np.ndarray, variance: np.ndarray, df: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from scipy import special
 from bids_isc.inference import jackknife
 from bids_isc.inference.effects import shared_participants
 from bids_isc.inference.results import Effect
-from bids_isc.measures.isc import fisher_z, pair_values, square
+from bids_isc.measures.isc import complete_pairs, fisher_z, square
 from bids_isc.measures.series import presence
 
 _SEARCH_STEPS = 40
@@ -122,13 +122,13 @@ def evaluate(
     """Fit the model to one block's pairs, or to the differences between two blocks' pairs, and apply `wald`."""
     if len(blocks) == 2:
         blocks = shared_participants(*blocks)
-    z, *others = (fisher_z(pair_values(block)) for block in blocks)
+    z, *others = (fisher_z(complete_pairs(block)) for block in blocks)
     return wald(fit(z - others[0] if others else z, presence(blocks[0]), design), contrast, sides)
 
 
 def slope(block: np.ndarray, *, design: np.ndarray, column: int) -> Effect:
     """One fixed effect and its 95% confidence interval."""
-    model = fit(fisher_z(pair_values(block)), presence(block), design)
+    model = fit(fisher_z(complete_pairs(block)), presence(block), design)
     beta, margin = model.beta[:, column], jackknife.margin(model.covariance[:, column, column], model.df)
     return Effect(beta, beta - margin, beta + margin)
 

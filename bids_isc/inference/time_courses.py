@@ -1,8 +1,7 @@
 """Tests of time courses of ISC and ISFC: against surrogates of the series, and against a score that varies in time."""
 
-import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,8 +13,10 @@ from bids_isc.inference.procedure import Test, conclude
 from bids_isc.inference.results import Effect, Inference, Partial
 from bids_isc.inference.surrogates import Phases, Surrogates, TimeShifts, surrogate_test
 from bids_isc.inference.tally import Tally
+from bids_isc.measures.censoring import has_censoring
+from bids_isc.measures.clock import fill_censored
 from bids_isc.measures.isfc import agreement
-from bids_isc.measures.series import standardize
+from bids_isc.measures.series import measured_points, standardize
 from bids_isc.measures.windows import Courses, Windows
 
 
@@ -33,7 +34,7 @@ class WindowTest(Test):
 
     def _run(self, *blocks: np.ndarray) -> Partial:
         (block,) = blocks
-        table = np.array(list(map(self.courses.measure, self.surrogates.blocks(block), self._drawn_windows())))
+        table = np.array([self.courses.measure(draw, self.windows) for draw in self._draws(block)])
         observed, wider = table[0].copy(), self._widening(block)
         table[0] /= wider
         # Courses of many edges vary less than those of few, so the maximum is taken on each one's own scale.
@@ -47,17 +48,18 @@ class WindowTest(Test):
         band = np.where(np.isnan(observed), np.nan, band * wider).ravel()
         return tally.partial(Effect(observed.ravel(), -band, band))
 
-    def _drawn_windows(self) -> Iterator[Windows]:
-        """The windows of the data, then of each draw. Censored volumes move with a shift, and random phases fill them.
+    def _draws(self, block: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the data, then each surrogate.
 
-        Who is absent from a window stays the same, since its null depends on how many take part.
+        A window's null depends on how many time points it has. So censored ones are bridged before the series are
+        altered, and the same ones are censored again afterwards.
         """
-        censored = self.windows.censored
-        if isinstance(self.surrogates, TimeShifts) and censored.any():
-            marks = self.surrogates.blocks(censored)
-        else:
-            marks = itertools.chain([censored], itertools.repeat(np.zeros_like(censored)))
-        return (replace(self.windows, censored=one) for one in marks)
+        if not has_censoring(block):
+            yield from self.surrogates.blocks(block)
+            return
+        censored = ~measured_points(block)
+        for draw in self.surrogates.blocks(fill_censored(block, self.segments)):
+            yield standardize(draw, censored)
 
     def _widening(self, block: np.ndarray) -> np.ndarray:
         """Between two networks, one may respond while the other does not; see `edge_surrogates`."""

@@ -2,18 +2,23 @@
 
 A band keeps each segment's Fourier terms from its lower edge up to, but not including, its upper edge. Time points that
 were dropped are bridged by straight lines for the transform, so that frequencies are those of the stimulus's clock.
+So are a participant's censored time points. The filter spreads what was lost there into the time points around them,
+so correlations are divided by the `attenuation` that this causes.
 """
 
 import numpy as np
 from scipy import fft
 
-from bids_isc.measures.clock import Clock
-from bids_isc.measures.series import standardize
+from bids_isc.measures.censoring import has_censoring, restandardize, weighted_means
+from bids_isc.measures.clock import Clock, fill_censored
+from bids_isc.measures.isc import complete_pairs
+from bids_isc.measures.series import measured_points, standardize
 
 Band = tuple[float, float]
 """The lower and the upper edge, in Hz."""
 
 _EMPTY = 1e-9  # of a series' power: below it, a band holds only rounding error
+_STRONGEST_ATTENUATION = 0.25  # dividing by less would only blow noise up
 
 
 def _inside(length: int, tr: float, band: Band) -> np.ndarray:
@@ -29,6 +34,8 @@ def frequencies_in(clock: Clock, band: Band) -> list[int]:
 def analytic_signal(block: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
     """A block within a band, as complex64 series whose real part is the filtered series. Missing ones stay zero."""
     result = np.empty(block.shape, np.complex64)
+    if has_censoring(block):
+        block = fill_censored(block, clock.segments)
     whole = np.split(clock.bridged(block), np.cumsum(clock.without_gaps().segments)[:-1], axis=1)
     for (part, steps), series in zip(clock.steps(), whole, strict=True):
         length = series.shape[1]
@@ -40,19 +47,46 @@ def analytic_signal(block: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
 
 
 def band_pass(block: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
-    """A block within a band, standardised again."""
-    return standardize(analytic_signal(block, clock, band).real)
+    """Keep one band of a block, and standardise it again. Censored time points stay censored."""
+    return standardize(analytic_signal(block, clock, band).real, censored=~measured_points(block))
 
 
-def phasors(block: np.ndarray, clock: Clock, band: Band, censored: np.ndarray) -> np.ndarray:
-    """Each series' phase within a band as a complex number of length 1; 0 where missing or `censored`.
+def attenuation(block: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
+    """Find the factor (pairs, locations) by which censoring lowers each pair's correlation within a band.
 
-    `censored` is (participants, time), and the result has the block's shape.
+    It is the correlation of one series, the group's mean, with itself after each of the two participants' censoring
+    and the filter. Without censoring that is 1.
     """
+    mean = weighted_means(block, np.ones((1, len(block)), bool))
+    copies = restandardize(mean * (block != 0))
+    return np.maximum(complete_pairs(band_pass(copies, clock, band)), _STRONGEST_ATTENUATION)
+
+
+def band_pairs(block: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
+    """Correlate every two participants within a band: (pairs, locations), NaN where either is missing."""
+    pairs = complete_pairs(band_pass(block, clock, band))
+    if has_censoring(block):
+        pairs = np.clip(pairs / attenuation(block, clock, band), -1, 1)
+    return pairs
+
+
+def phasors(block: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
+    """Give each series' phase within a band as a complex number of length 1; 0 where missing or censored."""
     signal = analytic_signal(block, clock, band)
     size = np.abs(signal)
-    signal *= ~censored[..., np.newaxis] / np.where(size > 0, size, np.inf)
+    signal *= measured_points(block)[..., np.newaxis] / np.where(size > 0, size, np.inf)
     return signal
+
+
+def synchrony_series(block: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
+    """Measure a block's `synchrony` (time, locations) within a band, allowing for the `attenuation` by censoring."""
+    series = synchrony(phasors(block, clock, band))
+    if not has_censoring(block):
+        return series
+    factors = attenuation(block, clock, band)
+    n_pairs = np.isfinite(factors).sum(axis=0)
+    mean_factor = np.nansum(factors, axis=0) / np.where(n_pairs > 0, n_pairs, np.nan)
+    return np.clip(series / mean_factor, -1, 1).astype(np.float32)
 
 
 def synchrony(phases: np.ndarray) -> np.ndarray:

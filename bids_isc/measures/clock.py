@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from bids_isc.measures.series import segment_slices
+from bids_isc.measures.series import measured_points, segment_slices, standardize
 
 _CONSTANT = 1e-6  # below this spread, a part of a unit series is rounding error
 
@@ -78,23 +78,36 @@ def interpolation(known: np.ndarray, wanted: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((weights, (rows, columns)), shape=(len(wanted), len(known)))
 
 
-def uncensored(block: np.ndarray, censored: np.ndarray, segments: tuple[int, ...] | None = None) -> np.ndarray:
-    """A block standardised over each participant's uncensored time points, and exactly zero at the others.
+def standardize_segments(block: np.ndarray, censored: np.ndarray, segments: tuple[int, ...]) -> np.ndarray:
+    """Z-score each segment of a block over its uncensored time points, and standardise the joined series.
 
-    Dropping time points moves a series' mean, and its censored zeros with it. What they then hold would count as a
-    whole pattern. `censored` is (participants, time). With `segments`, each of these is z-scored on its own.
+    `censored` is (participants, time).
     """
     result = block * ~censored[..., np.newaxis]
-    for part in segment_slices(segments or block.shape[1:2]):
-        series, known = result[:, part], ~censored[:, part, np.newaxis]
+    for part in segment_slices(segments):
+        series = result[:, part]
+        known = ~censored[:, part, np.newaxis]
         count = np.maximum(known.sum(axis=1, keepdims=True), 1).astype(np.float32)
         series -= series.sum(axis=1, keepdims=True) / count
         series *= known
         spread = np.sqrt(np.einsum("itv,itv->iv", series, series)[:, np.newaxis] / count)
         series /= np.where(spread > _CONSTANT, spread, np.inf)
-    length = np.sqrt(np.einsum("itv,itv->iv", result, result))[:, np.newaxis]
-    result /= np.where(length > 0, length, 1)
-    return result
+    return standardize(result, censored)
+
+
+def fill_censored(block: np.ndarray, segments: tuple[int, ...]) -> np.ndarray:
+    """Draw straight lines across each participant's censored time points, for what needs whole series.
+
+    Lines stay within a segment, and a segment that is censored throughout stays zero.
+    """
+    filled = block.copy()
+    for series, measured in zip(filled, measured_points(block), strict=True):
+        for part in segment_slices(segments):
+            known = np.flatnonzero(measured[part])
+            unknown = np.flatnonzero(~measured[part])
+            if len(known) and len(unknown):
+                series[part][unknown] = interpolation(known, unknown) @ series[part][known]
+    return filled
 
 
 def resample(weights: sparse.csr_array, block: np.ndarray) -> np.ndarray:

@@ -2,23 +2,8 @@
 
 import numpy as np
 
+from bids_isc.measures.censoring import correlate
 from bids_isc.measures.isc import summarize
-from bids_isc.measures.series import presence
-
-
-def counterparts(block: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """For each participant of one set, the sum of the other set's `block` without their own series.
-
-    `other` is (own participants, the block's participants), true where the two are different people.
-    The result is (own participants, time, locations), and zero where none of these has data.
-    """
-    return (other.astype(np.float32) @ block.reshape(len(block), -1)).reshape(len(other), *block.shape[1:])
-
-
-def correlate(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Correlate the series of two blocks one by one: (participants, locations), NaN where either is missing."""
-    r = np.clip(np.einsum("itv,itv->iv", first, second), -1, 1)
-    return np.where(presence(first) & presence(second), r, np.float32(np.nan))
 
 
 def within_and_between(first: np.ndarray, second: np.ndarray, summary: str) -> tuple[np.ndarray, np.ndarray]:

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bids_isc.measures.censoring import weighted_means
 from bids_isc.measures.isc import summarize
-from bids_isc.measures.isfc import agreement, connectivity, edges, individual, others, products, symmetric
+from bids_isc.measures.isfc import agreement, connectivity, edges, individual, products, symmetric
 
 N_SPLITS = 100
 
@@ -60,7 +61,7 @@ def classify(held_out: int, classes: Sequence[np.ndarray], *, summary: str) -> n
         rest = block[np.setdiff1d(having, held_out if held_out in having else np.roll(having, -held_out)[:1])]
         if not len(rest):
             continue
-        mean = others(np.array([np.zeros_like(own[0]), rest.sum(axis=0)]))[0]
+        mean = weighted_means(rest, np.ones((1, len(rest)), bool))[0]
         crossed = edges(symmetric(products(own, np.broadcast_to(mean, own.shape))))
         likeness[0, :, candidate] = agreement(crossed, edges(connectivity(rest, kind="loo", summary=summary)))
         likeness[1, :, candidate] = agreement(own_fc, edges(connectivity(rest, kind="fc", summary=summary)))

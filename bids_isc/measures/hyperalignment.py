@@ -11,6 +11,7 @@ from scipy import linalg
 
 from bids_isc.measures.clock import Clock
 from bids_isc.measures.patterns import trajectories, unit_length
+from bids_isc.measures.series import measured_points
 
 _ITERATIONS = 10
 _GAP_SECONDS = 12
@@ -29,7 +30,13 @@ class Fold:
     def of(self, patterns: np.ndarray) -> np.ndarray:
         """These time points of (participants, time, points), free of what filtering the whole run spread into them."""
         part = patterns[:, self.points]
-        return part - self.drifts @ (self.drifts.T @ part)
+        residuals = part - self.drifts @ (self.drifts.T @ part)
+        for row, measured in enumerate(measured_points(part)):
+            if measured.any() and not measured.all():
+                drifts = linalg.orth(self.drifts[measured])
+                residuals[row] = 0
+                residuals[row, measured] = part[row, measured] - drifts @ (drifts.T @ part[row, measured])
+        return residuals
 
 
 def folds(clock: Clock, cutoff: float, ceiling: float = np.inf) -> tuple[Fold, Fold]:

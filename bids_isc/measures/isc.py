@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_isc.measures.censoring import correlate, has_censoring, mean_of_others, pair_moments
 from bids_isc.measures.lanes import WIDTH, compiled, load, spread, store, tiles
-from bids_isc.measures.series import batches, presence
+from bids_isc.measures.series import batches, measured_points, presence
 
 ESTIMATORS = ("loo", "pairwise", "splithalf")
 SUMMARIES = ("mean", "median")
@@ -53,13 +54,40 @@ def estimate(block: np.ndarray, *, estimator: str, summary: str, random_seed: in
     """
     present = presence(block)
     if estimator == "loo":
-        values = loo_from_sums(row_sums(np.ascontiguousarray(block))[np.newaxis], present)[0]
+        values = loo_values(block)
     elif estimator == "pairwise":
         values = pair_values(block)
     elif estimator == "splithalf":
         values = _split_values(block, halves(len(block), random_seed))
     else:
         raise ValueError(f"Unknown estimator {estimator!r}; choose from {', '.join(ESTIMATORS)}.")
+    return Estimate(summarize(values, summary), values, present.sum(axis=0))
+
+
+def loo_values(block: np.ndarray) -> np.ndarray:
+    """Correlate each participant, over their own time points, with the mean of the others who have each."""
+    if has_censoring(block):
+        return correlate(block, mean_of_others(block))
+    return loo_from_sums(row_sums(np.ascontiguousarray(block))[np.newaxis], presence(block))[0]
+
+
+def loo_from_pairs(pairs: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Work out leave-one-out correlations (participants, locations) from those of `complete_pairs`."""
+    return loo_from_sums(square(pairs, present).sum(axis=1, dtype=float)[np.newaxis], present)[0]
+
+
+def comparable_estimate(block: np.ndarray, *, estimator: str, summary: str, random_seed: int = 0) -> Estimate:
+    """Estimate ISC as `estimate` does, on a scale that suits a comparison with other samples.
+
+    Where others are censored, a mean of the others has fewer members and more noise, which lowers leave-one-out
+    ISC a little. Worked out from the pairs, it is what it would be if all had every time point.
+    """
+    if estimator != "loo" or not has_censoring(block):
+        return estimate(block, estimator=estimator, summary=summary, random_seed=random_seed)
+    present = presence(block)
+    values = np.empty(present.shape, np.float32)
+    for part in batches(block.shape[2], len(block) ** 2):
+        values[:, part] = loo_from_pairs(complete_pairs(block[..., part]), present[:, part].copy())
     return Estimate(summarize(values, summary), values, present.sum(axis=0))
 
 
@@ -182,15 +210,49 @@ def loo_value(row_sum: float, total: float, present: bool) -> np.float32:
 
 
 def pair_values(block: np.ndarray) -> np.ndarray:
-    """Correlate every two participants: (pairs, locations) float32, NaN where either is missing."""
+    """Correlate every two participants over the time points that both have.
+
+    Returns (pairs, locations) float32, NaN where either is missing or the two share too few time points.
+    """
     first, second = np.triu_indices(len(block), 1)
     values = np.empty((len(first), block.shape[2]), np.float32)
     for locations, tile in tiles(block):
         values[:, locations] = _pair_products(tile)[:, : locations.stop - locations.start]
+    if has_censoring(block):
+        measured = measured_points(block)
+        for part in batches(block.shape[2], len(block) ** 2):
+            offsets, scales = pair_moments(block[..., part], measured)
+            values[:, part] -= offsets[first, second] * offsets[second, first]
+            values[:, part] *= scales[first, second] * scales[second, first]
     present = presence(block)
     if not present.all():
         values[~(present[first] & present[second])] = np.nan
     return np.clip(values, -1, 1, out=values)
+
+
+def complete_pairs(block: np.ndarray) -> np.ndarray:
+    """Correlate every two participants as `pair_values` does, and fill in those that share too few time points."""
+    return fill_pairs(pair_values(block), presence(block))
+
+
+def fill_pairs(pairs: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Give each pair that has data but no correlation the mean of its two members' other pairs, in place.
+
+    Formulas over all pairs of a group need a value for each. The mean is over Fisher z.
+    """
+    first, second = np.triu_indices(len(present), 1)
+    undefined = np.isnan(pairs)
+    if not undefined.any():
+        return pairs
+    undefined &= present[first] & present[second]
+    if undefined.any():
+        zeros = np.zeros(present.shape, np.float32)
+        totals = square(fisher_z(pairs), zeros).sum(axis=1)
+        counts = square(np.isfinite(pairs).astype(np.float32), zeros).sum(axis=1)
+        n_known = counts[first] + counts[second]
+        expected = np.tanh((totals[first] + totals[second]) / np.where(n_known > 0, n_known, np.nan))
+        pairs[undefined] = expected[undefined]
+    return pairs
 
 
 @compiled
@@ -239,7 +301,7 @@ def halves(n_participants: int, random_seed: int) -> np.ndarray:
 def _split_values(block: np.ndarray, splits: np.ndarray) -> np.ndarray:
     values = np.empty((len(splits), block.shape[2]), np.float32)
     for part in batches(block.shape[2], len(block) ** 2):
-        values[:, part] = splits_from_pairs(pair_values(block[..., part]), presence(block[..., part]), splits)
+        values[:, part] = splits_from_pairs(complete_pairs(block[..., part]), presence(block[..., part]), splits)
     return values
 
 

@@ -8,8 +8,9 @@ import math
 
 import numpy as np
 
+from bids_isc.measures.censoring import has_censoring, mean_of_others, on_shared_points, pair_moments
 from bids_isc.measures.isc import fisher_z, summarize
-from bids_isc.measures.series import batches, presence
+from bids_isc.measures.series import batches, measured_points, presence, standardize
 
 KINDS = ("loo", "pairwise", "fc")
 TILE_NUMBERS = 2**22
@@ -20,6 +21,9 @@ _SMALLEST_NORM = 1e-5  # below this squared length, a sum of unit series is roun
 
 def others(block: np.ndarray) -> np.ndarray:
     """For each participant, the mean series of all others, as a block: zeros where they are missing or cancel out."""
+    if has_censoring(block):
+        means = mean_of_others(block)
+        return standardize(means, censored=~measured_points(means))
     rest = block.sum(axis=0) - block
     squares = np.einsum("itv,itv->iv", rest, rest)
     rest *= 1 / np.sqrt(np.where(squares > _SMALLEST_NORM, squares, np.inf))[:, np.newaxis]
@@ -28,6 +32,8 @@ def others(block: np.ndarray) -> np.ndarray:
 
 def products(seeds: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """Correlate the series of two blocks, row by row: (participants, seeds, targets), NaN where either is missing."""
+    if has_censoring(seeds) or has_censoring(targets):
+        seeds, targets = on_shared_points(seeds, targets)
     values = seeds.transpose(0, 2, 1) @ targets
     values[~presence(seeds)] = np.nan
     values.transpose(0, 2, 1)[~presence(targets)] = np.nan
@@ -40,6 +46,11 @@ def _ordered_pairs(seeds: np.ndarray, targets: np.ndarray) -> np.ndarray:
     values[~presence(seeds)] = np.nan
     values[:, :, ~presence(targets)] = np.nan
     values = np.ascontiguousarray(values.transpose(0, 2, 1, 3))
+    if has_censoring(seeds) or has_censoring(targets):
+        seed_offsets, seed_scales = pair_moments(seeds, measured_points(targets))
+        target_offsets, target_scales = pair_moments(targets, measured_points(seeds))
+        values -= seed_offsets[..., np.newaxis] * target_offsets.swapaxes(0, 1)[:, :, np.newaxis]
+        values *= seed_scales[..., np.newaxis] * target_scales.swapaxes(0, 1)[:, :, np.newaxis]
     values[np.diag_indices(len(seeds))] = np.nan
     return values
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_isc.measures.censoring import correlate_at, mean_of_others
 from bids_isc.measures.isc import summarize
 from bids_isc.measures.series import batches, segment_slices
 
-_SMALLEST_NORM = 1e-5  # below this squared length, a sum of unit series is rounding error
-_FEWEST_POINTS = 3
+_NUMBERS_IN_CACHE = 2**15
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ def lagged_estimate(
     """Correlate each participant at time ``t + lag`` with the mean of the others at time ``t``.
 
     Only time points of one segment are paired, and nothing wraps around, so longer lags rest on fewer points.
-    A lag that leaves fewer than three is NaN. Lag 0 is the leave-one-out ISC.
+    Censored ones are skipped, and a lag that leaves fewer than three is NaN. Lag 0 is the leave-one-out ISC.
 
     Parameters
     ----------
@@ -65,13 +65,12 @@ def lagged_estimate(
         raise ValueError(f"The segments have {sum(segments)} time points, and the data {n_times}.")
     lags = np.arange(-max_lag, max_lag + 1)
     overlaps = [_overlap(segments, lag) for lag in lags.tolist()]
-    values = np.full((n_participants, len(lags), n_locations), np.nan, np.float32)
-    for part in batches(n_locations, n_participants * n_times):
-        own = block[..., part].astype(np.float64)
-        others = own.sum(axis=0) - own if counterparts is None else counterparts[..., part].astype(np.float64)
+    values = np.empty((n_participants, len(lags), n_locations), np.float32)
+    for part in batches(n_locations, n_times, _NUMBERS_IN_CACHE):
+        series = np.ascontiguousarray(block[..., part])
+        others = mean_of_others(series) if counterparts is None else np.ascontiguousarray(counterparts[..., part])
         for index, (lag, times) in enumerate(zip(lags, overlaps, strict=True)):
-            if len(times) >= _FEWEST_POINTS:
-                values[:, index, part] = _correlate(own[:, times + lag], others[:, times])
+            values[:, index, part] = correlate_at(series, others, times + lag, times)
     return LaggedEstimate(lags, summarize(values.swapaxes(0, 1), summary), values)
 
 
@@ -86,12 +85,3 @@ def _overlap(segments: Sequence[int], lag: int) -> np.ndarray:
     """The times t for which t + lag lies in the same segment."""
     spans = [np.arange(span.start + max(-lag, 0), span.stop - max(lag, 0)) for span in segment_slices(segments)]
     return np.concatenate(spans)
-
-
-def _correlate(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Pearson's r along axis 1. Both arguments are centred in place."""
-    first -= first.mean(axis=1, keepdims=True)
-    second -= second.mean(axis=1, keepdims=True)
-    norms = np.stack([np.einsum("itv,itv->iv", series, series) for series in (first, second)])
-    norms[norms < _SMALLEST_NORM] = np.nan
-    return np.clip(np.einsum("itv,itv->iv", first, second) / np.sqrt(norms.prod(axis=0)), -1, 1)

@@ -1,14 +1,15 @@
 """ISC of response patterns over the points of one region or searchlight (Nastase et al. 2019, figures 4 and 5).
 
 *Patterns* are a block (participants, time, points); see `bids_isc.measures.series`. A participant who has fewer than
-half of the points is missing. Any other point that they lack stands at their pattern's mean, which lowers r a little.
+half of the points is missing. Correlations allow for any other points that they lack, and for censored time points.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from bids_isc.measures.isc import fisher_z, summarize
+from bids_isc.measures.censoring import FEWEST_SHARED_POINTS
+from bids_isc.measures.isc import fisher_z, loo_values, summarize
 from bids_isc.measures.series import presence
 
 FEWEST_POINTS = 3
@@ -78,9 +79,34 @@ def from_products(products: np.ndarray, estimator: str) -> np.ndarray:
 
 
 def products_over_time(patterns: np.ndarray) -> np.ndarray:
-    """The dot products of `centred` patterns at each time point: (time, participants, participants)."""
+    """Multiply `centred` patterns at each time point: (time, participants, participants).
+
+    Where two participants lack different points, their product is raised by the factor by which that lowered it.
+    """
     by_time = patterns.swapaxes(0, 1)
-    return by_time @ by_time.swapaxes(1, 2)
+    products = by_time @ by_time.swapaxes(1, 2)
+    present = patterns.any(axis=1).astype(np.float32)
+    if not present.all():
+        n_shared = present @ present.T
+        n_points = n_shared.diagonal()
+        products *= np.sqrt(np.outer(n_points, n_points)) / np.maximum(n_shared, 1)
+    return products
+
+
+def pattern_means(patterns: np.ndarray, members: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """Average the `centred` patterns of each of `own`'s counterparts, over the points that `own` has.
+
+    `members` (own participants, participants) says who counts. At each point and time, the mean is over the members
+    who have data.
+    """
+    weights = members.astype(np.float32)
+    means = np.tensordot(weights, patterns, 1)
+    present = patterns.any(axis=1)
+    own_points = own.any(axis=1)
+    if present.all() and own_points.all():
+        return means
+    means /= np.maximum(np.tensordot(weights, (patterns != 0).astype(np.float32), 1), 1)
+    return centred(means * own_points[:, np.newaxis])
 
 
 def trajectories(patterns: np.ndarray) -> np.ndarray:
@@ -90,9 +116,25 @@ def trajectories(patterns: np.ndarray) -> np.ndarray:
 
 
 def vector_values(vectors: np.ndarray, estimator: str) -> np.ndarray:
-    """Correlate centred arrays (participants, ...), each taken as one vector: (participants or pairs,)."""
+    """Correlate centred arrays (participants, ...), each taken as one vector: (participants or pairs,).
+
+    Entries that are zero, as those of a censored time point are, take no part.
+    """
     flat = vectors.reshape(len(vectors), -1)
-    return from_products(flat @ flat.T, estimator)
+    measured = flat != 0
+    taking_part = measured[measured.any(axis=1)]
+    if (taking_part == taking_part[:1]).all():
+        return from_products(flat @ flat.T, estimator)
+    if estimator == "loo":
+        return loo_values(unit_length(flat)[..., np.newaxis])[:, 0]
+    weights = measured.astype(np.float32)
+    n_shared = weights @ weights.T
+    n_shared[n_shared < FEWEST_SHARED_POINTS] = np.nan
+    sums = flat @ weights.T
+    variances = np.square(flat) @ weights.T - np.square(sums) / n_shared
+    variances[variances <= 0] = np.nan
+    r = (flat @ flat.T - sums * sums.T / n_shared) / np.sqrt(variances * variances.T)
+    return np.clip(r[np.triu_indices(len(flat), 1)], -1, 1)
 
 
 def matched_values(own: np.ndarray, others: np.ndarray) -> np.ndarray:

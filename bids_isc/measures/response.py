@@ -5,22 +5,13 @@ import warnings
 import numpy as np
 from scipy import linalg, signal
 
-from bids_isc.measures.clock import uncensored
-from bids_isc.measures.series import presence, segment_slices
+from bids_isc.measures.censoring import z_scores
+from bids_isc.measures.series import segment_slices
 
 
-def mean_series(block: np.ndarray, censored: np.ndarray) -> np.ndarray:
-    """The mean z-score (time, locations) of those who have data there and then; 0 where nobody has.
-
-    `censored` is (participants, time).
-    """
-    count = (~censored).T.astype(np.float32) @ presence(block)
-    return z_scores(block, censored).sum(axis=0) / np.maximum(count, 1)
-
-
-def z_scores(block: np.ndarray, censored: np.ndarray) -> np.ndarray:
-    """A block as z-scores over each participant's uncensored time points, and 0 at the others."""
-    return uncensored(block, censored) * np.sqrt((~censored).sum(axis=1), dtype=np.float32)[:, np.newaxis, np.newaxis]
+def mean_series(block: np.ndarray) -> np.ndarray:
+    """Average the z-scores (time, locations) of those who have data there and then; 0 where nobody has."""
+    return z_scores(block).sum(axis=0) / np.maximum(np.count_nonzero(block, axis=0), 1).astype(np.float32)
 
 
 def peaks(series: np.ndarray, segments: tuple[int, ...], spacing: int, most: int) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Blocks: the form in which series enter every measure and test.
 
 A *block* is a float32 array of shape (participants, time, locations). Each series is centred and has unit
-length, so that a dot product is a correlation. A missing series is all zeros.
+length over its measured time points. A censored time point is exactly zero, a measured one never is, and a missing
+series is all zeros. Without censoring, a dot product is a correlation; `bids_isc.measures.censoring` has the rest.
 """
 
 from collections.abc import Iterator, Sequence
@@ -10,14 +11,19 @@ import numpy as np
 
 from bids_isc.measures.lanes import WIDTH, compiled
 
+MEASURED_ZERO = 1e-12
+"""Stands for a measured value that equals its series' mean, since zero marks a censored one."""
 
-def standardize(data: np.ndarray | Sequence[np.ndarray]) -> np.ndarray:
-    """Centre each series and scale it to unit length.
+
+def standardize(data: np.ndarray | Sequence[np.ndarray], censored: np.ndarray | None = None) -> np.ndarray:
+    """Centre each series and scale it to unit length, over the time points that are not censored.
 
     Parameters
     ----------
     data : (participants, time, locations) array, or one (time, locations) array per participant
         Any real type. Sums are taken in float64, so a large baseline costs no precision.
+    censored : (participants, time) bool, optional
+        These time points become zero, whatever they held.
 
     Returns
     -------
@@ -25,31 +31,58 @@ def standardize(data: np.ndarray | Sequence[np.ndarray]) -> np.ndarray:
         A series that is constant, or holds a NaN or an infinity, becomes all zeros.
     """
     block = np.empty((len(data), *data[0].shape), np.float32)
-    for series, out in zip(data, block, strict=True):
-        kind = np.float32 if np.can_cast(series.dtype, np.float32) else np.float64
-        _standardize(np.ascontiguousarray(series, dtype=kind), out)
+    if censored is None:
+        censored = np.zeros(block.shape[:2], bool)
+    for series, blank, out in zip(data, censored, block, strict=True):
+        out[blank] = 0
+        if not blank.all():
+            kind = np.float32 if np.can_cast(series.dtype, np.float32) else np.float64
+            _standardize(np.ascontiguousarray(series, dtype=kind), np.flatnonzero(~blank), out)
     return block
 
 
 @compiled
-def _standardize(series: np.ndarray, out: np.ndarray) -> None:
-    n_times, n_locations = series.shape
-    origin = series[0].astype(np.float64)  # measured from its first value, a constant series is exactly zero
-    total, squares = np.zeros(n_locations), np.zeros(n_locations)
-    for t in range(n_times):
+def _standardize(series: np.ndarray, times: np.ndarray, out: np.ndarray) -> None:
+    n_locations = series.shape[1]
+    origin = series[times[0]].astype(np.float64)  # measured from its first value, a constant series is exactly zero
+    total = np.zeros(n_locations)
+    squares = np.zeros(n_locations)
+    for t in times:
+        row = series[t]
         for v in range(n_locations):
-            step = series[t, v] - origin[v]
+            step = row[v] - origin[v]
             total[v] += step
             squares[v] += step * step
     scale = np.zeros(n_locations)
     for v in range(n_locations):
-        origin[v] += total[v] / n_times
-        length = squares[v] - total[v] ** 2 / n_times
+        origin[v] += total[v] / len(times)
+        length = squares[v] - total[v] ** 2 / len(times)
         if 0 < length < np.inf:
             scale[v] = 1 / np.sqrt(length)
-    for t in range(n_times):
+    for t in times:
+        row = series[t]
+        out_row = out[t]
         for v in range(n_locations):
-            out[t, v] = (series[t, v] - origin[v]) * scale[v] if scale[v] > 0 else 0.0
+            value = (row[v] - origin[v]) * scale[v]
+            measured = value if value != 0 else MEASURED_ZERO
+            out_row[v] = measured if scale[v] > 0 else 0.0
+
+
+@compiled
+def measured_points(block: np.ndarray) -> np.ndarray:
+    """Tell which time points each participant of a block has, as booleans of shape (participants, time)."""
+    n_participants, n_times, n_locations = block.shape
+    measured = np.zeros((n_participants, n_times), np.bool_)
+    for i in range(n_participants):
+        likely = 0  # the last location that had data
+        for t in range(n_times):
+            for step in range(n_locations):
+                v = likely + step - (n_locations if likely + step >= n_locations else 0)
+                if block[i, t, v] != 0:
+                    measured[i, t] = True
+                    likely = v
+                    break
+    return measured
 
 
 def presence(block: np.ndarray) -> np.ndarray:

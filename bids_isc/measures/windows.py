@@ -8,11 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_isc.measures.censoring import has_censoring, on_shared_points, overlap_marks, restandardize
 from bids_isc.measures.isc import summarize
 from bids_isc.measures.isfc import others, symmetric
-from bids_isc.measures.series import batches, presence, segment_slices, standardize
+from bids_isc.measures.series import batches, segment_slices, standardize
 
 FEWEST_VOLUMES = 5
+_FEWEST_PAIRS = 0.01  # a count of pairs below this is rounding error
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,14 +29,12 @@ class Windows:
         The tick at which each begins, even if that time point was dropped.
     absent : (windows, participants) bool
         Who has more than half of a window censored, and so counts as missing in it.
-    censored : (participants, time) bool
     """
 
     starts: np.ndarray
     stops: np.ndarray
     ticks: np.ndarray
     absent: np.ndarray
-    censored: np.ndarray
 
     @classmethod
     def sliding(
@@ -53,24 +53,24 @@ class Windows:
         starts, stops = starts[full], stops[full]
         so_far = np.pad(np.cumsum(censored, axis=1), ((0, 0), (1, 0)))
         absent = (2 * (so_far[:, stops] - so_far[:, starts]) > stops - starts).T
-        return cls(starts, stops, begins[full], absent, censored)
+        return cls(starts, stops, begins[full], absent)
 
     @classmethod
     def first(cls, length: int, censored: np.ndarray) -> "Windows":
         """One window, of the first `length` time points."""
         start, absent = np.zeros(1, int), 2 * censored[:, :length].sum(axis=1) > length
-        return cls(start, start + length, start, absent[np.newaxis], censored)
+        return cls(start, start + length, start, absent[np.newaxis])
 
     def __len__(self) -> int:
         return len(self.starts)
 
     def __getitem__(self, chosen: slice) -> "Windows":
-        return Windows(self.starts[chosen], self.stops[chosen], self.ticks[chosen], self.absent[chosen], self.censored)
+        return Windows(self.starts[chosen], self.stops[chosen], self.ticks[chosen], self.absent[chosen])
 
     def blocks(self, block: np.ndarray) -> Iterator[np.ndarray]:
         """Yield each window as a block of its own."""
         for start, stop, absent in zip(self.starts, self.stops, self.absent, strict=True):
-            window = standardize(_levelled(block[:, start:stop], self.censored[:, start:stop]))
+            window = restandardize(block[:, start:stop])
             window[absent] = 0
             yield window
 
@@ -83,19 +83,6 @@ class Windows:
         known = count[self.stops] - count[self.starts]
         enough = 2 * known >= (self.stops - self.starts)[:, np.newaxis]
         return (total[self.stops] - total[self.starts]) / np.where(enough, known, np.nan)
-
-
-def _levelled(series: np.ndarray, censored: np.ndarray) -> np.ndarray:
-    """Series (participants, time, ..., locations) whose censored volumes hold the mean of their other volumes.
-
-    They come as the mean of the whole segment, which within a window is a deviation that all locations share.
-    """
-    if not censored.any():
-        return series
-    kept = ~censored[..., np.newaxis]
-    # In float64 the mean of a constant series is exact, so that it stays constant.
-    means = (series * kept).sum(axis=1, keepdims=True, dtype=float) / np.maximum(kept.sum(axis=1, keepdims=True), 1)
-    return np.where(kept, series, means.astype(series.dtype))
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,25 +113,37 @@ class Courses:
         Each participant's correlations are averaged over regions or edges, and then summarised over participants.
         In that order no edge has to be computed on its own, which makes a null of many draws affordable.
         """
-        found, lengths = np.empty((len(windows), len(self)), np.float32), windows.stops - windows.starts
+        courses = np.empty((len(windows), len(self)), np.float32)
+        if has_censoring(block):
+            for number, window in enumerate(windows.blocks(block)):
+                courses[number] = summarize(self._per_participant(window)[:, 0], self.summary)
+            return courses
+        # Without censoring, windows of one length can stand side by side as the locations of one block.
+        lengths = windows.stops - windows.starts
         for length in np.unique(lengths):
             alike = np.flatnonzero(lengths == length)
             for part in batches(len(alike), len(block) * length * block.shape[2], 2**17):
                 chosen = alike[part]
-                times = np.arange(length)[:, np.newaxis] + windows.starts[chosen]
-                stack = _levelled(block[:, times], windows.censored[:, times])
+                stack = block[:, np.arange(length)[:, np.newaxis] + windows.starts[chosen]]
                 stack.transpose(2, 0, 1, 3)[windows.absent[chosen]] = 0
                 values = self._per_participant(standardize(stack.reshape(len(block), length, -1)))
-                found[chosen] = summarize(values.reshape(len(block), -1), self.summary).reshape(len(chosen), -1)
-        return found
+                courses[chosen] = summarize(values.reshape(len(block), -1), self.summary).reshape(len(chosen), -1)
+        return courses
 
     def _per_participant(self, stack: np.ndarray) -> np.ndarray:
-        """(participants, windows, courses), from a block with the regions of one window after another."""
-        present = presence(stack)[:, np.newaxis].astype(np.float32)
-        partners = others(stack) if self.estimator == "loo" else stack.sum(axis=0) - stack
-        n_partners = present.sum(axis=0) - present
-        counts = self._sums(present, np.minimum(n_partners, 1) if self.estimator == "loo" else n_partners)
-        return self._sums(stack, partners) / np.where(counts > 0, counts, np.nan)
+        """Measure (participants, windows, courses) in a block with the regions of one window after another."""
+        if self.estimator == "loo":
+            partners = others(stack)
+            if has_censoring(stack):
+                stack, partners = on_shared_points(stack, partners)
+            marks = overlap_marks(stack, over_time=False)
+            partner_marks = overlap_marks(partners, over_time=False)
+        else:
+            partners = stack.sum(axis=0) - stack
+            marks = overlap_marks(stack)
+            partner_marks = marks.sum(axis=0) - marks
+        counts = self._sums(marks, partner_marks)
+        return self._sums(stack, partners) / np.where(counts > _FEWEST_PAIRS, counts, np.nan)
 
     def _sums(self, own: np.ndarray, partners: np.ndarray) -> np.ndarray:
         (first, second), (n_regions, n_sets) = self.pairs.T, self.members.shape

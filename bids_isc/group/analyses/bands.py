@@ -19,9 +19,10 @@ from bids_isc.inference import designs
 from bids_isc.inference.catalogue import DesignError
 from bids_isc.inference.family import Ranked, band_table
 from bids_isc.inference.procedure import Test
-from bids_isc.measures.bands import Band, band_pass
+from bids_isc.measures.bands import Band, band_pairs, band_pass
+from bids_isc.measures.censoring import has_censoring
 from bids_isc.measures.clock import Clock
-from bids_isc.measures.isc import estimate
+from bids_isc.measures.isc import Estimate, estimate, loo_from_pairs, summarize
 from bids_isc.measures.series import presence
 from bids_isc.report import parts
 from bids_isc.settings.statistics import NO_TEST
@@ -101,9 +102,16 @@ def run(study: Study) -> Findings:
 
 
 def _piece(block: np.ndarray, clock: Clock, band: Band, estimator: str, test: Ranked | None) -> Piece:
-    series = band_pass(block, clock, band)
-    own = estimate(series, estimator="loo", summary="mean")
-    r = own.r if estimator == "loo" else estimate(series, estimator=estimator, summary="mean").r
+    if has_censoring(block):
+        present = presence(block)
+        pairs = band_pairs(block, clock, band)
+        values = loo_from_pairs(pairs, present)
+        own = Estimate(summarize(values, "mean"), values, present.sum(axis=0))
+        r = own.r if estimator == "loo" else summarize(pairs, "mean")
+    else:
+        series = band_pass(block, clock, band)
+        own = estimate(series, estimator="loo", summary="mean")
+        r = own.r if estimator == "loo" else estimate(series, estimator=estimator, summary="mean").r
     tested = None
     if test:
         tested = test.count(band_table(block, clock, band, test, estimator), r, block)

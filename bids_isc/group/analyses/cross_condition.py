@@ -17,9 +17,8 @@ from bids_isc.group.family.pairing import Pairing
 from bids_isc.group.questions import Question
 from bids_isc.group.study import Findings, Study
 from bids_isc.inference.family import Ranked, Warps, crossed_table
-from bids_isc.measures.crossed import correlate, counterparts
+from bids_isc.measures.censoring import correlate, weighted_means
 from bids_isc.measures.isc import estimate, summarize
-from bids_isc.measures.series import standardize
 from bids_isc.outputs.names import contrast_label
 from bids_isc.report import parts
 from bids_isc.settings import OPTIONS
@@ -121,8 +120,8 @@ def _fit(study: Study, question: Question, pairing: Pairing) -> tuple[Warps, int
 
 def _piece(*blocks: np.ndarray, pairing: Pairing, warps: Warps | None, summary: str, test: Ranked | None) -> Piece:
     first, second = pairing.blocks(*blocks)
-    others = counterparts(second, pairing.other)
-    values = correlate(warps.apply(first) if warps else first, standardize(others))
+    others = weighted_means(second, pairing.other)
+    values = correlate(warps.apply(first) if warps else first, others)
     r, tested = summarize(values, summary), None
     if test:
         table = warps.table(first, second, pairing.other, test) if warps else crossed_table(first, others, test)

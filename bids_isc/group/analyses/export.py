@@ -17,8 +17,8 @@ from bids_isc.group.loading import Data
 from bids_isc.group.locations import Regions
 from bids_isc.group.maps import Maps
 from bids_isc.group.study import Findings, Study
+from bids_isc.measures.censoring import z_scores
 from bids_isc.measures.isc import estimate, fisher_z
-from bids_isc.measures.response import z_scores
 from bids_isc.outputs.images import STRUCTURES, image_names
 from bids_isc.report import parts
 
@@ -60,7 +60,7 @@ def _write_series(row: int, condition: Condition, data: Data, maps: Maps, scratc
     own = Store(n_times, data.store.columns, data.store.width, scratch)
     for tile in own.tiles:
         series = data.store.read(slice(first, first + n_times), tile) * data.covered[tile]
-        own.write(z_scores(series[np.newaxis], condition.censored[[row]])[0], column=tile.start)
+        own.write(z_scores(series[np.newaxis])[0], column=tile.start)
     text = "Z-scores at the time points that all participants share; 0 where censored or without data."
     details = {"RepetitionTime": condition.tr, "CensoredVolumes": np.flatnonzero(condition.censored[row])}
     named = maps.adding({"sub": condition.participants[row].removeprefix("sub-")}, **details)

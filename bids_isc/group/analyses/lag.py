@@ -17,8 +17,8 @@ from bids_isc.group.family.pairing import Pairing
 from bids_isc.group.questions import Question, Side
 from bids_isc.group.study import Findings, Study
 from bids_isc.inference.family import Ranked, crossed_table, lag_table
+from bids_isc.measures.censoring import weighted_means
 from bids_isc.measures.clock import Clock
-from bids_isc.measures.crossed import counterparts
 from bids_isc.measures.isc import summarize
 from bids_isc.measures.lag import lagged_estimate, peak
 from bids_isc.outputs.names import contrast_label, label
@@ -154,7 +154,7 @@ def _piece(
     first, others = blocks[0], None
     if pairing:
         first, second = pairing.blocks(*blocks)
-        others = counterparts(second, pairing.other)
+        others = weighted_means(second, pairing.other)
     found = lagged_estimate(first, max_lag=steps, segments=clock.unbroken(), summary=summary, counterparts=others)
     own_r, own_lag = peak(found.values.swapaxes(0, 1), found.lags * clock.tr)
     r, lag = (

@@ -17,7 +17,7 @@ from bids_isc.group.questions import Question
 from bids_isc.group.study import Findings, Study
 from bids_isc.inference.family import Ranked, band_table, moments_of_synchrony
 from bids_isc.inference.results import Inference, Partial
-from bids_isc.measures.bands import Band, phasors, synchrony
+from bids_isc.measures.bands import Band, phasors, synchrony_series
 from bids_isc.measures.clock import Clock
 from bids_isc.measures.series import presence
 from bids_isc.report import parts
@@ -55,7 +55,7 @@ def run(study: Study) -> Findings:
 
 def _in_band(study: Study, condition: Condition, band: Band) -> Findings:
     question, clock = _question(study, condition, band), asking.clock_of(condition)
-    axis: dict[str, Any] = {"clock": clock, "band": band, "censored": condition.censored}
+    axis: dict[str, Any] = {"clock": clock, "band": band}
     found = gathering.on_blocks(study, question, partial(_piece, **axis, test=asking.ranked(question)), TOPIC.heading)
     text = "The mean over pairs of the cosine of their difference in phase: 1 in phase, 0 by chance."
     found.write_rows("series", text, gathering.time_axis(clock), clock.tr)
@@ -79,9 +79,8 @@ def _in_band(study: Study, condition: Condition, band: Band) -> Findings:
     return findings
 
 
-def _piece(block: np.ndarray, clock: Clock, band: Band, censored: np.ndarray, test: Ranked | None) -> Piece:
-    phases = phasors(block, clock, band, censored)
-    series = synchrony(phases)
+def _piece(block: np.ndarray, clock: Clock, band: Band, test: Ranked | None) -> Piece:
+    series = synchrony_series(block, clock, band)
     known = np.isfinite(series).sum(axis=0)
     r, tested = np.nansum(series, axis=0) / np.where(known, known, np.nan), None
     if test:
@@ -90,8 +89,8 @@ def _piece(block: np.ndarray, clock: Clock, band: Band, censored: np.ndarray, te
     return Piece(r, presence(block).sum(axis=0), tested, {"series": series})
 
 
-def _moments(block: np.ndarray, clock: Clock, band: Band, censored: np.ndarray, test: Ranked) -> Partial:
-    return moments_of_synchrony(phasors(block, clock, band, censored), test, block)
+def _moments(block: np.ndarray, clock: Clock, band: Band, test: Ranked) -> Partial:
+    return moments_of_synchrony(phasors(block, clock, band), test, block)
 
 
 def _write_moments(study: Study, found: Gathered, moments: Inference, clock: Clock) -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -98,7 +97,7 @@ def _mean(study: Study, condition: Condition, maps: Maps) -> Store:
     """Write the mean series at the locations of `maps`, and give it."""
     data = study.data(condition, maps.locations)
     store = study.new_store(len(condition.times), len(maps.locations), data.store.width, "the mean series")
-    means = study.map_blocks(partial(response.mean_series, censored=condition.censored), data, label="Mean response")
+    means = study.map_blocks(response.mean_series, data, label="Mean response")
     for tile, mean in zip(store.tiles, means, strict=True):
         store.write(mean, column=tile.start)
     text = "The participants' mean z-score, without censored volumes; 0 where there are no data."

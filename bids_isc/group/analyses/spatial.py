@@ -20,7 +20,6 @@ from bids_isc.group.questions import Question
 from bids_isc.group.study import Findings, Study
 from bids_isc.measures import patterns
 from bids_isc.measures.clock import Clock
-from bids_isc.measures.crossed import counterparts
 from bids_isc.measures.isc import summarize
 from bids_isc.outputs.arrays import array_file
 from bids_isc.outputs.names import contrast_label, file_name
@@ -107,9 +106,9 @@ def run(study: Study) -> Findings:
 def _own_and_others(*sides: np.ndarray, pairing: Pairing | None) -> tuple[np.ndarray, np.ndarray]:
     if pairing is None:
         own = patterns.centred(sides[0])
-        return own, own.sum(axis=0) - own
+        return own, patterns.pattern_means(own, ~np.eye(len(own), dtype=bool), own)
     first, second = map(patterns.centred, pairing.blocks(*sides))
-    return first, counterparts(second, pairing.other)
+    return first, patterns.pattern_means(second, pairing.other, first)
 
 
 def _measure(*sides: np.ndarray, pairing: Pairing | None, estimator: str, summary: str) -> Measured:

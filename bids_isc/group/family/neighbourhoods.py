@@ -11,7 +11,7 @@ import numpy as np
 
 from bids_isc.errors import BadUsage
 from bids_isc.group.family import memory
-from bids_isc.group.family.asking import Topic, censored_of, ranked
+from bids_isc.group.family.asking import Topic, ranked
 from bids_isc.group.family.gathering import Gathered, Piece, gather
 from bids_isc.group.family.searchlights import Searchlights
 from bids_isc.group.loading import Data, loading_bytes, participants_needed
@@ -19,7 +19,6 @@ from bids_isc.group.locations import Regions
 from bids_isc.group.questions import Question
 from bids_isc.group.study import Study
 from bids_isc.inference.family import Ranked
-from bids_isc.measures.clock import uncensored
 from bids_isc.measures.isc import summarize
 from bids_isc.measures.patterns import FEWEST_POINTS, usable
 from bids_isc.settings import OPTIONS
@@ -44,18 +43,6 @@ class Measured:
     """(participants, time, features), for the test."""
     others: np.ndarray | None = None
     """What each participant's vectors are compared with, for a test between two sets."""
-
-
-@dataclass(frozen=True, eq=False)
-class _Series:
-    """One side's series at the points."""
-
-    data: Data
-    censored: np.ndarray
-
-    def take(self, points: np.ndarray) -> np.ndarray:
-        block = self.data.take(points)
-        return uncensored(block, self.censored) if self.censored.any() else block
 
 
 class Neighbourhoods(Sequence[list[np.ndarray]]):
@@ -150,11 +137,8 @@ class Neighbourhoods(Sequence[list[np.ndarray]]):
         )
         return self._study.map(task, self, label=f"Matrices: {question.title}", task_bytes=needed + more_bytes)
 
-    def _data(self, question: Question) -> list[_Series]:
-        return [
-            _Series(self._study.data(side.condition, self.points).select(side.participants), censored_of(side))
-            for side in question.sides
-        ]
+    def _data(self, question: Question) -> list[Data]:
+        return [self._study.data(side.condition, self.points).select(side.participants) for side in question.sides]
 
     def method_values(self) -> dict[str, Any]:
         """What the methods text says of where patterns lie, and of how they are compared."""
@@ -173,7 +157,7 @@ class Neighbourhoods(Sequence[list[np.ndarray]]):
         ]
 
 
-def _patterns(sets: list[np.ndarray], data: Sequence[_Series]) -> Iterator[list[np.ndarray]]:
+def _patterns(sets: list[np.ndarray], data: Sequence[Data]) -> Iterator[list[np.ndarray]]:
     """Each set's block of every side; all missing if the set is too small."""
     together = np.unique(np.concatenate(sets))
     blocks = [each.take(together) for each in data]
@@ -184,13 +168,13 @@ def _patterns(sets: list[np.ndarray], data: Sequence[_Series]) -> Iterator[list[
             yield [block.take(np.searchsorted(together, members), axis=2) for block in blocks]
 
 
-def _on_region(sets: list[np.ndarray], data: Sequence[_Series], function: Callable[..., Any]) -> Any:
+def _on_region(sets: list[np.ndarray], data: Sequence[Data], function: Callable[..., Any]) -> Any:
     return function(*next(_patterns(sets, data)))
 
 
 def _piece(
     sets: list[np.ndarray],
-    data: Sequence[_Series],
+    data: Sequence[Data],
     function: Callable[..., Measured],
     test: Ranked | None,
     summary: str,

@@ -14,7 +14,7 @@ from bids_isc.group.conditions import Condition, Span
 from bids_isc.group.family.asking import censored_of, clock_of
 from bids_isc.group.matching import stimulus_key
 from bids_isc.group.questions import Side
-from bids_isc.measures.clock import Clock, interpolation, resample, uncensored
+from bids_isc.measures.clock import Clock, interpolation, resample, standardize_segments
 from bids_isc.participant.segments import MIN_VOLUMES
 from bids_isc.settings import Settings
 
@@ -74,7 +74,7 @@ class Pairing:
         if self.weights is None:
             return first, second
         first, second = (
-            uncensored(resample(weights, block), censored, self.clock.segments)
+            standardize_segments(resample(weights, block), censored, self.clock.segments)
             for weights, block, censored in zip(self.weights, (first, second), self.censored, strict=True)
         )
         return first, second

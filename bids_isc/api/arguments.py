@@ -1,0 +1,186 @@
+"""Check the arrays and numbers that a caller passes, and say what is wrong with them."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bids_isc.measures.isc import row_sums
+from bids_isc.measures.series import presence, standardize
+
+ArrayData = np.ndarray | Sequence[np.ndarray]
+"""An array (participants, time, locations), or one array (time, locations) per participant."""
+Seed = int | np.random.Generator | None
+
+_SAMPLED = 200  # entries of an axis that the check of the axes' order reads
+_FEWEST_LOCATIONS_FOR_BLANKS = 4  # in fewer, a time point may well be zero everywhere by chance
+_CALLER = 4  # the stack level of the code that called a public function
+
+
+@dataclass(frozen=True, eq=False)
+class Arrays:
+    """One (time, locations) array per participant, not copied, and the censored (participants, time) points."""
+
+    series: list[np.ndarray]
+    censored: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The numbers of participants, time points and locations."""
+        n_times, n_locations = self.series[0].shape
+        return len(self.series), n_times, n_locations
+
+    def block(self, columns: slice = slice(None)) -> np.ndarray:
+        """Standardise some of the locations."""
+        return standardize([series[:, columns] for series in self.series], self.censored)
+
+
+def checked_arrays(inputs: Mapping[str, ArrayData], censored: Any, *, fewest: int = 2) -> list[Arrays]:
+    """Check each named input of a function, and give it its part of `censored`.
+
+    `censored` is None, one array per input, or a single array. A single one serves every input of its shape, or else
+    lists the participants of all inputs in turn.
+    """
+    all_series = [_series(data, name, fewest) for name, data in inputs.items()]
+    shapes = [(len(series), len(series[0])) for series in all_series]
+    masks = _masks(censored, list(inputs), shapes)
+    checked = [Arrays(series, mask) for series, mask in zip(all_series, masks, strict=True)]
+    for name, arrays in zip(inputs, checked, strict=True):
+        _warn_of_axis_order(arrays, name)
+        _warn_of_blank_time_points(arrays, name)
+    return checked
+
+
+def _series(data: ArrayData, name: str, fewest: int) -> list[np.ndarray]:
+    expected = f"{name} must be an array (participants, time, locations) or a list of (time, locations) arrays"
+    if isinstance(data, np.ndarray) and data.ndim != 3:
+        raise ValueError(f"{expected}; its shape is {data.shape}.")
+    series = [np.ma.filled(one.astype(float), np.nan) if np.ma.isMaskedArray(one) else np.asarray(one) for one in data]
+    shapes = sorted({one.shape for one in series})
+    if len(series) < fewest:
+        needed = "two participants" if fewest == 2 else "one participant"
+        raise ValueError(f"ISC needs at least {needed}; {name} has {len(series)}.")
+    if len(shapes) > 1 or len(shapes[0]) != 2:
+        raise ValueError(f"{expected} of one shape; found {', '.join(map(str, shapes))}.")
+    if shapes[0][0] < 3 or shapes[0][1] < 1:
+        raise ValueError(f"{name} needs at least 3 time points and 1 location; (time, locations) is {shapes[0]}.")
+    if wrong := {str(one.dtype) for one in series if one.dtype.kind not in "biuf"}:
+        raise ValueError(f"{name} must hold real numbers, not {', '.join(sorted(wrong))}.")
+    return series
+
+
+def _masks(censored: Any, names: list[str], shapes: list[tuple[int, int]]) -> list[np.ndarray]:
+    """Find the (participants, time) booleans of each input."""
+    if isinstance(censored, Mapping):
+        if unknown := [str(name) for name in censored if name not in names]:
+            raise ValueError(f"censored names {', '.join(unknown)}, and the data have {', '.join(names)}.")
+        masks = [censored.get(name) for name in names]
+    elif censored is None:
+        masks = [None for _ in names]
+    elif np.isscalar(censored):
+        raise ValueError("censored must be booleans of shape (participants, time), not a single value.")
+    elif len(censored) == len(names) and all(mask is None or np.ndim(mask) == 2 for mask in censored):
+        masks = list(censored)
+    elif len(names) > 1 and len(censored) == sum(size for size, _ in shapes):
+        masks = np.split(np.asarray(censored), np.cumsum([size for size, _ in shapes])[:-1])
+    else:
+        masks = [censored for _ in names]
+    return [_mask(mask, name, shape) for mask, name, shape in zip(masks, names, shapes, strict=True)]
+
+
+def _mask(mask: Any, name: str, shape: tuple[int, int]) -> np.ndarray:
+    if mask is None:
+        return np.zeros(shape, bool)
+    mask = np.asarray(mask)
+    if mask.shape != shape:
+        raise ValueError(
+            f"censored must have the shape (participants, time) of {name}, {shape}, not {mask.shape}. For several "
+            "inputs, pass a list with one such array for each."
+        )
+    if not np.isin(mask, (0, 1)).all():
+        raise ValueError("censored must hold booleans, true where a time point is left out.")
+    return mask.astype(bool)
+
+
+def _warn_of_axis_order(arrays: Arrays, name: str) -> None:
+    """Warn of data that look like BrainIAK's (time, locations, participants), by their shape or by their values."""
+    n_participants, n_times, n_locations = arrays.shape
+    if n_participants <= n_locations:
+        return
+    suspect = n_participants > n_times and n_participants > 10 * n_locations
+    if not suspect and n_locations > 1 and n_participants >= _SAMPLED / 4:
+        sample = np.array([series[:_SAMPLED] for series in arrays.series[:_SAMPLED]])
+        as_given = _mean_correlation(sample)
+        reordered = _mean_correlation(sample.transpose(2, 0, 1))
+        # With time points taken for participants, z-scored data share nothing, and raw data share their anatomy.
+        suspect = reordered > 0.02 and not reordered / 50 < as_given < 0.95
+    if suspect:
+        warnings.warn(
+            f"{name} has {n_participants} participants, {n_times} time points and {n_locations} locations. If that "
+            "is not so, reorder its axes to (participants, time, locations); from BrainIAK's order, that is "
+            "data.transpose(2, 0, 1).",
+            stacklevel=_CALLER,
+        )
+
+
+def _mean_correlation(data: np.ndarray) -> float:
+    """Average the correlations of all pairs of participants over all locations."""
+    block = standardize(data)
+    n = presence(block).sum(axis=0)
+    return float((row_sums(block).sum() - n.sum()) / max((n * (n - 1)).sum(), 1))
+
+
+def _warn_of_blank_time_points(arrays: Arrays, name: str) -> None:
+    """Warn of time points that are zero at every location, and that `censored` does not name."""
+    if arrays.shape[2] < _FEWEST_LOCATIONS_FOR_BLANKS:
+        return
+    blank = np.zeros(arrays.censored.shape, bool)
+    for row, series in enumerate(arrays.series):
+        suspects = np.flatnonzero((series[:, 0] == 0) & ~arrays.censored[row])
+        empty = [point for point in suspects if not series[point].any()]
+        blank[row, empty] = len(empty) < (~arrays.censored[row]).sum()
+    if blank.any():
+        warnings.warn(
+            f"In {name}, {blank.any(axis=0).sum()} time points are zero at every location in one or more "
+            "participants. If they were censored, name them with censored=. Taken for measurements, they lower ISC, "
+            "and those that participants share inflate the false-positive rate.",
+            stacklevel=_CALLER,
+        )
+
+
+def per_participant(values: ArrayLike | None, n_participants: int, name: str) -> np.ndarray | None:
+    """Check that there is one value for each participant."""
+    if values is None:
+        return None
+    if np.shape(values) != (n_participants,):
+        raise ValueError(
+            f"{name} must have one value for each of {n_participants} participants, not {np.shape(values)}."
+        )
+    return np.asarray(values)
+
+
+def segment_lengths(segments: Sequence[int] | None, n_times: int, *, shortest: int = 2) -> tuple[int, ...]:
+    """Check the lengths of the segments that a time axis was joined from."""
+    lengths = np.atleast_1d(n_times if segments is None else segments)
+    whole_numbers = lengths.ndim == 1 and lengths.dtype.kind in "iu"
+    if not whole_numbers or lengths.sum() != n_times or lengths.min() < shortest:
+        raise ValueError(
+            f"segments must be whole numbers of at least {shortest} that add up to {n_times} time points, "
+            f"not {lengths.tolist()}."
+        )
+    return tuple(lengths.tolist())
+
+
+def seed_from(random_seed: Seed) -> int:
+    """Give the number that fixes all random draws. A generator supplies one, and None takes a fresh one."""
+    if random_seed is None or isinstance(random_seed, np.random.Generator | np.random.RandomState):
+        source = np.random.default_rng() if random_seed is None else random_seed
+        return int.from_bytes(source.bytes(7))
+    if not isinstance(random_seed, int | np.integer) or random_seed < 0:
+        raise ValueError(
+            f"random_seed must be a whole number of at least 0, a numpy.random.Generator or None, not {random_seed!r}."
+        )
+    return int(random_seed)

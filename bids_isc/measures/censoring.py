@@ -1,0 +1,183 @@
+"""Correlations and means over the time points that were measured.
+
+In a block, a censored time point is exactly zero and a measured one never is; see `bids_isc.measures.series`. The
+functions here read that mark, so a block needs no mask beside it.
+"""
+
+import numpy as np
+
+from bids_isc.measures.lanes import compiled
+from bids_isc.measures.series import MEASURED_ZERO, measured_points, presence, standardize
+
+FEWEST_SHARED_POINTS = 3
+_SMALLEST_VARIANCE = 1e-5  # below this sum of squares, a part of a unit series is rounding error
+
+
+def has_censoring(block: np.ndarray) -> bool:
+    """Tell whether any participant of a block has some time points, but not all."""
+    measured = measured_points(block)
+    return bool((measured.any(axis=1) & ~measured.all(axis=1)).any())
+
+
+def restandardize(block: np.ndarray) -> np.ndarray:
+    """Standardise a part of a block, or a sum of blocks, over the time points that are not censored."""
+    return standardize(block, censored=~measured_points(block))
+
+
+def z_scores(block: np.ndarray) -> np.ndarray:
+    """Scale a block so that each series has unit variance over its measured time points."""
+    n_measured = measured_points(block).sum(axis=1)
+    return block * np.sqrt(n_measured, dtype=np.float32)[:, np.newaxis, np.newaxis]
+
+
+def weighted_means(block: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Average the z-scores of sets of participants, at each time point over the members who have it.
+
+    `members` is (sets, participants) and boolean. The result is a block (sets, time, locations), in which a time
+    point that no member has is censored.
+    """
+    weights = members.astype(np.float32)
+    totals = np.tensordot(weights, z_scores(block), 1)
+    counts = np.tensordot(weights, (block != 0).astype(np.float32), 1)
+    return standardize(totals / np.maximum(counts, 1), censored=~counts.any(axis=2))
+
+
+def mean_of_others(block: np.ndarray) -> np.ndarray:
+    """For each participant, average the z-scores of those others who have each time point.
+
+    The result has the block's shape, and is zero where no other participant has data. It is not standardised, but
+    has the size of a sum of unit series, so that one limit tells it from rounding error with or without censoring.
+    """
+    n_measured = measured_points(block).sum(axis=1)
+    scales = np.sqrt(n_measured / block.shape[1], dtype=np.float32)
+    return _mean_of_others(np.ascontiguousarray(block), scales, presence(block).sum(axis=0))
+
+
+@compiled
+def _mean_of_others(block: np.ndarray, scales: np.ndarray, n_present: np.ndarray) -> np.ndarray:
+    n_participants, n_times, n_locations = block.shape
+    means = np.empty_like(block)
+    total = np.empty(n_locations)
+    count = np.empty(n_locations)
+    for t in range(n_times):
+        total[:] = 0
+        count[:] = 0
+        for i in range(n_participants):
+            for v in range(n_locations):
+                total[v] += block[i, t, v] * scales[i]
+                count[v] += block[i, t, v] != 0
+        for i in range(n_participants):
+            for v in range(n_locations):
+                n_others = count[v] - (block[i, t, v] != 0)
+                mean = (total[v] - block[i, t, v] * scales[i]) * max(n_present[v] - 1, 1) / n_others
+                measured_mean = mean if mean != 0 else MEASURED_ZERO
+                means[i, t, v] = measured_mean if n_others > 0 else 0
+    return means
+
+
+def correlate(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Correlate the series of two blocks one by one, over the time points that both have.
+
+    The series need not be centred. Returns (participants, locations), NaN where they share too few time points or
+    either is constant over those.
+    """
+    times = np.arange(first.shape[1])
+    return correlate_at(first, second, times, times)
+
+
+def correlate_at(
+    first: np.ndarray, second: np.ndarray, first_times: np.ndarray, second_times: np.ndarray
+) -> np.ndarray:
+    """Correlate `first` at `first_times` with `second` at `second_times`, as `correlate` does."""
+    first = np.ascontiguousarray(first, dtype=np.float32)
+    second = np.ascontiguousarray(second, dtype=np.float32)
+    return _correlate_at(first, second, first_times, second_times)
+
+
+@compiled
+def _correlate_at(
+    first: np.ndarray, second: np.ndarray, first_times: np.ndarray, second_times: np.ndarray
+) -> np.ndarray:
+    n_participants, _, n_locations = first.shape
+    r = np.empty((n_participants, n_locations), np.float32)
+    sums = np.empty((6, n_locations))
+    n, sum_x, sum_y, sum_xx, sum_yy, sum_xy = sums[0], sums[1], sums[2], sums[3], sums[4], sums[5]
+    for i in range(n_participants):
+        sums[:] = 0
+        for k in range(len(first_times)):
+            row_x = first[i, first_times[k]]
+            row_y = second[i, second_times[k]]
+            for v in range(n_locations):
+                both = np.float64((row_x[v] != 0) & (row_y[v] != 0))
+                x = row_x[v] * both
+                y = row_y[v] * both
+                n[v] += both
+                sum_x[v] += x
+                sum_y[v] += y
+                sum_xx[v] += x * x
+                sum_yy[v] += y * y
+                sum_xy[v] += x * y
+        for v in range(n_locations):
+            variance_x = sum_xx[v] - sum_x[v] ** 2 / n[v]
+            variance_y = sum_yy[v] - sum_y[v] ** 2 / n[v]
+            if n[v] >= FEWEST_SHARED_POINTS and min(variance_x, variance_y) > _SMALLEST_VARIANCE:
+                covariance = sum_xy[v] - sum_x[v] * sum_y[v] / n[v]
+                r[i, v] = max(min(covariance / np.sqrt(variance_x * variance_y), 1), -1)
+            else:
+                r[i, v] = np.nan
+    return r
+
+
+def on_shared_points(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Standardise two blocks again over the time points that each participant has in both."""
+    in_first = measured_points(first)
+    in_second = measured_points(second)
+    if np.array_equal(in_first, in_second):
+        return first, second
+    shared = in_first & in_second
+    shared[shared.sum(axis=1) < FEWEST_SHARED_POINTS] = False
+    return standardize(first, censored=~shared), standardize(second, censored=~shared)
+
+
+def pair_moments(block: np.ndarray, partners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Describe each series over the time points that it shares with each other participant.
+
+    Pearson's r of series x and y over their shared time points is
+    ``(x @ y - offsets_x * offsets_y) * scales_x * scales_y``.
+
+    Parameters
+    ----------
+    block : (participants, time, locations)
+    partners : (participants, time) bool
+        The time points that each participant has at the other end of the correlation.
+
+    Returns
+    -------
+    offsets, scales : (participants, partners, locations)
+        The scale is NaN where the two share fewer than three time points or a tenth of all, since their Fisher z
+        would swamp that of every other pair.
+    """
+    n_shared = measured_points(block).astype(np.float32) @ partners.T.astype(np.float32)
+    n_shared[n_shared < max(FEWEST_SHARED_POINTS, block.shape[1] / 10)] = np.nan
+    # A series sums to 0 and its squares to 1, so only the time points that a partner lacks have to be read.
+    incomplete = ~partners[partners.any(axis=1)].all(axis=0)
+    lacking = (~partners[:, incomplete]).astype(np.float32)
+    values = block[:, incomplete]
+    offsets = -(lacking @ values) / np.sqrt(n_shared)[..., np.newaxis]
+    variances = 1 - lacking @ np.square(values) - np.square(offsets)
+    return offsets, 1 / np.sqrt(np.where(variances > _SMALLEST_VARIANCE, variances, np.nan))
+
+
+def overlap_marks(block: np.ndarray, *, over_time: bool | None = None) -> np.ndarray:
+    """Make a block whose products say how much each product of the block's own series counts.
+
+    The product of two participants' marks is 1 without censoring, and otherwise the factor by which zeros lower the
+    product of their series. A sum of products over the same sum of marks is therefore a mean correlation. Without
+    censoring, marks have one time point, unless `over_time` is set to match them with those of a censored block.
+    """
+    if over_time is None:
+        over_time = has_censoring(block)
+    if not over_time:
+        return presence(block)[:, np.newaxis].astype(np.float32)
+    n_measured = np.maximum(measured_points(block).sum(axis=1), 1)
+    return (block != 0) / np.sqrt(n_measured, dtype=np.float32)[:, np.newaxis, np.newaxis]
