@@ -106,3 +106,29 @@ def pearson_filon(a, b):
     covariance -= jk * jh * jm + jk * kh * km + jh * kh * hm + jm * km * hm
     difference = (np.arctanh(jk) - np.arctanh(hm)) * np.sqrt((a.shape[1] - 3) / 2)
     return difference / np.sqrt(1 - covariance / ((1 - jk**2) * (1 - hm**2)))
+
+
+def with_gaps(data, censored):
+    """Z-scores of (participants, time, locations) over the time points that are kept, and NaN at the others."""
+    gapped = np.where(censored[..., np.newaxis], np.nan, data)
+    return (gapped - np.nanmean(gapped, axis=1, keepdims=True)) / np.nanstd(gapped, axis=1, keepdims=True)
+
+
+def gapped_correlation(x, y):
+    """Pearson's r over the time points that both series have."""
+    both = ~np.isnan(x + y)
+    return np.corrcoef(x[both], y[both])[0, 1]
+
+
+def mean_of_others(series, row):
+    """At each time point, the mean of those other participants who have it."""
+    return np.ma.masked_invalid(np.delete(series, row, axis=0)).mean(axis=0).filled(np.nan)
+
+
+def gapped_loo(series):
+    return np.array([gapped_correlation(own, mean_of_others(series, row)) for row, own in enumerate(series)])
+
+
+def gapped_isc(data, censored):
+    """Leave-one-out ISC at each location of (participants, time, locations), over the time points that count."""
+    return each_location(lambda series: summary(gapped_loo(series)), with_gaps(data, censored))

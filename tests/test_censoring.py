@@ -6,6 +6,8 @@ import numpy as np
 import plain
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from plain import gapped_correlation as correlation
+from plain import mean_of_others, with_gaps
 from toy import PLAIN, SHAPE, smooth_signal
 
 import bids_isc
@@ -22,21 +24,6 @@ def movements(rng, shares, n_times):
     """Censor three volumes in a row, in each participant's share of the time points."""
     moved = rng.random((len(shares), n_times // 3)) < np.array(shares)[:, np.newaxis]
     return np.repeat(moved, 3, axis=1)
-
-
-def with_gaps(data, censored):
-    """Z-scores over the kept time points, and NaN at the others."""
-    gapped = np.where(censored[..., np.newaxis], np.nan, data)
-    return (gapped - np.nanmean(gapped, axis=1, keepdims=True)) / np.nanstd(gapped, axis=1, keepdims=True)
-
-
-def correlation(x, y):
-    both = ~np.isnan(x + y)
-    return np.corrcoef(x[both], y[both])[0, 1]
-
-
-def mean_of_others(series, row):
-    return np.ma.masked_invalid(np.delete(series, row, axis=0)).mean(axis=0).filled(np.nan)
 
 
 @pytest.fixture(params=range(3))
@@ -64,6 +51,15 @@ def test_isfc_is_over_the_time_points_that_count(study):
     for estimator, values in (("loo", loo), ("pairwise", pairs)):
         result = bids_isc.isfc(data[..., :1], data[..., 1:], estimator=estimator, censored=censored)
         assert result.r[0, 0] == pytest.approx(plain.summary(np.array(values)), abs=1e-5)
+
+
+def test_isc_in_a_window_is_over_the_time_points_that_count(study):
+    data, censored = study
+    windows = Windows.sliding(np.arange(90), (90,), censored, 45, 45)
+    courses = Courses(np.eye(3, dtype=np.float32), np.zeros((0, 2), int), "loo", "mean")
+    present = ~windows.absent[1]
+    expected = plain.gapped_isc(data[present, 45:], censored[present, 45:])
+    assert_allclose(courses.measure(standardize(data, censored), windows)[1], expected, atol=1e-5)
 
 
 def test_lagged_isc_is_over_the_time_points_that_count(study):

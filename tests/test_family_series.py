@@ -151,7 +151,8 @@ def test_exported_files_give_the_same_isc(study, estimator):
     assert series[1].header.get_zooms()[3] == 2
     files = read_tsv(study.result("*desc-export_files.tsv", "export"))
     z = [nib.load(study.out / "group/export" / name).get_fdata().ravel() for name in files.InputFile]
-    expected = isc([each.get_fdata().reshape(64, -1).T for each in series], estimator=estimator).values
+    data = np.array([image.get_fdata().reshape(64, -1).T for image in series])
+    expected = isc(data, estimator=estimator, censored=~data.any(axis=2)).values
     np.testing.assert_allclose(np.tanh(z), expected, atol=1e-5)
 
 

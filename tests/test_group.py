@@ -2,6 +2,7 @@
 
 import nibabel as nib
 import numpy as np
+import plain
 import pytest
 from scipy import stats
 from toy import AFFINE, PLAIN, RESPONSIVE, SHAPE, SPACE, bids_isc, only, read_tsv, smooth_signal, write_tsv
@@ -69,7 +70,8 @@ def test_time_points_that_most_have_censored_are_dropped(toy):
     toy.participant(*PLAIN, "--fd-threshold", "0.5")
     assert "10 of 60 time points were dropped" in toy.group("--test", "none").err
     cleaned = np.delete([toy.cleaned(f"sub-0{number}") for number in range(5)], np.s_[10:20], axis=-1)
-    np.testing.assert_allclose(toy.map(), fisher_mean(plain_loo(cleaned)), atol=1e-5)
+    series = cleaned.reshape(5, 64, -1).swapaxes(1, 2)
+    np.testing.assert_allclose(toy.map().ravel(), plain.gapped_isc(series, ~series.any(axis=2)), atol=1e-5)
     points = read_tsv(toy.result("*desc-volumes_timeseries.tsv"))
     assert list(points["time"][9:11]) == [18, 40]
     assert list(points["n"][29:36]) == [5, 4, 4, 4, 4, 4, 5]

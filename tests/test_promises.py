@@ -10,6 +10,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import plain
 import pytest
 from toy import bids_isc, only
 
@@ -28,16 +29,33 @@ def stored(request, tmp_path):
     return tmp_path / "raw", tmp_path / "out"
 
 
-@pytest.mark.parametrize(("name", "ending"), [("volume", ".nii.gz"), ("surface", ".func.gii")])
-def test_stored_runs_and_settings_give_the_stored_result(stored, name, ending):
+def values_of(path):
+    """(time, locations) of a series, or (1, locations) of a map."""
+    image = nib.load(path)
+    if path.name.endswith(".gii"):
+        return np.array([array.data for array in image.darrays])
+    return image.get_fdata().reshape(np.prod(image.shape[:3]), -1).T
+
+
+@pytest.mark.parametrize(("name", "pattern"), [("volume", "*MNI*.nii.gz"), ("surface", "*hemi-L*.func.gii")])
+def test_stored_runs_and_settings_give_the_stored_result_corrected_for_censoring(stored, name, pattern):
+    """Release 0.1.0 took censored volumes for zeros. That reading of the stored series gives its map."""
     results = stored[1] / "group"
     bids_isc(*stored, "group", "--config-file", results / name / "settings.toml", "--name", "again", "--no-report")
-    maps = [path for stat in "rn" for path in (results / name).glob(f"*_stat-{stat}_desc-isc_statmap{ending}")]
-    assert len(maps) >= 2
-    for path in maps:
-        then, now = (nib.load(each) for each in (path, results / "again" / path.name))
-        values = [image.agg_data() if name == "surface" else image.get_fdata() for image in (then, now)]
-        np.testing.assert_allclose(*values, atol=1e-5)
+    paths = sorted(stored[1].glob("sub-*/func/" + pattern.replace("*.", "*desc-denoised_bold.")))
+    series = np.array([values_of(path) for path in paths])
+    censored = ~series.any(axis=2)
+    assert censored.any()
+    then, now = (
+        {
+            stat: values_of(only(results / folder, "./" + pattern.replace("*.", f"*_stat-{stat}_desc-isc_statmap.")))[0]
+            for stat in "rn"
+        }
+        for folder in (name, "again")
+    )
+    np.testing.assert_array_equal(then["n"], now["n"])
+    np.testing.assert_allclose(then["r"], plain.each_location(plain.isc, series), atol=1e-5)
+    np.testing.assert_allclose(now["r"], plain.gapped_isc(series, censored), atol=1e-5)
     assert only(results / "again", "*excluded_runs.tsv").read_text().count("sub-05") == (name == "volume")
 
 

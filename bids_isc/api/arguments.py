@@ -16,6 +16,7 @@ ArrayData = np.ndarray | Sequence[np.ndarray]
 Seed = int | np.random.Generator | None
 
 _SAMPLED = 200  # entries of an axis that the check of the axes' order reads
+_UNRELATED_VOLUMES = 5  # this far apart, two volumes hardly share their noise
 _FEWEST_LOCATIONS_FOR_BLANKS = 4  # in fewer, a time point may well be zero everywhere by chance
 _CALLER = 4  # the stack level of the code that called a public function
 
@@ -113,10 +114,10 @@ def _warn_of_axis_order(arrays: Arrays, name: str) -> None:
     suspect = n_participants > n_times and n_participants > 10 * n_locations
     if not suspect and n_locations > 1 and n_participants >= _SAMPLED / 4:
         sample = np.array([series[:_SAMPLED] for series in arrays.series[:_SAMPLED]])
-        as_given = _mean_correlation(sample)
+        as_given = _mean_correlation(sample[::_UNRELATED_VOLUMES])
         reordered = _mean_correlation(sample.transpose(2, 0, 1))
         # With time points taken for participants, z-scored data share nothing, and raw data share their anatomy.
-        suspect = reordered > 0.02 and not reordered / 50 < as_given < 0.95
+        suspect = reordered > 0.02 and not reordered / 20 < as_given < 0.95
     if suspect:
         warnings.warn(
             f"{name} has {n_participants} participants, {n_times} time points and {n_locations} locations. If that "
