@@ -1,100 +1,98 @@
 """Sixteen locations as one number, for the compiled loops.
 
-Every location goes through the same arithmetic, so the loops take a *tile* of sixteen at a time and keep
-it in vector registers. Numba has no vector type and does not vectorise such short loops well; this module
-adds one. LLVM maps it to whatever the processor offers, and each lane's result is independent of its
-neighbours, so no result depends on where a tile begins.
+Every location goes through the same arithmetic, so the loops take a *tile* of sixteen at a time and keep it in vector
+registers. Lanes can be added, subtracted and multiplied. Each lane's result is independent of its neighbours, so no
+result depends on where a tile begins.
+
+`vector_lanes` does this fast, with hand-built LLVM code. It is tried on a known sum before the first kernel is
+compiled, and `plain_lanes` takes its place if it fails.
 """
 
-import operator
-from collections.abc import Callable, Iterator
+import functools
+import logging
+from collections.abc import Iterator
+from types import ModuleType
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba import njit, types
+from numba.extending import overload
 
+from bids_isc.measures import plain_lanes
 from bids_isc.measures.compiling import compiled
+from bids_isc.measures.plain_lanes import WIDTH
 
-WIDTH = 16
-_VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
-
-
-class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+log = logging.getLogger(__name__)
 
 
-_LANES = _Lanes()
+def load(array: np.ndarray, row: int) -> Any:
+    """In a kernel, give a row of a C-ordered float32 array of shape (..., WIDTH), counting over all leading axes."""
+    raise TypeError("Lanes exist only in compiled kernels.")
 
 
-@register_model(_Lanes)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+def store(array: np.ndarray, row: int, lanes: Any) -> None:
+    """In a kernel, do the reverse of `load`."""
+    raise TypeError("Lanes exist only in compiled kernels.")
+
+
+def spread(number: float) -> Any:
+    """In a kernel, give the number in every lane."""
+    raise TypeError("Lanes exist only in compiled kernels.")
+
+
+@overload(load, strict=False)
+def _load(array: Any, row: Any) -> Any:
+    operation = _implementation().load
+    return (lambda array, row: operation(array, row)) if _is_tile(array) else None
+
+
+@overload(store, strict=False)
+def _store(array: Any, row: Any, lanes: Any) -> Any:
+    operation = _implementation().store
+    return (lambda array, row, lanes: operation(array, row, lanes)) if _is_tile(array) else None
+
+
+@overload(spread, strict=False)
+def _spread(number: Any) -> Any:
+    operation = _implementation().spread
+    return lambda number: operation(number)
 
 
 def _is_tile(array: Any) -> bool:
     return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    offset = builder.mul(arguments[1], ir.Constant(arguments[1].type, WIDTH))
-    return builder.bitcast(builder.gep(array.data, [offset]), _VECTOR.as_pointer())
+@functools.cache
+def _implementation() -> ModuleType:
+    try:
+        from bids_isc.measures import vector_lanes
+
+        _try_out(vector_lanes)
+    except Exception as error:
+        log.warning(
+            "The vector code does not work with this version of Numba (%s), so slower code takes its place. "
+            "Results differ by rounding only.",
+            type(error).__name__,
+        )
+        return plain_lanes
+    return vector_lanes
 
 
-def _load(_: Any, array: Any, row: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=4, typ=_VECTOR)
+def _try_out(module: ModuleType) -> None:
+    """Raise unless every operation of an implementation compiles and gives the right numbers."""
+    read, write, repeat = module.load, module.store, module.spread
 
-    return (_LANES(array, types.intp), generate) if _is_tile(array) else None
+    @njit
+    def calculate(rows: np.ndarray) -> None:
+        total = read(rows, 0) * read(rows, 1) - repeat(3.0)
+        total += read(rows, 0) + read(rows, 1)
+        write(rows, 2, total)
 
-
-def _store(_: Any, array: Any, row: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
-
-    return (types.none(array, types.intp, _LANES), generate) if _is_tile(array) else None
-
-
-def _spread(_: Any, number: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = builder.insert_element(ir.Constant(_VECTOR, None), arguments[0], ir.Constant(ir.IntType(32), 0))
-        return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None))
-
-    return _LANES(types.float32), generate
-
-
-load: Any = intrinsic(_load)
-"""``load(array, row)``: a row of a C-ordered float32 array of shape (..., WIDTH), counting over all leading axes."""
-store: Any = intrinsic(_store)
-"""``store(array, row, lanes)``: the reverse of `load`."""
-spread: Any = intrinsic(_spread)
-"""``spread(number)``: the number in every lane."""
-
-
-def _define(operation: Callable, instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return getattr(builder, instruction)(*arguments, flags=("contract",))
-
-        return _LANES(_LANES, _LANES), generate
-
-    def implementation(left: Any, right: Any) -> Any:
-        return apply(left, right)  # type: ignore[call-arg]
-
-    @overload(operation)
-    def _(left: Any, right: Any) -> Any:
-        return implementation if left == right == _LANES else None
-
-
-_define(operator.add, "fadd")
-_define(operator.iadd, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
+    rows = np.arange(3 * WIDTH, dtype=np.float32).reshape(3, WIDTH)
+    expected = rows[0] * rows[1] - 3 + rows[0] + rows[1]
+    calculate(rows)
+    if not np.array_equal(rows[2], expected):
+        raise ArithmeticError(f"{module.__name__} calculates wrongly.")
 
 
 def tiles(block: np.ndarray, times: np.ndarray | None = None) -> Iterator[tuple[slice, np.ndarray]]:
