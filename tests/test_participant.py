@@ -198,10 +198,10 @@ def test_constant_and_broken_voxels_are_missing_and_spoil_no_others(toy):
     bold = toy.rng.normal(1000, 1, (*SHAPE, 40))
     bold[0, 0, 0], bold[1, 1, 1, 20] = 1000, np.nan
     toy.add(RUN, bold)
-    for smoothing, missing in (("0", [[0, 0, 0], [1, 1, 1]]), ("6", [[1, 1, 1]])):
+    for smoothing in ("0", "6"):
         assert "1 voxels hold NaN" in toy.participant(*PLAIN, "--smoothing", smoothing).err
         mask = nib.load(only(toy.out, "*desc-denoised_mask.nii.gz")).get_fdata()
-        assert np.argwhere(mask == 0).tolist() == missing
+        assert np.argwhere(mask == 0).tolist() == [[0, 0, 0], [1, 1, 1]]
         np.testing.assert_allclose(toy.cleaned(RUN).std(axis=-1), mask, atol=1e-5)
 
 

@@ -16,7 +16,7 @@ from bids_isc.inputs.images import open_image
 from bids_isc.outputs.images import Series
 from bids_isc.participant.design import Design
 from bids_isc.participant.planning import Plan
-from bids_isc.participant.segments import extract, zscore
+from bids_isc.participant.segments import Segment, extract, zscore
 from bids_isc.participant.smoothing import smoother
 from bids_isc.settings.participant import ParticipantSettings
 
@@ -73,15 +73,20 @@ def clean(plan: Plan, settings: ParticipantSettings, scratch: Path, threads: int
     indices = _brain(plan)
     notes: list[str] = []
     while len(indices):
-        store, finite = _load(plan, indices, settings.smoothing, scratch, threads)
-        if finite.all():
+        store, finite, varying = _load(plan, indices, settings.smoothing, scratch, threads)
+        unit, flat = plan.image.geometry.unit, finite & ~varying
+        if not finite.all():
+            notes.append(f"{(~finite).sum()} {unit} hold NaN or infinite values and count as missing.")
+        if flat.any():
+            notes.append(f"{flat.sum()} {unit} in the brain are constant throughout a segment and count as missing.")
+        # Without smoothing, a constant location stays constant, and the regression marks it.
+        if finite.all() and (varying.all() or not settings.smoothing):
             series = Series(store, plan.n_output, indices, settings.interpolate_tr or plan.clock.tr)
             cleaned = _regress(plan, settings, series, notes, threads)
             return cleaned if cleaned.valid.any() else None
         # Smoothing has spread the damage, so the run is read again with a smaller mask.
-        notes.append(f"{(~finite).sum()} {plan.image.geometry.unit} hold NaN or infinite values and count as missing.")
         store.discard()
-        indices = indices[finite]
+        indices = indices[finite & varying]
     return None
 
 
@@ -95,25 +100,52 @@ def _brain(plan: Plan) -> np.ndarray:
     return np.flatnonzero(high > low)
 
 
-def _load(plan: Plan, indices: np.ndarray, fwhm: float, scratch: Path, threads: int) -> tuple[Store, np.ndarray]:
-    """The smoothed series of the masked locations, and which of them were finite throughout."""
+class _Variation:
+    """Follows, as a run streams by, which locations change among the uncensored volumes of one segment."""
+
+    def __init__(self, segment: Segment) -> None:
+        self._volumes = segment.volumes[~segment.censored]
+        self._first: np.ndarray | None = None
+        self.constant = np.zeros(0, int)
+
+    def see(self, values: np.ndarray, start: int) -> None:
+        """Take in the run's volumes from `start` on."""
+        for volume in self._volumes[(start <= self._volumes) & (self._volumes < start + len(values))]:
+            if self._first is None:
+                self.constant = np.arange(values.shape[1])
+                self._first = values[volume - start]
+            same = values[volume - start, self.constant] == self._first
+            self.constant = self.constant[same]
+            self._first = self._first[same]
+
+
+def _load(
+    plan: Plan, indices: np.ndarray, fwhm: float, scratch: Path, threads: int
+) -> tuple[Store, np.ndarray, np.ndarray]:
+    """Give the smoothed series, and the locations that before smoothing were finite, and varied in every segment."""
     rows = max(plan.clock.n_volumes, plan.n_output)
     on_disk = 4 * rows * len(indices) > _IN_MEMORY_BYTES
     store = Store(rows, len(indices), max(_TILE_BYTES // (4 * rows), 512), scratch if on_disk else None)
     smooth = smoother(plan.image.geometry, indices, fwhm)
     finite = np.ones(len(indices), bool)
+    variations = [_Variation(segment) for segment in plan.segments]
     row, baseline = 0, None
     for chunk in read_ahead(plan.image.chunks()) if threads > 1 else plan.image.chunks():
         values = chunk.take(indices, axis=1)
         if not np.isfinite(values).all():
             finite &= np.isfinite(values).all(axis=0)
             values[~np.isfinite(values)] = 0
+        for variation in variations:
+            variation.see(values, row)
         # The regression removes any constant. Taking one off first keeps float32 exact on values near 10,000.
         baseline = values[-1].copy() if baseline is None else baseline
         values -= baseline
         store.write(smooth(values.astype(np.float32, copy=False)), row)
         row += len(values)
-    return store, finite
+    varying = np.ones(len(indices), bool)
+    for variation in variations:
+        varying[variation.constant] = False
+    return store, finite, varying
 
 
 def _regress(plan: Plan, settings: ParticipantSettings, series: Series, notes: list[str], threads: int) -> Cleaned:
