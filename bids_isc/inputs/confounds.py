@@ -11,7 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_isc.errors import BadData, CorruptFile, Problems, suggestion
+from bids_isc.errors import BadData, CorruptFile, MissingInput, Problems, suggestion
+from bids_isc.inputs.dataset import description, generator
 from bids_isc.inputs.names import natural
 from bids_isc.inputs.tables import Table, read_table
 from bids_isc.text import read_json
@@ -30,6 +31,7 @@ _BASES = {
 _EXPANDED = {"24p", "36p"}
 _PER_TISSUE = 5
 _COMBINED = 6
+_CSF_FIRST = "20.2."  # the releases of fMRIPrep whose a_comp_cor_00 is of CSF alone, and not of the combined mask
 _HEAD_RADIUS = 50  # mm, as in Power et al. (2012)
 _OLD_COLUMNS = dict(zip(("X", "Y", "Z", "RotX", "RotY", "RotZ"), MOTION, strict=True)) | {
     "WhiteMatter": "white_matter",
@@ -103,6 +105,15 @@ def columns_like(columns: Sequence[str], pattern: str) -> list[str]:
     return [name for name in columns if name == pattern or fnmatchcase(name.casefold(), pattern.casefold())]
 
 
+def chose_any(pattern: str, regressors: Sequence[str]) -> bool:
+    """Tell whether a name or pattern fits any of a run's regressors, also as older releases of fMRIPrep spelled it."""
+    spellings = list(regressors)
+    spellings += [old for old, new in _OLD_COLUMNS.items() if new in regressors]
+    for old, new in _OLD_PREFIXES.items():
+        spellings += [old + name.removeprefix(new) for name in regressors if name.startswith(new)]
+    return bool(columns_like(spellings, pattern))
+
+
 def matching(path: Path, columns: Sequence[str], patterns: Sequence[str], flag: str) -> list[str]:
     """The columns that names or patterns stand for. A pattern may match none, as in a run without outliers."""
     names = []
@@ -143,25 +154,67 @@ def _modern(name: str) -> str:
 def _compcor(table: Table, metadata: dict[str, object], notes: list[str]) -> list[str]:
     """The strongest components of white matter and of CSF. The prefix a_ has meant each mask, so Mask decides."""
     by_mask: dict[str, list[str]] = {"wm": [], "csf": [], "combined": []}
+    unlabelled = False
     for name in sorted(table.columns, key=natural):
-        if re.fullmatch(r"[awc]_comp_cor_\d+", name) and any(table.texts(name)):
+        if is_anatomical_component(name) and any(table.texts(name)):
             entry = metadata.get(name)
             stated = entry.get("Mask") if isinstance(entry, dict) else None
+            unlabelled |= not stated and name.startswith("a")
             by_mask.get(str(stated or {"w": "wm", "c": "csf", "a": "combined"}[name[0]]).casefold(), []).append(name)
+    if unlabelled and _numbers_csf_first(table):
+        raise MissingInput(
+            f"{table.path.with_suffix('.json')}: is missing, or does not give the Mask of each a_comp_cor column. "
+            "fMRIPrep 20.2 numbers the components of CSF, white matter and both in one series, and only this file "
+            "tells them apart. Restore it, or choose another strategy, such as --confounds wmcsf."
+        )
     if by_mask["combined"] and not (by_mask["wm"] or by_mask["csf"]):
         chosen = by_mask["combined"][:_COMBINED]
-        notes.append(
-            f"The confounds table cannot tell white matter from CSF, so its first {len(chosen)} combined aCompCor "
-            "components were used."
-        )
+        notes.append(_combined_note(len(chosen)))
         return chosen
     white, fluid = by_mask["wm"][:_PER_TISSUE], by_mask["csf"][:_PER_TISSUE]
     if len(white) + len(fluid) < 2 * _PER_TISSUE:
-        notes.append(
-            f"The confounds table has only {len(white)} white-matter and {len(fluid)} CSF aCompCor components where "
-            f"{_PER_TISSUE} of each were asked for; those were used."
-        )
+        notes.append(_scarce_note(len(white), len(fluid)))
     return white + fluid
+
+
+def is_anatomical_component(name: str) -> bool:
+    """Tell whether a column is an anatomical CompCor component."""
+    return bool(re.fullmatch(r"[awc]_comp_cor_\d+", name))
+
+
+def _numbers_csf_first(table: Table) -> bool:
+    """Tell whether the table is from fMRIPrep 20.2 or, where the dataset names no version, looks like it."""
+    if any(name.startswith(("w_comp_cor_", "c_comp_cor_")) for name in table.columns):
+        return False
+    roots = [folder.parent for folder in table.path.parents if folder.name.startswith("sub-")]
+    version = str(generator(description(roots[0])).get("Version", "")) if roots else ""
+    if re.match(r"[1-9]\d*\.\d", version):
+        return version.startswith(_CSF_FIRST)
+    return table.path.stem.endswith("_timeseries")  # the name that came with 20.2
+
+
+def _combined_note(count: int) -> str:
+    return (
+        f"The confounds table cannot tell white matter from CSF, so its first {count} combined aCompCor "
+        "components were used."
+    )
+
+
+def _scarce_note(white: int, fluid: int) -> str:
+    return (
+        f"The confounds table has only {white} white-matter and {fluid} CSF aCompCor components where "
+        f"{_PER_TISSUE} of each were asked for; those were used."
+    )
+
+
+def compcor_masks(notes: Sequence[str]) -> str:
+    """Tell from a run's stored notes where its components are from: 'separate', 'combined', 'wm', 'csf' or 'none'."""
+    masks = {_combined_note(count): "combined" for count in range(1, _COMBINED + 1)}
+    masks[_scarce_note(0, 0)] = "none"
+    for count in range(1, _PER_TISSUE + 1):
+        masks[_scarce_note(count, 0)] = "wm"
+        masks[_scarce_note(0, count)] = "csf"
+    return next((masks[note] for note in notes if note in masks), "separate")
 
 
 def _displacement(table: Table) -> np.ndarray | None:

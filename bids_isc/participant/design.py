@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -44,6 +45,17 @@ class Design:
     def degrees_of_freedom(self) -> int:
         """Kept volumes less independent regressors."""
         return int(self.kept.sum()) - self.basis.shape[1]
+
+
+def is_drift(name: str) -> bool:
+    """Tell whether a regressor is one of the polynomials or cosines that `build_design` adds."""
+    return bool(re.fullmatch(r"(polynomial|cosine)_\d+", name))
+
+
+def filters_in(regressors: Sequence[str]) -> tuple[bool, bool]:
+    """Tell whether a design has cosines for a high-pass filter, and for a low-pass filter, which follow a gap."""
+    orders = [int(name.removeprefix("cosine_")) for name in regressors if re.fullmatch(r"cosine_\d+", name)]
+    return 1 in orders, max(orders, default=0) > len(orders)
 
 
 def build_design(

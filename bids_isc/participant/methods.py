@@ -1,30 +1,116 @@
-"""The methods text of the participant level, from the records of what ran."""
+"""The methods text of the participant level, from the records of what ran.
+
+Options say what was asked for, and a run may have had nothing to do it with. So each step that can come to nothing is
+looked up in every run's record, and is named with the runs that had it.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from pathlib import Path
 
+from bids_isc.inputs.confounds import chose_any, compcor_masks, is_anatomical_component
+from bids_isc.inputs.names import ACQUISITION, parse_name, stem
 from bids_isc.inputs.spaces import Space
+from bids_isc.inputs.tables import folded
 from bids_isc.outputs.records import Record
+from bids_isc.participant.design import filters_in, is_drift
+from bids_isc.participant.saving import comparable
 from bids_isc.report.parts import Method
+
+_MOST_NAMED = 4
+_WITH_NUCLEI = ("91k", "170k")
 
 
 def cleaning_methods(records: Sequence[Record], space: Space, fmriprep_version: str) -> list[Method]:
-    """Sentences on runs that share their settings, apart from the trial types."""
-    names = [name for record in records for name in record.regressors]
-    counts = [sum("comp_cor" in name for name in record.regressors) for record in records]
+    """Describe the runs, with a paragraph for each set of tasks that were treated alike."""
+    alike: dict[str, list[Record]] = {}
+    for record in records:
+        treatment = comparable(record.settings) | {"trial_type": bool(record.settings["trial_type"])}
+        alike.setdefault(repr(sorted(treatment.items())), []).append(record)
+    if len(alike) == 1:
+        return [_cleaning(records, space, fmriprep_version)]
+    methods = []
+    for group in alike.values():
+        tasks = sorted({_name(record, ["task"]) for record in group})
+        methods += [Method("paragraph"), Method("runs", {"names": tasks}), _cleaning(group, space, fmriprep_version)]
+    return methods
+
+
+def _cleaning(records: Sequence[Record], space: Space, fmriprep_version: str) -> Method:
+    settings = records[0].settings
     freedom = [record.degrees_of_freedom for record in records]
     volumes = sum(segment.volumes for record in records for segment in record.segments)
-    values = records[0].settings | {
-        "version": records[0].software_version,
+    filters = [filters_in(record.regressors) for record in records]
+    values = settings | {
+        "versions": sorted({record.software_version for record in records}),
         "fmriprep_version": fmriprep_version,
         "space": space.space,
         "surface": space.is_surface,
-        "components": (min(counts), max(counts)),
-        "combined": any("combined aCompCor" in note for record in records for note in record.warnings),
-        "cosines": any(name.startswith("cosine_") for name in names),
+        "nuclei": space.den in _WITH_NUCLEI,
+        "components": _components(records) if settings["confounds"] == "acompcor" else [],
+        "confound_columns": _patterns(records, "confound_columns"),
+        "convolve": _patterns(records, "convolve"),
+        "high_pass_runs": _runs(records, [high for high, _ in filters]),
+        "low_pass_runs": _runs(records, [low for _, low in filters]),
+        "unsteady_runs": _runs(records, [_had_confounds_table(record) for record in records]),
         "freedom": (min(freedom), max(freedom)),
         "censored_percent": 100 * sum(len(record.censored_volumes) for record in records) / max(volumes, 1),
-        "trial_type": sorted({name for record in records for name in record.settings["trial_type"]}),
+        "trial_type": _trial_types(records),
     }
-    return [Method("cleaning", values)]
+    return Method("cleaning", values)
+
+
+def _runs(records: Sequence[Record], applies: Sequence[bool]) -> str | None:
+    """Say which runs a step applies to: None for no run, nothing for all, or else words in brackets."""
+    if not any(applies):
+        return None
+    if all(applies):
+        return ""
+    included = [_name(record) for record, used in zip(records, applies, strict=True) if used]
+    excluded = [_name(record) for record, used in zip(records, applies, strict=True) if not used]
+    if len(included) <= min(len(excluded), _MOST_NAMED):
+        return f" (only in {', '.join(included)})"
+    if len(excluded) <= _MOST_NAMED:
+        return f" (except in {', '.join(excluded)})"
+    return f" (in {len(included)} of {len(records)} runs, as each run's sidecar records)"
+
+
+def _name(record: Record, entities: Sequence[str] = ACQUISITION) -> str:
+    file = next(filter(None, (parse_name(Path(name)) for name in record.files)))
+    return stem({key: file.entities[key] for key in entities if key in file.entities})
+
+
+def _components(records: Sequence[Record]) -> list[tuple[str, tuple[int, int], str | None]]:
+    """Give each kind of mask that aCompCor components came from, the range of their number, and the runs."""
+    masks = [compcor_masks(record.warnings) for record in records]
+    counts = [sum(map(is_anatomical_component, record.regressors)) for record in records]
+    kinds = []
+    for kind in ("separate", "combined", "wm", "csf"):
+        if numbers := [count for count, mask in zip(counts, masks, strict=True) if mask == kind]:
+            kinds.append((kind, (min(numbers), max(numbers)), _runs(records, [mask == kind for mask in masks])))
+    return kinds
+
+
+def _confounds(record: Record) -> list[str]:
+    return [name.removesuffix("_confound").removesuffix("_custom") for name in record.regressors if not is_drift(name)]
+
+
+def _patterns(records: Sequence[Record], option: str) -> list[str]:
+    """Give the names and patterns of an option that chose a column, each with its runs."""
+    words = []
+    for pattern in dict.fromkeys(records[0].settings[option]):
+        runs = _runs(records, [chose_any(pattern, _confounds(record)) for record in records])
+        if runs is not None:
+            words.append(pattern + runs)
+    return words
+
+
+def _had_confounds_table(record: Record) -> bool:
+    return any(uri.startswith("bids:preprocessed:") and "confounds" in uri.rpartition("/")[2] for uri in record.inputs)
+
+
+def _trial_types(records: Sequence[Record]) -> list[str]:
+    """Give the trial types that were asked for and that a segment has."""
+    cut = {folded(segment.trial_type or "") for record in records for segment in record.segments}
+    return sorted({name for record in records for name in record.settings["trial_type"] if folded(name) in cut})
