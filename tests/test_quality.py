@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from toy import PLAIN, read_tsv, smooth_signal
+from toy import PLAIN, read_tsv, smooth_signal, write_tsv
 
 from bids_isc.measures import screening
 from bids_isc.measures.series import standardize
@@ -79,3 +79,48 @@ def test_a_close_pair_is_a_duplicate_only_if_it_is_so_in_many_locations():
     pairwise = np.where(np.eye(6), np.nan, 0.3)
     pairwise[1, 4] = pairwise[4, 1] = 0.75
     assert [len(screening.duplicates(pairwise, n_locations)) for n_locations in (1, 500)] == [0, 1]
+
+
+def test_people_who_are_all_very_alike_are_no_duplicates():
+    pairwise = np.where(np.eye(6), np.nan, 0.96)
+    pairwise[1, 4] = pairwise[4, 1] = 1
+    assert screening.duplicates(pairwise, 10).tolist() == [[1, 4]]
+
+
+def test_noise_is_rarely_called_outlying():
+    rng = np.random.default_rng(0)
+    profiles = [screening.lag_profiles(standardize(slow_noise(rng, 5, 120, 5)), [120], 5) for _ in range(100)]
+    assert np.mean([screening.low_outliers(profile.at_zero, profile.chance) for profile in profiles]) < 0.01
+
+
+def test_one_shifted_participant_of_three_is_flagged_alone():
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        signal = rng.standard_normal((203, 20))
+        data = np.array([signal[3:], signal[3:], 4 * signal[:200]]) + rng.standard_normal((3, 200, 20))
+        assert screening.lag_profiles(standardize(data), [200], 8).shifted.tolist() == [False, False, True]
+
+
+@pytest.mark.parametrize("speakers", [1, 2])
+def test_the_reference_may_lead_but_a_late_listener_is_flagged(toy, speakers):
+    signal = smooth_signal(130)
+    starts = [6] * speakers + [3] * 5 + [0]
+    subjects = [f"sub-0{number}" for number in range(len(starts))]
+    for subject, start in zip(subjects, starts, strict=True):
+        toy.add(f"{subject}_task-story", signal[start : start + 120])
+    roles = ["speaker" if start == 6 else "listener" for start in starts]
+    write_tsv(toy.raw / "participants.tsv", {"participant_id": subjects, "role": roles})
+    toy.participant(*PLAIN)
+    reference = ["00"] if speakers == 1 else ["speaker", "--groups", "role"]
+    toy.group("--analysis", "lag", "--test", "none", "--reference", *reference)
+    assert qc(toy)["flags"].tolist() == ["none"] * (len(starts) - 1) + ["shifted"]
+
+
+def test_a_group_with_a_lower_isc_is_not_a_set_of_outliers(toy):
+    subjects = [f"sub-{number:02d}" for number in range(12)]
+    for subject, strength in zip(subjects, [0] + [1] * 8 + [0.2] * 3, strict=True):
+        toy.add(f"{subject}_task-story", strength * smooth_signal(120))
+    write_tsv(toy.raw / "participants.tsv", {"participant_id": subjects, "group": ["control"] * 9 + ["patient"] * 3})
+    toy.participant(*PLAIN)
+    toy.group("--groups", "group", "--test", "none")
+    assert qc(toy)["flags"].tolist() == ["outlier"] + ["none"] * 11

@@ -6,12 +6,12 @@ The most reliable locations are picked by their ISC. They serve these checks alo
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bids_isc.execution.resources import MB
-from bids_isc.group.conditions import Condition
+from bids_isc.group.conditions import STIMULUS_COLUMN, Condition
 from bids_isc.group.locations import Locations, Regions
 from bids_isc.group.study import Study
 from bids_isc.measures import screening
@@ -38,6 +38,8 @@ class Checks:
     similarity: np.ndarray
     """(participants, participants), in locations spread over all."""
     outlying: np.ndarray
+    outliers_sought: bool
+    """Whether there were enough participants to tell an outlier."""
     copies: np.ndarray
     """(pairs, 2): participants who seem to have the same data."""
     motion: np.ndarray
@@ -83,14 +85,27 @@ def check(study: Study, condition: Condition) -> Checks | None:
     best, anywhere, at_peaks = np.split(block, np.cumsum([len(reliable), len(spread)]), axis=2)
 
     max_lag = min(math.ceil(_LAG_SECONDS / condition.tr), _MOST_LAGS, max(condition.segments) // 3)
-    profiles, similarity = screening.lag_profiles(best, condition.segments, max_lag), screening.mean_pairwise(anywhere)
+    profiles = screening.lag_profiles(best, condition.segments, max_lag)
+    similarity = screening.mean_pairwise(anywhere)
+    groups = _groups(study, condition)
+    outlying = screening.low_outliers_given_groups(profiles.at_zero, profiles.chance, list(groups.values()))
+    sides = _sides(study, condition, groups)
+    for rows in sides:
+        if len(rows) > 1:
+            within = screening.lag_profiles(best[rows], condition.segments, max_lag)
+            profiles = profiles.with_rows(rows, within)
+            outlying[rows] = screening.low_outliers(within.at_zero, within.chance)
+        else:
+            profiles = replace(profiles, shifted=profiles.shifted & (np.arange(len(best)) != rows[0]))
+            outlying[rows] = False
     return Checks(
         condition=condition,
         n_reliable=len(reliable),
         profiles=profiles,
         pairwise=screening.mean_pairwise(best),
         similarity=similarity,
-        outlying=screening.low_outliers(profiles.at_zero),
+        outlying=outlying,
+        outliers_sought=max(map(len, sides or [best])) >= screening.FEWEST_FOR_OUTLIERS,
         copies=screening.duplicates(similarity, len(spread)),
         motion=np.array([_mean_motion(condition, subject) for subject in condition.participants]),
         coverage=data.coverage,
@@ -98,6 +113,31 @@ def check(study: Study, condition: Condition) -> Checks | None:
         peak_r=r[peaks],
         peak_series=at_peaks.copy(),
     )
+
+
+def _groups(study: Study, condition: Condition) -> dict[str, np.ndarray]:
+    """Give the rows of each group of --groups, by its name in lower case."""
+    if not study.settings.groups:
+        return {}
+    names = np.array([(name or "").casefold() for name in study.labels(condition, study.settings.groups)])
+    return {str(name): np.flatnonzero(names == name) for name in np.unique(names) if name}
+
+
+def _sides(study: Study, condition: Condition, groups: dict[str, np.ndarray]) -> list[np.ndarray]:
+    """Give the rows of the sets that are not expected to be in step with each other, and so are checked apart.
+
+    These are the reference of a lag analysis and the rest, or else groups that got different stimuli.
+    """
+    settings = study.settings
+    if not settings.reference:
+        return list(groups.values()) if settings.groups == STIMULUS_COLUMN else []
+    if settings.groups:
+        reference = groups.get(settings.reference.casefold(), np.zeros(0, int))
+    else:
+        wanted = f"sub-{settings.reference.removeprefix('sub-')}".casefold()
+        reference = np.flatnonzero([subject.casefold() == wanted for subject in condition.participants])
+    rest = np.delete(np.arange(len(condition.participants)), reference)
+    return [rows for rows in (reference, rest) if len(rows)]
 
 
 def _isc(block: np.ndarray) -> np.ndarray:

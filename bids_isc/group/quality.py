@@ -38,7 +38,8 @@ def run(study: Study) -> Findings:
     checked = [checks for condition in study.conditions if (checks := check(study, condition))]
     for checks in checked:
         flagged |= {checks.condition.participants[index] for index in checks.flagged}
-    method = parts.Method("quality", {"flagged": len(flagged), "unit": study.locations.unit})
+    outliers = any(checks.outliers_sought for checks in checked)
+    method = parts.Method("quality", {"flagged": len(flagged), "unit": study.locations.unit, "outliers": outliers})
     for checks in checked:
         table = _table(checks)
         maps = Maps.of(study, checks.condition).adding(ReliableLocations=checks.n_reliable)
@@ -104,8 +105,9 @@ def _warnings(checks: Checks) -> Iterator[str]:
     names, isc, flags = checks.condition.participants, checks.profiles.at_zero, checks.flags
     who = {flag: np.flatnonzero(applies).tolist() for flag, applies in flags.items()}
     if shifts := [f"{names[index]} ({_shift(checks, index)})" for index in who["shifted"]]:
+        others = "each other, and either may be the cause" if len(names) == 2 else "the others"
         yield (
-            f"Out of step with the others: {listing(shifts)}. Check the onsets and the cut, and run the participant "
+            f"Out of step with {others}: {listing(shifts)}. Check the onsets and the cut, and run the participant "
             "level again, or leave them out with --exclude."
         )
     if low := [f"{names[index]} (r = {isc[index]:.2f})" for index in who["outlier"]]:

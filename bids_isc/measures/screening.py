@@ -1,7 +1,7 @@
 """Rules of thumb that point to participants whose data deserve a look. None of them is a test."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,9 +14,12 @@ _CLEAR_GAIN = 2.0  # the same, above the correlation at lag 0
 _LOSS_AT_ZERO = 0.1  # share of the peak that lag 0 must lose; haemodynamics alone move a peak a little
 _OUTLYING = 3.0  # robust standard deviations below the median
 _OUTLYING_SHARE = 2 / 3  # of the median, so that a very even group has no outliers
-_FEWEST_FOR_OUTLIERS = 5
+FEWEST_FOR_OUTLIERS = 5
 _DUPLICATE_RANGE = (0.7, 0.95)
 _MANY_LOCATIONS = 20
+_FEWEST_PAIRS = 6  # with fewer, the typical pair may itself be a duplicate
+_IDENTICAL = 0.999
+_SMALL_SAMPLE = 6  # participants; in a larger one, nobody carries much of the others' mean
 
 
 @dataclass(frozen=True)
@@ -28,14 +31,36 @@ class LagProfiles:
     peak_lag: np.ndarray  # (participants,); NaN where no peak stands out from chance
     peak_r: np.ndarray  # (participants,)
     shifted: np.ndarray  # (participants,), bool
+    chance: np.ndarray  # (participants,); the standard deviation of r between series that share nothing
 
     @property
     def at_zero(self) -> np.ndarray:
         return self.r[:, len(self.lags) // 2]
 
+    def with_rows(self, rows: np.ndarray, other: "LagProfiles") -> "LagProfiles":
+        """Give a copy in which these participants have the profiles of `other`, which holds them alone."""
+        changed = {}
+        for name in ("r", "peak_lag", "peak_r", "shifted", "chance"):
+            changed[name] = getattr(self, name).copy()
+            changed[name][rows] = getattr(other, name)
+        return replace(self, **changed)
+
 
 def lag_profiles(block: np.ndarray, segments: Sequence[int], max_lag: int) -> LagProfiles:
-    """Find who fits the others clearly better when moved in time."""
+    """Find who fits the others clearly better when moved in time.
+
+    In a small sample, one who is shifted makes the others look shifted too. They are then judged again without the
+    participant who gains most by a shift.
+    """
+    profiles = _against_the_others(block, segments, max_lag)
+    if profiles.shifted.sum() < 2 or not 2 < len(block) <= _SMALL_SAMPLE:
+        return profiles
+    worst = np.argmax(np.where(profiles.shifted, profiles.peak_r - profiles.at_zero, -np.inf))
+    rest = np.delete(np.arange(len(block)), worst)
+    return profiles.with_rows(rest, lag_profiles(block[rest], segments, max_lag))
+
+
+def _against_the_others(block: np.ndarray, segments: Sequence[int], max_lag: int) -> LagProfiles:
     lagged = lagged_estimate(block, max_lag=max_lag, segments=segments)
     r = summarize(lagged.values.transpose(1, 2, 0), "mean").T
     best = np.nan_to_num(r, nan=-np.inf).argmax(axis=1)
@@ -49,7 +74,7 @@ def lag_profiles(block: np.ndarray, segments: Sequence[int], max_lag: int) -> La
     clear = weight * fisher_z(peak) > _CLEAR_PEAK * np.maximum(spread, np.median(spread))
     gain = weight * (fisher_z(peak) - fisher_z(at_zero)) > _CLEAR_GAIN * step
     shifted = clear & gain & (at_zero < (1 - _LOSS_AT_ZERO) * peak)
-    return LagProfiles(lagged.lags, r, np.where(clear, lags, np.nan), peak, shifted)
+    return LagProfiles(lagged.lags, r, np.where(clear, lags, np.nan), peak, shifted, spread)
 
 
 def _over_all_shifts(block: np.ndarray) -> np.ndarray:
@@ -68,14 +93,25 @@ def _robust_sd(values: np.ndarray) -> float:
     return float(1.4826 * np.median(np.abs(values - np.median(values))))
 
 
-def low_outliers(r: np.ndarray) -> np.ndarray:
-    """Which of the participants' correlations lie far below the rest."""
+def low_outliers(r: np.ndarray, chance: np.ndarray | float = 0.0) -> np.ndarray:
+    """Tell whose correlation lies far below the rest, by the spread of the sample and by that of `chance`."""
     z = fisher_z(r)
     known = z[np.isfinite(z)]
-    if len(known) < _FEWEST_FOR_OUTLIERS:
+    if len(known) < FEWEST_FOR_OUTLIERS:
         return np.zeros(len(r), bool)
     typical = np.median(known)
-    return (z < typical - _OUTLYING * _robust_sd(known)) & (r < _OUTLYING_SHARE * np.tanh(typical))
+    spread = np.maximum(_robust_sd(known), chance)
+    return (z < typical - _OUTLYING * spread) & (r < _OUTLYING_SHARE * np.tanh(typical))
+
+
+def low_outliers_given_groups(r: np.ndarray, chance: np.ndarray, groups: Sequence[np.ndarray]) -> np.ndarray:
+    """Do the same, but judge the members of a group that is lower as a whole among themselves."""
+    outlying = low_outliers(r, chance)
+    for rows in groups if outlying.any() else ():
+        known = r[rows][np.isfinite(r[rows])]
+        if len(known) > 1 and np.quantile(known, 0.5, method="higher") < _OUTLYING_SHARE * np.nanmedian(r):
+            outlying[rows] &= low_outliers(r[rows], chance[rows])
+    return outlying
 
 
 def mean_pairwise(block: np.ndarray) -> np.ndarray:
@@ -91,8 +127,13 @@ def duplicates(pairwise: np.ndarray, n_locations: int) -> np.ndarray:
 
     Two people share a response in places, and two copies share their noise everywhere. So `pairwise` should come
     from locations that were not chosen for their ISC. In a few locations two people can be much alike, so there only
-    the highest limit will do.
+    the highest limit will do. Where everyone is more alike than that, the typical pair sets the limit.
     """
     known = pairwise[np.isfinite(pairwise)]
-    limit = np.clip((1 + np.median(known)) / 2, *_DUPLICATE_RANGE) if known.size else 1
-    return np.argwhere(np.triu(pairwise > (limit if n_locations >= _MANY_LOCATIONS else _DUPLICATE_RANGE[1])))
+    if not known.size:
+        return np.zeros((0, 2), int)
+    n_pairs = known.size // 2
+    lowest = _DUPLICATE_RANGE[0] if n_locations >= _MANY_LOCATIONS else _DUPLICATE_RANGE[1]
+    highest = _IDENTICAL if n_pairs >= _FEWEST_PAIRS else _DUPLICATE_RANGE[1]
+    limit = np.clip((1 + np.median(known)) / 2, lowest, highest)
+    return np.argwhere(np.triu(pairwise > limit))
