@@ -2,17 +2,18 @@
 ARG BASE_IMAGE=python:3.11-slim-bookworm
 
 FROM ${BASE_IMAGE} AS dependencies
-# Set both to build from a folder of wheels, without a network.
+# To build without a network, fill the folder wheels/ and set PIP_NO_INDEX=1. The wheels stay out of the final image.
 ARG PIP_NO_INDEX
-ARG PIP_FIND_LINKS
+ARG PIP_FIND_LINKS=/wheels
 ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
+COPY wheels /wheels
 COPY requirements.lock /tmp/
 RUN python3 -m venv /opt/bids-isc \
     && /opt/bids-isc/bin/pip install --no-deps --requirement /tmp/requirements.lock
 
 FROM dependencies AS application
 ARG PIP_NO_INDEX
-ARG PIP_FIND_LINKS
+ARG PIP_FIND_LINKS=/wheels
 COPY pyproject.toml README.md LICENSE /source/
 COPY boilerplate /source/boilerplate
 COPY bids_isc /source/bids_isc
