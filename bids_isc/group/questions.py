@@ -20,7 +20,7 @@ from bids_isc.inference import catalogue, designs
 from bids_isc.inference.procedure import Test
 from bids_isc.inference.results import Correction
 from bids_isc.inputs.names import natural
-from bids_isc.outputs.names import contrast_label, label, labels
+from bids_isc.outputs.names import WITHIN_VS_BETWEEN, contrast_label, contrast_labels, label, labels
 from bids_isc.settings.statistics import NO_TEST
 
 _MOST_GROUPS = 8
@@ -212,10 +212,11 @@ def _about_groups(study: Study, condition: Condition) -> Iterator[Question]:
     if len(sides) > 2:
         yield _difference(study, sides, f"among the groups of {settings.groups}", "omnibus", warnings)
         warnings += ("Each two groups are corrected on their own. Read them where the omnibus test passes.",)
+    contrasts = contrast_labels(list(short.values()))
     for pair in itertools.combinations(sides, 2):
         first, second = (short[side.name] for side in pair)
-        yield _difference(study, pair, f"{first} − {second}", contrast_label(first, second), warnings)
-    yield _difference(study, sides, "within − between groups", "withinVsBetween", (), within_between=True)
+        yield _difference(study, pair, f"{first} − {second}", contrasts[first, second], warnings)
+    yield _difference(study, sides, "within − between groups", WITHIN_VS_BETWEEN, (), within_between=True)
 
 
 def _short_names(names: Sequence[str], are_files: bool) -> dict[str, str]:

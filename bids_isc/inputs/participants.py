@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -24,12 +25,27 @@ def same_label(key: str, cell: str, label: str) -> bool:
     return cell == label.casefold() or (cell.isdecimal() and label.isdecimal() and int(cell) == int(label))
 
 
+def _meaning(text: str) -> Decimal | str:
+    """Give what a label is compared by: its value if it is a number, or else its text in any letter case."""
+    plain = folded(text).replace("\u2212", "-")
+    if re.fullmatch(r"[+-]?(\d*\.?\d+|\d+,\d\d?)", plain):
+        return Decimal(plain.replace(",", "."))
+    return plain
+
+
 def read_labels(dataset: Dataset, column: str, runs: Runs) -> list[str | None]:
-    """Each participant's text in a column, or None. Spellings that differ only in case become the first one."""
-    spellings: dict[str, str] = {}
+    """Give each participant's text in a column, or None.
+
+    Spellings of one label, such as Patient and patient or 1 and 1.0, become the first of the shortest.
+    """
+    rows = _rows(dataset, column, runs)
+    cells = {subject: [text for table in rows[subject] for text in table.texts(column) if text] for subject in rows}
+    spellings: dict[Decimal | str, str] = {}
+    for text in sorted((text for texts in cells.values() for text in texts), key=len):
+        spellings.setdefault(_meaning(text), text)
     labels = []
-    for subject, tables in _rows(dataset, column, runs).items():
-        texts = {spellings.setdefault(folded(text), text) for table in tables for text in table.texts(column) if text}
+    for subject, tables in rows.items():
+        texts = {spellings[_meaning(text)] for text in cells[subject]}
         if len(texts) > 1:
             raise BadData(
                 f"{tables[0].path}: {subject} has several values of '{column}' for this condition "

@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 
 from bids_isc.inputs.names import ACQUISITION, SPATIAL, VARIANT, stem
 
 _FIRST = (*ACQUISITION, *VARIANT, "hemi", *SPATIAL, "atlas")
 _LAST = ("contrast", "stat", "desc")
 _LONGEST_LABEL = 40
+
+WITHIN_VS_BETWEEN = "withinVsBetween"
+"""The contrast that every analysis of groups has, whatever the groups are called."""
 
 
 def file_name(entities: Mapping[str, str], suffix: str, extension: str = "") -> str:
@@ -33,9 +38,19 @@ def label(text: str) -> str:
 
 def labels(texts: Iterable[str]) -> dict[str, str]:
     """A label for each text, distinct even on file systems that ignore letter case."""
-    plain = {text: label(text) for text in texts}
-    folded = [name.casefold() for name in plain.values()]
-    return {text: name + (_digest(text) if folded.count(name.casefold()) > 1 else "") for text, name in plain.items()}
+    return _distinct({text: label(text) for text in texts})
+
+
+def _distinct(names: Mapping[str, str], reserved: Sequence[str] = ()) -> dict[str, str]:
+    """Add a digest of its key to each name that another has too, until no two are alike."""
+    counts = Counter(name.casefold() for name in [*names.values(), *reserved])
+    shared = {key for key, name in names.items() if counts[name.casefold()] > 1}
+    if not shared:
+        return dict(names)
+    longer = {key: name + _digest(key) if key in shared else name for key, name in names.items()}
+    # The keys change too, so that two with the same digest part in the next round.
+    settled = _distinct({f"{key}+": name for key, name in longer.items()}, reserved)
+    return dict(zip(names, settled.values(), strict=True))
 
 
 def contrast_label(first: str, second: str, relation: str = "Vs") -> str:
@@ -44,5 +59,13 @@ def contrast_label(first: str, second: str, relation: str = "Vs") -> str:
     return f"{names[first]}{relation}{names[second]}"
 
 
+def contrast_labels(groups: Sequence[str]) -> dict[tuple[str, str], str]:
+    """Give each two groups, in their order, the label of their difference. No other contrast has that label."""
+    names = labels(groups)
+    pairs = list(itertools.combinations(groups, 2))
+    joined = {repr((first, second)): f"{names[first]}Vs{names[second]}" for first, second in pairs}
+    return dict(zip(pairs, _distinct(joined, [WITHIN_VS_BETWEEN]).values(), strict=True))
+
+
 def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:6]
+    return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:6]
