@@ -1,10 +1,11 @@
-"""The one place where users' text files are opened and decoded."""
+"""The one place where users' text files are opened and decoded, and where their text is kept from being run."""
 
 from __future__ import annotations
 
 import codecs
 import json
 import logging
+import re
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,18 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 _ANNEX_POINTERS = (b"/annex/objects/", b"version https://git-lfs")
+_FORMULA = re.compile(r"'*\s*[=+@\uff1d\uff0b\uff0d\uff20-].", re.DOTALL)
+_SIGNED_NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
+
+
+def as_plain_cell(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula. Numbers stay as they are."""
+    return f"'{text}" if _FORMULA.match(text) and not _SIGNED_NUMBER.fullmatch(text) else text
+
+
+def from_plain_cell(cell: str) -> str:
+    """Undo `as_plain_cell`."""
+    return cell[1:] if cell.startswith("'") and as_plain_cell(cell[1:]) == cell else cell
 
 
 def require(path: Path) -> None:

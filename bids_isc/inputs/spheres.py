@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from bids_isc.errors import BadData, BadUsage, listing
 from bids_isc.geometry import Geometry, Volume
-from bids_isc.inputs.tables import one_spelling, read_table
+from bids_isc.inputs.tables import one_spelling, read_table, without_totals
 from bids_isc.settings.networks import SPHERE_RADIUS
 
 
@@ -57,7 +57,7 @@ def read_spheres(source: Path | str, radius: float | None) -> Spheres:
 
 
 def _from_table(path: Path) -> Spheres:
-    table = read_table(path, ["x", "y", "z"])
+    table = without_totals(read_table(path, ["x", "y", "z"]))
     if not len(table):
         raise BadData(f"{path}: has no rows. Give each sphere a row with its x, y and z in mm.")
     centres = np.column_stack([table.numbers(axis) for axis in "xyz"])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import itertools
+import logging
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -13,7 +14,9 @@ from pathlib import Path
 import numpy as np
 
 from bids_isc.errors import BadData, CorruptFile, suggestion
-from bids_isc.text import read_text
+from bids_isc.text import from_plain_cell, read_text
+
+log = logging.getLogger(__name__)
 
 MAX_ROWS = 1_000_000
 MAX_COLUMNS = 50_000
@@ -24,6 +27,8 @@ _MISSING = {"", "n/a", "na", "nan", "#n/a", "null"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+(e[+-]?\d+)?", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_TOTAL = re.compile(r"((grand|sub)[ -]?)?totals?|gesamt")
+_SUMMARIES = {"sum", "summe", "mean", "average"}
 _RECORD = re.compile(r"""^(?:(?<![^\t;,|\n])"(?:[^"\t]|"")*+"(?![^\t;,|\n])|.)*+""", re.MULTILINE)
 
 
@@ -134,6 +139,31 @@ def read_table(path: Path, required: Sequence[str] = (), keep: Callable[[str], b
     return table
 
 
+def without_totals(table: Table, keep: Sequence[bool] = ()) -> Table:
+    """Leave out the rows that a spreadsheet's user has added to sum up the others, unless `keep` marks them."""
+    rows: list[int] = []
+    for row, cells in enumerate(zip(*table.cells.values(), strict=True)):
+        title = next((cell for cell in cells if not _is_value(cell)), "")
+        word = folded(title).rstrip(" :")
+        is_summary = _TOTAL.fullmatch(word) or (word in _SUMMARIES and _sums_up(table, row, rows))
+        if is_summary and not (keep and keep[row]):
+            log.warning("%s: the row '%s' sums up the others, and is left out.", table.where(row), title)
+        else:
+            rows.append(row)
+    return table.rows(rows)
+
+
+def _sums_up(table: Table, row: int, above: list[int]) -> bool:
+    """Tell whether each number of a row is the sum or mean of those above it. SuM is also a nucleus."""
+    for column in table.cells.values():
+        cells = [column[place].replace(",", ".").replace("\u2212", "-") for place in (*above, row)]
+        if above and all(_NUMBER.fullmatch(cell) for cell in cells):
+            *values, last = map(float, cells)
+            if not np.isclose(last, [np.sum(values), np.mean(values)], atol=0.5).any():
+                return False
+    return len(above) > 1
+
+
 def _records(text: str) -> Iterator[tuple[int, str]]:
     """Each row's first line number and its text. A line break inside a quoted cell becomes a space."""
     number = 1
@@ -149,7 +179,8 @@ def _split(path: Path, line: str, delimiter: str) -> list[str]:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if '"' in line else None
     except csv.Error as error:
         raise CorruptFile(f"{path}: not readable as a table ({error}). Save it as tab-separated text.") from error
-    return [cell.strip() for cell in cells or line.split(delimiter)]
+    cells = [cell.strip() for cell in cells or line.split(delimiter)]
+    return [from_plain_cell(cell) for cell in cells] if "'" in line else cells
 
 
 def _find_header(path: Path, lines: list[str], required: Sequence[str]) -> tuple[int, str]:

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from bids_isc.execution.folders import temporary_folder
+from bids_isc.text import as_plain_cell
 
 Columns = Mapping[str, Sequence[Any] | np.ndarray]
 
@@ -59,10 +60,10 @@ def _plain(value: Any) -> Any:
 
 
 def as_tsv(columns: Columns) -> str:
-    """A BIDS table, with n/a for None and NaN."""
+    """A BIDS table, with n/a for None and NaN, in which a spreadsheet finds no formula."""
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    writer.writerow(columns)
+    writer.writerow(as_plain_cell(str(name)) for name in columns)
     writer.writerows(zip(*([_cell(value) for value in column] for column in columns.values()), strict=True))
     return text.getvalue()
 
@@ -72,4 +73,4 @@ def _cell(value: Any) -> str:
         return "n/a" if math.isnan(value) else f"{value:.9g}" if isinstance(value, float) else str(value)
     if isinstance(value, bool | np.bool_):
         return str(int(value))
-    return "n/a" if value is None or value == "" else str(value)
+    return "n/a" if value is None or value == "" else as_plain_cell(str(value))

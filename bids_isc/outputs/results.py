@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import os
+import re
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -25,6 +26,11 @@ from bids_isc.text import read_json
 MANIFEST = "manifest.json"
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+_P_VALUE = re.compile(r"p(fdr|fdrby|fwe|bonferroni|cluster|tfce)?")
+_NAN_IN_P_MAPS = (
+    "NaN marks locations that were not tested. AFNI and programs built on ITK read NaN as 0, which in this map looks "
+    "significant. There, use the thresholded map, or the map of z."
+)
 
 
 @dataclass(frozen=True)
@@ -50,6 +56,8 @@ class Results:
     ) -> None:
         """A map (locations,), a stack of maps (maps, locations), or a time series that begins at `StartTime`."""
         names = image_names(geometry, entities, suffix, series=isinstance(values, Series))
+        if _P_VALUE.fullmatch(entities.get("stat", "")):
+            details |= {"MissingValues": _NAN_IN_P_MAPS}
         paths = [self.file(entities, name, description, sources, **details) for name in names]
         if isinstance(values, Series):
             write_series(paths, geometry, replace(values, start=details.get("StartTime", values.start)))

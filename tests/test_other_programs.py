@@ -1,0 +1,61 @@
+"""What spreadsheets and viewers make of our files, and we of theirs."""
+
+import csv
+import io
+import json
+
+import nibabel as nib
+import numpy as np
+import pytest
+from toy import PLAIN, smooth_signal
+
+from bids_isc.inputs.spheres import read_spheres
+from bids_isc.inputs.tables import read_table
+from bids_isc.outputs.files import as_tsv
+
+
+def cells(text):
+    return list(csv.reader(io.StringIO(text), delimiter="\t"))
+
+
+@pytest.mark.parametrize("name", ["=1+1", "+A1", "-2+3", "@SUM(A1)", "'=1"])
+def test_a_formula_stays_text_and_is_read_back(tmp_path, name):
+    text = as_tsv({"index": [1], name: [name]})
+    assert cells(text) == [["index", f"'{name}"], ["1", f"'{name}"]]
+    (tmp_path / "a.tsv").write_text(text)
+    assert read_table(tmp_path / "a.tsv").texts(name) == [name]
+
+
+def test_ordinary_names_and_numbers_are_unchanged():
+    values = ["Left-Amygdala", "Heschl's", "a=b", "-", "-1.5e-3", "+2", -3, -0.25, np.float32(-2.5), -np.inf]
+    assert cells(as_tsv({"-6": values})) == [["-6"], *([str(value)] for value in values)]
+
+
+@pytest.mark.parametrize(
+    ("row", "names"),
+    [("Total,4,6,8", "ab"), ("TOTAL:,,,", "ab"), ("Mean,2,3,4", "ab"), ("SuM,0,-14,-12", ["a", "b", "SuM"])],
+)
+def test_a_summary_row_is_no_sphere(tmp_path, row, names):
+    (tmp_path / "a.csv").write_text(f"name,x,y,z\na,1,2,3\nb,3,4,5\n{row}\n")
+    assert read_spheres(tmp_path / "a.csv", None).names == list(names)
+
+
+def test_p_maps_warn_of_nan_and_lags_start_at_the_first_lag(toy):
+    toy.fill().participant(*PLAIN)
+    toy.group("--analysis", "isc", "lag", "--max-lag", 6, "--n-draws", 19, "--correction", "bonferroni")
+    for stat in ("p", "pfdr", "pfwe", "pbonferroni", "r"):
+        sidecar = json.loads(toy.result(f"*_stat-{stat}_desc-isc_statmap.json").read_text())
+        assert ("AFNI" in sidecar.get("MissingValues", "")) == (stat != "r")
+    assert nib.load(toy.result("*_lags.nii.gz")).header["toffset"] == -6
+
+
+def test_a_cifti_lag_series_peaks_at_zero_seconds(toy):
+    axis = nib.cifti2.BrainModelAxis.from_mask(np.ones(4), "cortex_left")
+    axis += nib.cifti2.BrainModelAxis.from_mask(np.ones(4), "cortex_right")
+    for number in range(3):
+        series = toy.rng.normal(100, 0.1, (60, 8)) + smooth_signal(60)[:, None]
+        toy.add_surface(f"sub-{number}_task-story", series, space="fsLR_den-91k", axis=axis)
+    toy.participant(*PLAIN)
+    toy.group("--analysis", "lag", "--max-lag", 6, "--test", "none")
+    image = nib.load(toy.result("*_lags.dtseries.nii"))
+    assert (image.header.get_axis(0).time[image.get_fdata().argmax(axis=0)] == 0).all()
