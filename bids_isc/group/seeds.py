@@ -13,6 +13,7 @@ from bids_isc.group.locations import Regions
 from bids_isc.group.study import Study
 from bids_isc.inputs.regions import read_mask
 from bids_isc.inputs.spheres import Spheres
+from bids_isc.inputs.templates import other_template
 from bids_isc.settings.networks import ALL_REGIONS, SPHERE_RADIUS
 
 _NUMBER = r"\s*([+-]?\d{1,3}(?:\.\d*)?)\s*"
@@ -47,7 +48,10 @@ def _read(study: Study, word: Path | str) -> list[tuple[str, str, np.ndarray]]:
     """The name, meaning and flat indices of each seed that a word stands for."""
     if isinstance(word, Path):
         name = re.sub(r"_?(mask$|hemi-L)", "", word.name.partition(".")[0]) or "mask"
-        return [(name, f"the mask {word.name}", np.flatnonzero(read_mask(word, study.geometry)))]
+        warnings = other_template(word, study.space)
+        points = np.flatnonzero(read_mask(word, study.geometry, warnings))
+        study.warnings += [warning for warning in warnings if warning not in study.warnings]
+        return [(name, f"the mask {word.name}", points)]
     regions = study.locations
     if match := _COORDINATE.fullmatch(word):
         centre, radius = np.array(match.groups()[1:], float), study.settings.sphere_radius or SPHERE_RADIUS

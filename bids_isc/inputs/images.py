@@ -1,22 +1,27 @@
-"""Reading NIfTI, GIFTI and CIFTI files as rows of locations, a few volumes at a time."""
+"""Reading NIfTI, MGZ, GIFTI and CIFTI files as rows of locations, a few volumes at a time."""
 
 from __future__ import annotations
 
 import io
 import math
+import re
+import struct
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import ParseError, iterparse
+from xml.etree.ElementTree import ParseError, fromstring, iterparse
 from xml.parsers.expat import ExpatError
 
 import nibabel as nib
 import numpy as np
 from isal import igzip, isal_zlib
+from nibabel.arrayproxy import ArrayProxy
+from nibabel.cifti2 import Cifti2HeaderError
 from nibabel.filebasedimages import ImageFileError
+from nibabel.freesurfer.mghformat import MGHError, MGHHeader
 from nibabel.spatialimages import HeaderDataError
 
 from bids_isc.errors import BadData, CorruptFile
@@ -34,6 +39,8 @@ _BEST_DEFLATE_RATIO = 1100
 _DAMAGE: tuple[Any, ...] = (
     ImageFileError,
     HeaderDataError,
+    Cifti2HeaderError,
+    MGHError,
     OSError,
     EOFError,
     ValueError,
@@ -44,6 +51,13 @@ _DAMAGE: tuple[Any, ...] = (
     ExpatError,
 )
 _CIFTI_EXTENSIONS = (".dtseries.nii", ".dscalar.nii", ".dlabel.nii")
+_MGH_EXTENSIONS = (".mgz", ".mgh")
+_MGH_BYTES_BESIDE = 1024  # more than the header and the footer take
+_CIFTI_INTENTS = range(3000, 3100)
+_CIFTI_XML, _WORKBENCH_XML = 32, 30  # codes of NIfTI extensions
+_TIME_BITS = 0x38
+_SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}
+_GZIP_MARK = b"\x1f\x8b"
 
 
 @contextmanager
@@ -82,7 +96,7 @@ class Image:
     def chunks(self) -> Iterator[np.ndarray]:
         """Consecutive volumes as floats, (volumes, locations). They may be read-only."""
         if isinstance(self.geometry, Volume):
-            return _nifti_chunks(self)
+            return _mgh_chunks(self) if self.paths[0].suffix in _MGH_EXTENSIONS else _nifti_chunks(self)
         return _cifti_chunks(self) if self.geometry.cifti else _gifti_chunks(self)
 
     def single(self) -> np.ndarray:
@@ -96,38 +110,123 @@ class Image:
 
 
 def open_image(paths: Sequence[Path]) -> Image:
-    """Read the header of a NIfTI or CIFTI file, or of a left and a right GIFTI file."""
+    """Read the header of a NIfTI, MGZ or CIFTI file, or of a left and a right GIFTI file."""
     first = paths[0]
     if first.name.endswith(".gii"):
         (left, volumes), (right, others) = (gifti_shape(path) for path in paths)
         if volumes != others:
             raise BadData(f"{first}: has {volumes} volumes, the other hemisphere {others}. Run fMRIPrep on it again.")
         return Image(tuple(paths), Surface.of_hemispheres(left, right), volumes)
+    if first.suffix in _MGH_EXTENSIONS:
+        return _open_mgh(first)
     if first.exists() and not first.name.endswith((".nii", ".nii.gz")):
-        raise BadData(f"{first}: is not a NIfTI, GIFTI or CIFTI file. Convert it, for instance with nib-convert.")
+        raise BadData(f"{first}: is not a NIfTI, MGZ, GIFTI or CIFTI file. Convert it, as with nib-convert.")
     with reading(first), _open(first) as stream:
         header = _header(first, stream)
         if first.name.endswith(_CIFTI_EXTENSIONS):
-            rows, columns = (load(first).header.get_axis(number) for number in (0, 1))
+            rows, columns = map(load(first).header.get_axis, (0, 1))
             if not isinstance(columns, nib.cifti2.BrainModelAxis):
-                raise ValueError("its columns are not grayordinates")
+                raise _not_dense(first)
             return Image((first,), Surface(columns, cifti=True), len(rows), getattr(rows, "step", None))
+        if header["intent_code"] in _CIFTI_INTENTS:
+            raise _not_dense(first)
         shape = (*header.get_data_shape(), 1, 1, 1)
         affine = header.get_best_affine()
         if not np.isfinite(affine).all() or not np.linalg.det(affine):
             raise ValueError("its affine is singular")
-        seconds = {"msec": 1e-3, "usec": 1e-6}.get(header.get_xyzt_units()[1], 1) * float(header["pixdim"][4])
+        seconds = _SECONDS_PER_UNIT.get(int(header["xyzt_units"]) & _TIME_BITS, 1) * float(header["pixdim"][4])
         geometry = Volume(shape[:3], affine, int(header["sform_code"] or header["qform_code"]))
         return Image((first,), geometry, math.prod(shape[3:]), round(seconds, 6) if seconds > 0 else None)
 
 
 def load(path: Path) -> Any:
     """nibabel's image, once its header is known to be within the limits."""
+    if path.name.endswith(_CIFTI_EXTENSIONS):
+        return _load_cifti(path)
     return nib.load(path, **({} if path.suffix == ".gii" else {"mmap": False}))
 
 
+def _not_dense(path: Path) -> BadData:
+    return BadData(
+        f"{path}: is a CIFTI file, but only those of grayordinates are read, unzipped and with names that end in "
+        f"{', '.join(_CIFTI_EXTENSIONS)}. For parcels, pass the dlabel file that they were made with."
+    )
+
+
+def _load_cifti(path: Path) -> nib.Cifti2Image:
+    """Open a CIFTI file without its voxel sizes. They mean nothing there, and nibabel refuses those that are 0."""
+    header, extensions = _extended_header(path)
+    if _CIFTI_XML not in extensions:
+        raise BadData(f"{path}: is named as CIFTI, but is a plain NIfTI file. Let its name end in .nii alone.")
+    if re.search(rb"<CIFTI[^>]*Version=.1", extensions[_CIFTI_XML]):
+        raise BadData(
+            f"{path}: is in the older format CIFTI-1. Convert it with "
+            f"'wb_command -file-convert -cifti-version-convert {path.name} 2 new.{path.name}'."
+        )
+    axes = nib.cifti2.Cifti2Extension(_CIFTI_XML, extensions[_CIFTI_XML]).get_content()
+    shape = header.get_data_shape()[4:]
+    if shape != axes.matrix.get_data_shape():
+        raise ValueError("its size differs from what its XML describes")
+    layout = (shape, header.get_data_dtype(), header.get_data_offset(), *header.get_slope_inter())
+    return nib.Cifti2Image(ArrayProxy(path, layout, mmap=False), axes)
+
+
+def _extended_header(path: Path) -> tuple[Any, dict[int, bytes]]:
+    """Read a NIfTI header, and the content of its extensions by their codes."""
+    with _open(path) as stream:
+        header = _header(path, stream)
+    with _open(path) as stream:
+        block = stream.read(header.get_data_offset())
+    extensions = {}
+    start, fields = header.single_vox_offset, struct.Struct(f"{header.endianness}ii")
+    while start + fields.size < len(block):
+        size, code = fields.unpack_from(block, start)
+        if size < fields.size:
+            break
+        extensions[code] = block[start + fields.size : start + size].rstrip(b"\0")
+        start += size
+    return header, extensions
+
+
+def workbench_names(path: Path) -> dict[int, str]:
+    """Read the names of labels that Workbench keeps in a volume's header. The volume is valid without them."""
+    with suppress(*_DAMAGE):
+        _, extensions = _extended_header(path)
+        labels = fromstring(extensions[_WORKBENCH_XML]).iter("Label")
+        return {int(label.attrib["Key"]): label.text or "" for label in labels}
+    return {}
+
+
+def _open_mgh(path: Path) -> Image:
+    with reading(path):
+        with _open(path) as stream:
+            block = stream.read(MGHHeader.template_dtype.itemsize)
+        if len(block) < MGHHeader.template_dtype.itemsize:
+            raise EOFError("it ends within its header")
+        header = MGHHeader(block)
+        shape = [int(size) for size in header.get_data_shape()]
+        _check_limits(path, math.prod(shape), math.prod(shape[3:]))
+        if shape[1:3] == [1, 1]:
+            raise BadData(f"{path}: holds values on a surface. Convert it to GIFTI with mri_convert.")
+        return Image((path,), Volume(tuple(shape[:3]), header.get_affine().astype(float)), math.prod(shape[3:]))
+
+
+def _mgh_chunks(image: Image) -> Iterator[np.ndarray]:
+    (path,) = image.paths
+    with reading(path), _open(path) as stream:
+        values = nib.MGHImage.from_bytes(stream.read(_MGH_BYTES_BESIDE + 4 * image.geometry.size * image.n_volumes))
+        volumes = np.asarray(values.dataobj, np.float32).reshape(-1, image.n_volumes, order="F").T
+    yield from np.split(volumes, range(image.chunk_volumes, len(volumes), image.chunk_volumes))
+
+
+def _is_zipped(path: Path) -> bool:
+    """Look at a file's content, since browsers unzip downloads and keep their names."""
+    with path.open("rb") as stream:
+        return stream.read(len(_GZIP_MARK)) == _GZIP_MARK
+
+
 def _open(path: Path) -> Any:
-    return igzip.open(path, "rb") if path.suffix == ".gz" else path.open("rb")
+    return igzip.open(path, "rb") if _is_zipped(path) else path.open("rb")
 
 
 def _check_limits(path: Path, locations: int, volumes: int, header_bytes: int = 0) -> None:
@@ -150,12 +249,14 @@ def _header(path: Path, stream: Any) -> Any:
     header = kind(block, check=False)
     header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1  # NIfTI asks readers to take 0 for 1
     shape = [int(size) for size in header.get_data_shape()]
+    if header.get_data_dtype().kind == "c" or header.get_data_dtype().names:
+        raise CorruptFile(f"{path}: holds colours or complex numbers. Pass an image with one real number per voxel.")
     if min(shape, default=0) < 1 or header.get_data_dtype().kind not in "iuf" or not np.isfinite(header["vox_offset"]):
         raise ValueError("its header describes no real-valued image")
     offset = max(header.get_data_offset(), kind.single_vox_offset)
     locations = shape[-1] if path.name.endswith(_CIFTI_EXTENSIONS) else math.prod(shape[:3])
     _check_limits(path, locations, math.prod(shape) // locations, offset)
-    room = path.stat().st_size * (_BEST_DEFLATE_RATIO if path.suffix == ".gz" else 1)
+    room = path.stat().st_size * (_BEST_DEFLATE_RATIO if _is_zipped(path) else 1)
     if offset + math.prod(shape) * header.get_data_dtype().itemsize > room:
         raise ValueError("it is too small for what its header describes")
     stream.read(offset - len(block))

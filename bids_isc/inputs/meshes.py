@@ -11,7 +11,8 @@ import numpy as np
 
 from bids_isc.errors import BadData
 from bids_isc.geometry import Geometry, Mesh, Surface
-from bids_isc.inputs.images import reading
+from bids_isc.inputs.images import gifti_shape, load, reading
+from bids_isc.inputs.templates import foreign_template
 
 _FSAVERAGE5_VERTICES = 10242
 
@@ -24,6 +25,12 @@ def with_meshes(geometry: Geometry, space: str, paths: Sequence[Path]) -> Geomet
     if not paths:
         bundled = space.startswith("fsaverage") and set(sizes.values()) == {_FSAVERAGE5_VERTICES}
         return replace(geometry, meshes=_fsaverage5()) if bundled else geometry
+    for path in paths:
+        if template := foreign_template(path, space):
+            raise BadData(
+                f"{path}: is named for {template}, and the data are in {space}, whose vertices lie elsewhere. "
+                f"Pass the meshes of {space} to --surface-mesh or, if these are, put space-{space} in their names."
+            )
     meshes = {side: _read_mesh(path) for side, path in zip("LR", paths, strict=True)}
     for (side, mesh), path in zip(meshes.items(), paths, strict=True):
         if side in sizes and len(mesh.points) != sizes[side]:
@@ -40,6 +47,8 @@ def _read_mesh(path: Path) -> Mesh:
     from nilearn.surface import load_surf_mesh
 
     with reading(path):
+        if path.suffix == ".gii" and gifti_shape(path) and not load(path).get_arrays_from_intent("pointset"):
+            raise BadData(f"{path}: holds values, not a mesh. Pass midthickness surf.gii files to --surface-mesh.")
         mesh = load_surf_mesh(path)
     return Mesh(np.asarray(mesh.coordinates, float), np.asarray(mesh.faces, int))
 

@@ -2,32 +2,33 @@
 
 from __future__ import annotations
 
-import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 
 from bids_isc.errors import BadData, MissingInput, listing
-from bids_isc.geometry import Geometry, Surface, Volume
+from bids_isc.geometry import Geometry, Volume
 from bids_isc.inputs.dataset import Dataset, data_folders
 from bids_isc.inputs.discovery import VOLUME_EXTENSIONS
-from bids_isc.inputs.images import gifti_shape, load, open_image, reading
+from bids_isc.inputs.images import open_image
+from bids_isc.inputs.label_images import (
+    LabelImage,
+    both_hemispheres,
+    is_hemisphere,
+    join_hemispheres,
+    read_hemisphere,
+    read_labels,
+)
+from bids_isc.inputs.legend_files import LEGEND_EXTENSIONS, find_legend, image_stem
+from bids_isc.inputs.legends import Legend, read_legend
 from bids_isc.inputs.spaces import Space
-from bids_isc.inputs.tables import one_spelling, read_table
+from bids_isc.inputs.templates import other_template as other_template
 
 GREY_MATTER_THRESHOLD = 0.25  # Nastase et al. (2019), appendix A
-
-_SIDES = [
-    ("hemi-L", "hemi-R"),
-    (r"(?<![A-Za-z])lh(?![A-Za-z])", "rh"),
-    ("left", "right"),
-    (r"(?<![A-Za-z])L(?![A-Za-z])", "R"),
-]
-_BACKGROUND = re.compile(r"unknown|\?+|background.*|.*medial[ _]?wall", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -40,141 +41,86 @@ class Atlas:
     """Every region of the atlas, including those that no location carries."""
     networks: dict[int, str]
     sources: tuple[Path, ...]
+    warnings: tuple[str, ...] = ()
+    notices: tuple[str, ...] = ()
 
 
 def read_atlas(paths: Sequence[Path], geometry: Geometry) -> Atlas:
-    """Read a NIfTI, dlabel, label.gii or annot atlas. The TSV beside it names the regions, or else the file does."""
-    if paths[0].suffix in (".tsv", ".csv"):
+    """Read a NIfTI, MGZ, dlabel, label.gii or annot atlas. Its table names the regions, or else the file does."""
+    if paths[0].suffix in LEGEND_EXTENSIONS:
         raise BadData(f"{paths[0]}: is a table. Pass the atlas's image, or for a table of coordinates use --spheres.")
-    if _is_hemisphere(paths[0]):
-        paths = _both_hemispheres(paths)
-        labels, names = _hemisphere_labels(paths, geometry)
+    sides = []
+    if is_hemisphere(paths[0]):
+        paths = both_hemispheres(paths)
+        sides = [read_hemisphere(path) for path in paths]
+        image = join_hemispheres(*sides)
     elif len(paths) > 1:
         raise BadData(f"--atlas takes one image, or a left and a right surface, not {listing(paths)}.")
     else:
-        image = open_image(paths)
-        values = np.nan_to_num(image.single())
-        if abs(values - values.round()).max() > 0.01 or values.min() < 0:
+        image = read_labels(paths[0])
+    labels = _onto(geometry, image.labels, image.geometry, paths[0])
+    table = find_legend(paths[0], one_hemisphere=bool(sides))
+    legend = Legend(image.names)
+    if table:
+        try:
+            legend = _shared_legend(table, image, sides) if image.right_offset else _legend(table, image)
+        except BadData as error:
+            # A TSV or CSV is meant for the atlas unless the file has names itself and the table is not its namesake.
+            is_named = any(name for part in sides or [image] for name in part.names.values())
+            if table.suffix in (".tsv", ".csv") and (table.stem == image_stem(paths[0]) or not is_named):
+                raise
+            legend = Legend(image.names, warnings=(f"The names in {table.name} were not used. {error}",))
+            table = None
+    notices = []
+    if not any(legend.names.values()):
+        notices.append(f"No table of names was found for {paths[0].name}, so its regions are numbered.")
+    elif table:
+        notices.append(f"The regions of {paths[0].name} have their names from {table.name}.")
+    names = {index: name or f"region{index}" for index, name in legend.names.items()}
+    sources = (*paths, table) if table else tuple(paths)
+    warnings = image.warnings + legend.warnings
+    return Atlas(_title(paths[0]), labels, names, legend.networks, sources, warnings, tuple(notices))
+
+
+def _title(path: Path) -> str:
+    stem = image_stem(path)
+    if entity := re.search(r"(?:atlas|seg)-([A-Za-z0-9+]+)", stem):
+        return entity[1]
+    return re.sub(r"_?hemi-L|^lh\.|\.L$", "", stem).lstrip("_").removesuffix("_dseg")
+
+
+def _legend(table: Path, image: LabelImage) -> Legend:
+    """Read a table, and refuse it if it gives one of the image's own names to another label."""
+    legend = read_legend(table, image.names)
+    places = {name: index for index, name in legend.names.items()}
+    for index, name in image.names.items():
+        if name in places and legend.names[index] != name:
             raise BadData(
-                f"{paths[0]}: holds values that are not whole labels. Pass a segmentation, not probabilities."
+                f"{table}: has '{name}' at index {places[name]}, and the atlas's own file at {index}. "
+                "Correct the table, or move it away to use the file's names."
             )
-        values = values.round().astype(int)
-        own = load(paths[0]).header.get_axis(0).label[0] if paths[0].name.endswith(".dlabel.nii") else {}
-        names = {int(index): own.get(index, (f"region{index}",))[0] for index in np.unique(values) if index}
-        labels = _onto(geometry, values, image.geometry, paths[0])
-    stem = re.sub(r"(\.(dlabel|label))?\.(nii|nii\.gz|gii|annot)$", "", paths[0].name)
-    stems = [
-        re.sub(r"_?hemi-L|^lh\.|\.L$", "", stem).lstrip("_"),
-        re.sub(r"_(space|res|den|hemi)-[A-Za-z0-9]+", "", stem),
-    ]
-    tables = [
-        paths[0].with_name(name + end)
-        for name in ([] if len(paths) > 1 else [stem]) + stems
-        for end in (".tsv", ".csv")
-    ]
-    table = next(filter(os.path.lexists, tables), None)
-    names, networks = _read_names(table, names) if table else (names, {})
-    entity = re.search(r"(?:atlas|seg)-([A-Za-z0-9+]+)", stem)
-    title = entity[1] if entity else stems[0].removesuffix("_dseg")
-    return Atlas(title, labels, names, networks, (*paths, *([table] if table else [])))
+    return replace(legend, names={index: name for index, name in legend.names.items() if index not in image.background})
 
 
-def _read_names(path: Path, known: dict[int, str]) -> tuple[dict[int, str], dict[int, str]]:
-    table = read_table(path, ["index"])
-    indices = table.numbers("index")
-    if np.isnan(indices).any() or (indices % 1).any() or len(set(indices)) < len(indices):
-        raise BadData(f"{path}: the column 'index' must hold each label once, as a whole number.")
-    texts = table.texts(table.find("name", "label") or "name")
-    names = {int(index): name or f"region{index:.0f}" for index, name in zip(indices, texts, strict=True) if index}
-    if unnamed := sorted(known.keys() - names.keys()):
-        raise BadData(f"{path}: has no row for the atlas's labels {listing(unnamed)}. Is it the table of this image?")
-    networks = zip(indices, one_spelling(table.optional("network", "network_label")), strict=True)
-    return dict(sorted(names.items())), {int(index): network for index, network in networks if network}
-
-
-def _is_hemisphere(path: Path) -> bool:
-    return path.suffix in (".gii", ".annot")
-
-
-def _both_hemispheres(paths: Sequence[Path]) -> Sequence[Path]:
-    """The left and the right file; the right one is found by its name if only the left is given."""
-    rights = [paths[0].with_name(re.sub(left, right, paths[0].name)) for left, right in _SIDES]
-    if len(paths) == 2:
-        sides = [_side(path, other) for path, other in (paths, paths[::-1])]
-        if paths[0] == paths[1] or (sides[0] and sides[0] == sides[1]):
-            raise BadData(f"{paths[0]} and {paths[1]} are the same hemisphere. Pass a left and a right one.")
-        return paths[::-1] if sides[0] == "R" or sides[1] == "L" else paths
-    right = next((path for path in rights if path != paths[0] and os.path.lexists(path)), None)
-    if len(paths) > 2 or right is None:
-        raise MissingInput(
-            f"{paths[0]}: covers one hemisphere. Name the left file, and keep the right one beside it "
-            "with hemi-R for hemi-L, or rh for lh."
-        )
-    return [paths[0], right]
-
-
-def _side(path: Path, other: Path) -> str | None:
-    """Which hemisphere a file says it is, or else its name does beside the other's."""
-    if path.suffix == ".gii":
-        gifti_shape(path)
-        with reading(path):
-            if side := {"CortexLeft": "L", "CortexRight": "R"}.get(load(path).meta.get("AnatomicalStructurePrimary")):
-                return side
-    return "L" if any(other.name == re.sub(left, right, path.name) != path.name for left, right in _SIDES) else None
-
-
-def _hemisphere_labels(paths: Sequence[Path], geometry: Geometry) -> tuple[np.ndarray, dict[int, str]]:
-    """Join two hemispheres. If they use the same numbers, the right one's follow on from the left one's."""
-    (left, left_names), (right, right_names) = (_read_hemisphere(path) for path in paths)
-    if np.intersect1d(left[left > 0], right).size:
-        shift = max(left_names)
-        right = np.where(right > 0, right + shift, 0)
-        right_names = {index + shift: name for index, name in right_names.items()}
-    else:
-        # Both files may list all regions, of which each has its own.
-        left_names = {index: name for index, name in left_names.items() if index in left}
-        right_names = {index: name for index, name in right_names.items() if index in right}
-    if set(left_names.values()) & set(right_names.values()):
-        left_names = {index: f"L_{name}" for index, name in left_names.items()}
-        right_names = {index: f"R_{name}" for index, name in right_names.items()}
-    source = Surface.of_hemispheres(len(left), len(right))
-    return _onto(geometry, np.r_[left, right], source, paths[0]), left_names | right_names
-
-
-def _read_hemisphere(path: Path) -> tuple[np.ndarray, dict[int, str]]:
-    with reading(path):
-        if path.suffix == ".annot":
-            try:
-                labels, _, raw = nib.freesurfer.read_annot(path)
-            except Exception as error:  # nibabel raises the bare class here
-                raise ValueError(error) from error
-            # The first entry of a colour table is a region like any other, unless its name says otherwise.
-            names = dict(enumerate(bytes(name).decode(errors="replace") for name in raw))
-            if names and not _BACKGROUND.fullmatch(names[0]):
-                labels, names = labels + 1, {index + 1: name for index, name in names.items()}
-        else:
-            gifti_shape(path)
-            image = load(path)
-            labels, names = image.darrays[0].data.astype(int), image.labeltable.get_labels_as_dict()
-    names = {int(index): names.get(index) or f"region{index}" for index in {*names, *np.unique(labels)} if index > 0}
-    names = {index: name for index, name in names.items() if not _BACKGROUND.fullmatch(name)}
-    return np.where(np.isin(labels, list(names)), labels, 0), names
-
-
-def other_template(path: Path, space: Space) -> list[str]:
-    """A warning if an atlas's or mask's name puts it in another template than the data's."""
-    named = re.search(r"(?:^|_)(?:space|tpl)-([A-Za-z0-9]+)", path.name)
-    differs = named and named[1] != space.space and not space.is_surface
-    return (
-        [f"{path.name} is named for {named[1]}, and the data are in {space.space}. It was not warped."]
-        if named and differs
-        else []
-    )
+def _shared_legend(table: Path, image: LabelImage, sides: Sequence[LabelImage]) -> Legend:
+    """Read the table of hemispheres that use the same numbers. It numbers both in a row, or each as its file does."""
+    try:
+        return _legend(table, image)
+    except BadData:
+        left, right = (_legend(table, side) for side in sides)
+        if max(left.names) > max(max(side.names) for side in sides):
+            raise
+    names: dict[int, str] = {}
+    networks: dict[int, str] = {}
+    for prefix, offset, legend, side in zip("LR", (0, image.right_offset), (left, right), sides, strict=True):
+        names |= {index + offset: f"{prefix}_{legend.names[index]}" for index in side.names}
+        networks |= {index + offset: network for index, network in legend.networks.items() if index in side.names}
+    return Legend(names, networks, left.warnings)
 
 
 def read_mask(path: Path, geometry: Geometry, notes: list[str] | None = None) -> np.ndarray:
     """Which of the data's locations lie in a mask: those where it is neither 0 nor NaN."""
-    image = open_image(_both_hemispheres([path]) if path.suffix == ".gii" else [path])
+    image = open_image(both_hemispheres([path]) if path.suffix == ".gii" else [path])
     values = np.nan_to_num(image.single())
     if notes is not None and (abs(values - values.round()) > 0.01).any():
         notes.append(
