@@ -116,8 +116,10 @@ def _warn_of_axis_order(arrays: Arrays, name: str) -> None:
         sample = np.array([series[:_SAMPLED] for series in arrays.series[:_SAMPLED]])
         as_given = _mean_correlation(sample[::_UNRELATED_VOLUMES])
         reordered = _mean_correlation(sample.transpose(2, 0, 1))
-        # With time points taken for participants, z-scored data share nothing, and raw data share their anatomy.
-        suspect = reordered > 0.02 and not reordered / 20 < as_given < 0.95
+        neighbours = _mean_correlation(np.stack([np.hstack(list(sample[:-1])), np.hstack(list(sample[1:]))]))
+        # With time points taken for participants, z-scored data share nothing but with their neighbours in time, and
+        # raw data share their anatomy.
+        suspect = reordered > 0.02 and (not 0.005 < as_given < 0.95 or neighbours > as_given + 0.1)
     if suspect:
         warnings.warn(
             f"{name} has {n_participants} participants, {n_times} time points and {n_locations} locations. If that "
