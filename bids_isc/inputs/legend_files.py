@@ -113,5 +113,7 @@ def _fsl_atlas(image: Path) -> str:
 def _freesurfer_lut(image: Path) -> Path | None:
     if not _FREESURFER_VOLUME.search(image.name) or image.name.endswith(".dlabel.nii"):
         return None
-    folders = [image.parent, *filter(None, [os.environ.get("FREESURFER_HOME")])]
-    return next(filter(os.path.lexists, (Path(folder, FREESURFER_LUT) for folder in folders)), None)
+    tables = [image.with_name(FREESURFER_LUT)]
+    if home := os.environ.get("FREESURFER_HOME"):
+        tables.append(Path(home, FREESURFER_LUT))
+    return next((path for path in tables if os.path.lexists(path)), None)
