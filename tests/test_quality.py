@@ -124,3 +124,17 @@ def test_a_group_with_a_lower_isc_is_not_a_set_of_outliers(toy):
     toy.participant(*PLAIN)
     toy.group("--groups", "group", "--test", "none")
     assert qc(toy)["flags"].tolist() == ["outlier"] + ["none"] * 11
+
+
+def test_censoring_neither_flags_a_participant_nor_hides_a_duplicate():
+    rng = np.random.default_rng(0)
+    data = rng.standard_normal((300, 30)) + rng.standard_normal((8, 300, 30))
+    data[4] = data[1]
+    censored = np.zeros((8, 300), bool)
+    censored[4] = rng.random(300) < 0.6
+    block = standardize(data, censored)
+    profiles = screening.lag_profiles(block, [300], 5)
+    assert not profiles.shifted.any() and not screening.low_outliers(profiles.at_zero, profiles.chance).any()
+    pairwise = screening.mean_pairwise(block)
+    assert pairwise[1, 4] == pytest.approx(1, abs=1e-5) and pairwise[0, 4] == pytest.approx(0.5, abs=0.05)
+    assert screening.duplicates(pairwise, 30).tolist() == [[1, 4]]

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bids_isc.measures.isc import fisher_z, summarize
+from bids_isc.measures.censoring import has_censoring
+from bids_isc.measures.isc import fisher_z, pair_values, summarize
 from bids_isc.measures.lag import lagged_estimate
-from bids_isc.measures.series import presence
+from bids_isc.measures.series import batches, measured_points, presence
 
 _CLEAR_PEAK = 3.5  # standard deviations of chance, above no correlation
 _CLEAR_GAIN = 2.0  # the same, above the correlation at lag 0
@@ -86,7 +87,9 @@ def _over_all_shifts(block: np.ndarray) -> np.ndarray:
         used = own.any(axis=0) & (norms > 1e-3)
         cross = np.fft.rfft(own[:, used], axis=0) * np.fft.rfft(others[:, used] / norms[used], axis=0).conj()
         curve[:] = np.fft.irfft(cross.sum(axis=1), len(own)) / max(used.sum(), 1)
-    return curves
+    # Censored points add nothing to the products, though they count in the length of the others' series.
+    measured_share = measured_points(np.ascontiguousarray(block)).mean(axis=1, keepdims=True)
+    return curves / np.sqrt(np.where(measured_share > 0, measured_share, 1))
 
 
 def _robust_sd(values: np.ndarray) -> float:
@@ -116,10 +119,25 @@ def low_outliers_given_groups(r: np.ndarray, chance: np.ndarray, groups: Sequenc
 
 def mean_pairwise(block: np.ndarray) -> np.ndarray:
     """The mean r of every two participants over the locations that both have; NaN on the diagonal."""
+    if has_censoring(block):
+        return _mean_over_shared_points(block)
     flat, present = block.reshape(len(block), -1), presence(block).astype(np.float32)
     shared = present @ present.T
     np.fill_diagonal(shared, 0)
     return np.clip(flat @ flat.T / np.where(shared > 0, shared, np.nan), -1, 1)
+
+
+def _mean_over_shared_points(block: np.ndarray) -> np.ndarray:
+    first, second = np.triu_indices(len(block), 1)
+    total = np.zeros(len(first))
+    count = np.zeros(len(first))
+    for part in batches(block.shape[2], len(first)):
+        values = pair_values(np.ascontiguousarray(block[..., part]))
+        total += np.nansum(values, axis=1)
+        count += np.isfinite(values).sum(axis=1)
+    means = np.full((len(block), len(block)), np.nan)
+    means[first, second] = means[second, first] = total / np.where(count > 0, count, np.nan)
+    return means
 
 
 def duplicates(pairwise: np.ndarray, n_locations: int) -> np.ndarray:
