@@ -119,7 +119,7 @@ def entity(files, key):
 
 
 def test_one_number_in_several_spellings_is_one_group(toy):
-    files = group_by(toy, ["1.0", "1", "01", "1,0", "10", "10.00"])
+    files = group_by(toy, ["1.0", "1", "01", "1,0", "10", "1.00E+01"])
     assert entity(files, "group") == {"1", "10"}
     assert json.loads(toy.result("task-*_group-1_stat-r_desc-isc_statmap.json").read_text())["Groups"] == {
         "1": ["sub-01", "sub-02", "sub-03", "sub-04"]

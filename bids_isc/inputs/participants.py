@@ -28,7 +28,7 @@ def same_label(key: str, cell: str, label: str) -> bool:
 def _meaning(text: str) -> Decimal | str:
     """Give what a label is compared by: its value if it is a number, or else its text in any letter case."""
     plain = folded(text).replace("\u2212", "-")
-    if re.fullmatch(r"[+-]?(\d*\.?\d+|\d+,\d\d?)", plain):
+    if re.fullmatch(r"[+-]?(\d*\.?\d+|\d+,\d\d?)(e[+-]\d{1,3})?", plain):
         return Decimal(plain.replace(",", "."))
     return plain
 
