@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-import itertools
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from bids_isc.errors import BadData, BadUsage, MissingInput, Problems, listing
+from bids_isc.errors import AppError, BadData, BadUsage, MissingInput, Problems, listing
 from bids_isc.execution.workers import Workers
+from bids_isc.group.run_contents import Columns, RunContents
+from bids_isc.inputs.accounting import Unused, account, sentences
 from bids_isc.inputs.custom import find_custom
-from bids_isc.inputs.dataset import Dataset
-from bids_isc.inputs.discovery import Run, discover, unprocessed
+from bids_isc.inputs.dataset import Dataset, subjects
+from bids_isc.inputs.discovery import Run, Selection, discover, outside_selection, scan_name
 from bids_isc.inputs.events import find_events
+from bids_isc.inputs.images import open_image
 from bids_isc.inputs.names import natural
 from bids_isc.inputs.participants import session_order
 from bids_isc.outputs.records import Record, fingerprint, is_whole, read_record, run_folder, stored_runs
@@ -30,6 +32,8 @@ from bids_isc.settings.option import flag
 _PER_TASK = ("trial_type", "segments_file")
 _ALIKE_IN_ALL_RUNS = re.compile(r"(?!.*(comp_?cor|cosine|outlier|edge_comp|aroma))", re.IGNORECASE)
 _AGAIN = "Run the participant level again"
+_FALSE_START = 0.9
+"""A run that is left out, and shorter than this share of the next one, may have been broken off and begun again."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,12 @@ class StoredRun:
     """Why it takes no part: the participant level's reason, or a limit on motion."""
     sessions_ordered: bool = True
     """Whether the order of the participant's sessions is known."""
+    position: int = 0
+    """Its place in the order of scanning, among all of the participant's runs of the task."""
+    false_start: bool = False
+    """Whether it is excluded, and much shorter than the next run."""
+    other_columns: Sequence[Columns] = ()
+    """For each segment, what else its events say."""
 
     def _files(self, ending: str) -> list[Path]:
         names = [name for name in self.record.files if ending in name and not name.endswith(".json")]
@@ -58,6 +68,20 @@ class StoredRun:
 
 
 @dataclass(frozen=True)
+class AbsentRun:
+    """A run that is not selected, of a participant who has others. It keeps its place among them."""
+
+    entities: Mapping[str, str]
+    position: int
+    excluded: bool
+    """Whether an exclusion names it."""
+    segments: set[tuple[str, str]] | None
+    """The trial type and stimulus of its segments, if they are known."""
+    false_start: bool
+    """Whether it may have been broken off: it is much shorter than the next run, or was never preprocessed."""
+
+
+@dataclass(frozen=True)
 class Catalog:
     """Every selected run, and the job's settings completed by the stored ones."""
 
@@ -67,6 +91,9 @@ class Catalog:
     settings: Settings
     warnings: list[str]
     notices: list[str]
+    absent: Sequence[AbsentRun] = ()
+    unused: Sequence[Unused] = ()
+    """Every other participant, scan and file that takes no part."""
 
 
 def read_catalog(dataset: Dataset, settings: Settings, workers: Workers) -> Catalog:
@@ -87,7 +114,7 @@ def read_catalog(dataset: Dataset, settings: Settings, workers: Workers) -> Cata
                 run_folder(settings.output_dir, run.entities),
             )
             if record and is_whole(record, folder):
-                runs.append(StoredRun(run, record, folder, record.exclusion or _too_much_motion(record, settings)))
+                runs.append(StoredRun(run, record, folder, record.exclusion or _too_much_motion(run, record, settings)))
             else:
                 unfinished.append(run)
     if unfinished:
@@ -101,35 +128,84 @@ def read_catalog(dataset: Dataset, settings: Settings, workers: Workers) -> Cata
     _check_settings(runs, settings, problems)
     notices = _check_inputs(runs, dataset, workers, problems)
     problems.raise_any()
-    runs = _in_order_of_scanning(runs, dataset)
+    unused = account(dataset, settings, selection, stored)
+    runs, absent = _in_order_of_scanning(runs, selection, unused, dataset)
+    for label in subjects(dataset.fmriprep):
+        if label not in selection.labels:
+            unused.append(Unused(f"sub-{label}", str(outside_selection({"sub": label}, settings)), expected=True))
+    notices += sentences(unused, expected=True)
     if selection.other_tasks:
         notices.append(
             "Not analysed, for lack of participant results: "
             f"{listing(f'task-{task}' for task in selection.other_tasks)}."
         )
-    return Catalog(runs, selection.left_out, _completed(settings, runs), _warnings(runs, dataset, settings), notices)
+    warnings = _warnings(runs) + sentences(unused, expected=False)
+    return Catalog(runs, selection.left_out, _completed(settings, runs), warnings, notices, absent, unused)
 
 
-def _in_order_of_scanning(runs: Sequence[StoredRun], dataset: Dataset) -> list[StoredRun]:
-    ordered = []
-    for subject, group in itertools.groupby(runs, lambda run: run.run.subject):
-        own = sorted(group, key=lambda run: natural(run.run.entities.get("run", "1")))
-        sessions = {run.run.entities.get("ses", "") for run in own}
-        known = session_order(dataset, subject, sessions)
-        for session in known or sorted(sessions, key=natural):
-            ordered += [
-                replace(run, sessions_ordered=bool(known)) for run in own if run.run.entities.get("ses", "") == session
-            ]
-    return ordered
+def _in_order_of_scanning(
+    runs: Sequence[StoredRun], selection: Selection, unused: Sequence[Unused], dataset: Dataset
+) -> tuple[list[StoredRun], list[AbsentRun]]:
+    """Number each participant's runs of a task, those that are left out among them, and read what they showed."""
+    stored = {run.run.name: run for run in runs}
+    passed_over = {scan_name(scan.entities): scan for scan in selection.passed_over}
+    series = {name: scan.bold for name, scan in passed_over.items()} | {run.run.name: run.run.bold for run in runs}
+    scans: dict[tuple[str, str], list[Mapping[str, str]]] = defaultdict(list)
+    for run in runs:
+        scans[run.run.entities["sub"], run.run.entities["task"]].append(run.run.entities)
+    for entities in [*(scan.entities for scan in selection.passed_over), *(item.lost_scan for item in unused)]:
+        if entities and (entities["sub"], entities["task"]) in scans:
+            scans[entities["sub"], entities["task"]].append(entities)
+    contents = RunContents(dataset)
+    ordered, absent = [], []
+    for (label, _), of_task in scans.items():
+        options = stored[scan_name(of_task[0])].record.settings
+        selected = {entities.get("ses", "") for entities in of_task if scan_name(entities) in stored}
+        sessions, known = _sessions(dataset, f"sub-{label}", selected, {scan.get("ses", "") for scan in of_task})
+        of_task.sort(key=lambda scan: (sessions.index(scan.get("ses", "")), natural(scan.get("run", "1"))))
+        names = [scan_name(entities) for entities in of_task]
+        for position, (name, entities) in enumerate(zip(names, of_task, strict=True)):
+            following = series.get(names[position + 1], ()) if position + 1 < len(names) else ()
+            if name in stored:
+                run = stored[name]
+                false_start = bool(run.exclusion) and _much_shorter(series[name], following)
+                columns = contents.other_columns(entities, run.record)
+                ordered.append(
+                    replace(
+                        run, sessions_ordered=known, position=position, false_start=false_start, other_columns=columns
+                    )
+                )
+            else:
+                excluded = name in passed_over and passed_over[name].excluded
+                false_start = not series.get(name) or _much_shorter(series[name], following)
+                absent.append(
+                    AbsentRun(entities, position, excluded, contents.segments(entities, options), false_start)
+                )
+    return ordered, absent
 
 
-def _too_much_motion(record: Record, settings: Settings) -> str | None:
+def _sessions(dataset: Dataset, subject: str, selected: set[str], scanned: set[str]) -> tuple[list[str], bool]:
+    """Put the scanned sessions in order, and tell whether the order of the selected ones is known."""
+    order = session_order(dataset, subject, scanned) or session_order(dataset, subject, selected)
+    return [*(order or []), *sorted(scanned.difference(order or []), key=natural)], order is not None
+
+
+def _much_shorter(bold: Sequence[Path], following: Sequence[Path]) -> bool:
+    """Compare two runs' lengths. A run that is left out need not be readable."""
+    with suppress(AppError):
+        return bool(following) and open_image(bold).n_volumes < _FALSE_START * open_image(following).n_volumes
+    return False
+
+
+def _too_much_motion(run: Run, record: Record, settings: Settings) -> str | None:
     share = len(record.censored_volumes) / sum(segment.volumes for segment in record.segments)
     motion = record.mean_framewise_displacement
     if share > settings.max_censored:
         return f"{share:.0%} of its volumes are censored, more than --max-censored {settings.max_censored:g}"
     if settings.max_mean_fd and motion is None:
-        raise BadData("--max-mean-fd: the confounds tables hold no motion. Drop the option.")
+        raise BadData(
+            f"--max-mean-fd: the confounds of {run.name} hold no motion. Drop the option, or --exclude the run."
+        )
     if motion is not None and 0 < settings.max_mean_fd < motion:
         return f"its mean framewise displacement is {motion:.2f} mm, more than --max-mean-fd {settings.max_mean_fd:g}"
     return None
@@ -219,7 +295,7 @@ def _same(first: Any, second: Any) -> bool:
     return set(first) == set(second) if isinstance(first, list) else bool(first == second)
 
 
-def _warnings(runs: Sequence[StoredRun], dataset: Dataset, settings: Settings) -> list[str]:
+def _warnings(runs: Sequence[StoredRun]) -> list[str]:
     names = defaultdict(list)
     for run in runs:
         for note in run.record.warnings if not run.exclusion else ():
@@ -232,4 +308,4 @@ def _warnings(runs: Sequence[StoredRun], dataset: Dataset, settings: Settings) -
         if lacking := {name: everything - own for name, own in regressors.items() if own != everything}:
             absent = listing(sorted(set().union(*lacking.values())), 5)
             warnings.append(f"{absent} were regressed out of some runs, but not of {listing(lacking, 5)}.")
-    return warnings + unprocessed(dataset, settings, [run.run for run in runs])
+    return warnings

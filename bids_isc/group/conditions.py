@@ -10,12 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bids_isc.errors import BadData, Problems, listing
-from bids_isc.group.alignment import Source, Stretch, place
+from bids_isc.group.alignment import Source, Stretch, in_use, place, segment_name
 from bids_isc.group.catalog import Catalog, StoredRun
 from bids_isc.group.division import divide
-from bids_isc.group.matching import Occurrence, match, stimulus_key
+from bids_isc.group.matching import Occurrence, match, name_whole_runs
+from bids_isc.group.mismatches import differing_events, differing_stimuli
 from bids_isc.inputs.names import natural
-from bids_isc.inputs.tables import folded
+from bids_isc.inputs.timing import same_tr
 from bids_isc.participant.segments import MIN_VOLUMES
 from bids_isc.settings import Settings
 
@@ -66,6 +67,12 @@ class Condition:
     """Why each participant who has runs of the condition takes no part."""
     warnings: tuple[str, ...]
     notices: tuple[str, ...]
+    incomplete: tuple[str, ...] = ()
+    """Those of `left_out` who lack a segment. The others have no run that is not excluded."""
+    repeated: bool = False
+    """Whether anyone was shown a segment more than once."""
+    overlapping: bool = False
+    """Whether anyone saw a stimulus in runs that overlap."""
 
     @property
     def segments(self) -> tuple[int, ...]:
@@ -106,42 +113,95 @@ def build_conditions(catalog: Catalog, presentation: int = 0) -> tuple[list[Cond
 def build_condition(
     name: str, entities: dict[str, str], found: list[Occurrence], catalog: Catalog, presentation: int
 ) -> Condition:
-    """One of the conditions that `divide` gives. Of repeats, `presentation` (from 0) is used."""
-    settings = catalog.settings
-    left_out = {
+    """One of the conditions that `divide` gives. Of repeats, `presentation` (from 0) is used.
+
+    Whenever someone is left out, all is decided again without them, so that they leave no trace in the result.
+    """
+    exclusions = {
         item.subject: f"{item.stored.run.name}: {item.stored.exclusion}" for item in found if item.stored.exclusion
     }
+    remaining = {item.subject for item in found if not item.stored.exclusion}
+    left_out = {subject: reason for subject, reason in exclusions.items() if subject not in remaining}
+    incomplete: list[str] = []
+    while True:
+        _check_enough(name, remaining, left_out)
+        items = [item for item in found if item.subject in remaining]
+        try:
+            condition = _lined_up(name, entities, name_whole_runs(items) if left_out else items, catalog, presentation)
+        except _Incomplete as error:
+            for subject, reason in error.reasons.items():
+                cause = f" ({exclusions[subject]})" if subject in exclusions else ""
+                left_out[subject] = f"{reason}{cause}; see --missing-segments"
+                incomplete.append(subject)
+                remaining.remove(subject)
+        else:
+            return replace(condition, left_out=left_out, incomplete=tuple(incomplete))
+
+
+class _Incomplete(Exception):
+    """Some participants lack a segment, and --missing-segments leaves them out."""
+
+    def __init__(self, reasons: dict[str, str]) -> None:
+        self.reasons = reasons
+
+
+def _lined_up(
+    name: str, entities: dict[str, str], found: list[Occurrence], catalog: Catalog, presentation: int
+) -> Condition:
+    """The condition of exactly these participants."""
+    settings = catalog.settings
     usable = [item for item in found if not item.stored.exclusion]
-    _check_enough(name, {item.subject for item in usable}, left_out)
-    tr = _one_tr(usable)
-    unselected = [entities_ for entities_, _ in catalog.unselected if entities_["task"] == entities["task"]]
-    pool = settings.pool_stimuli or settings.groups == STIMULUS_COLUMN
-    matched = match(found, unselected, pool_stimuli=pool, repeats=settings.repeats)
     everyone = sorted({item.subject for item in usable}, key=natural)
-    notices, warnings = list(matched.notices), [] if settings.by_events else _differing_events(usable, tr)
+    absent = [run for run in catalog.absent if run.entities["task"] == entities["task"]]
+    pool = settings.pool_stimuli or settings.groups == STIMULUS_COLUMN
+    matched = match(found, absent, pool_stimuli=pool, repeats=settings.repeats)
+    warnings: list[str] = []
+    segments = _of_most(_in_usual_order(list(matched.segments.values()), found), everyone, warnings)
+    segments = [shown for shown in segments if in_use(shown, settings, presentation)]
+    used = [in_use(shown, settings, presentation) for shown in segments]
+    lacking = {
+        subject: f"{subject} lacks segment {number} of {len(used)}, {segment_name(shown)}"
+        for number, shown in enumerate(used, 1)
+        for subject in everyone
+        if subject not in shown
+    }
+    if lacking and settings.missing_segments == "drop-participant":
+        raise _Incomplete(lacking)
+    tr = _one_tr([item for shown in used for items in shown.values() for item in items] or usable)
     problems = Problems()
     stretches: list[Stretch] = []
-    for shown in _in_usual_order(list(matched.segments.values()), found):
+    for shown in segments:
+        with problems.collect():
+            stretches.append(place(shown, tr, settings, presentation))
+    problems.raise_any()
+    dropped = _settle_missing(everyone, stretches, lacking, settings, warnings)
+    if not settings.by_events:
+        warnings += differing_events(used, tr)
+        warnings += [] if pool else differing_stimuli(used)
+    stimuli = {
+        subject: " + ".join(sorted({item.stimulus or "" for item in usable if item.subject == subject}))
+        for subject in everyone
+    }
+    notices = [*matched.notices, *(note for stretch in stretches for note in stretch.notices)]
+    warnings += [note for stretch in stretches for note in stretch.warnings][:1]
+    return _joined(name, entities, tr, stretches, dropped, stimuli, warnings, notices)
+
+
+def _of_most(
+    segments: list[dict[str, list[Occurrence]]], everyone: Sequence[str], warnings: list[str]
+) -> list[dict[str, list[Occurrence]]]:
+    """Keep the segments that more than half of the participants have, and warn of the others."""
+    common = []
+    for shown in segments:
         having = {subject for subject, items in shown.items() if any(not item.stored.exclusion for item in items)}
-        if 2 * len(having) <= len(everyone):
+        if 2 * len(having) > len(everyone):
+            common.append(shown)
+        else:
             runs = listing((item.stored.run.name for items in shown.values() for item in items), 5)
             warnings.append(
                 f"A segment that only {len(having)} of {len(everyone)} participants have was not used: in {runs}."
             )
-            continue
-        with problems.collect():
-            stretches += filter(None, [place(shown, tr, settings, presentation)])
-    problems.raise_any()
-    participants, stretches, dropped = _settle_missing(everyone, stretches, settings, left_out, warnings)
-    left_out = {subject: reason for subject, reason in left_out.items() if subject not in participants}
-    _check_enough(name, participants, left_out)
-    stimuli = {
-        subject: " + ".join(sorted({item.stimulus or "" for item in usable if item.subject == subject}))
-        for subject in participants
-    }
-    notices += [note for stretch in stretches for note in stretch.notices]
-    warnings += [note for stretch in stretches for note in stretch.warnings][:1]
-    return _joined(name, entities, tr, stretches, dropped, stimuli, left_out, warnings, notices)
+    return common
 
 
 def _check_enough(name: str, participants: Sequence[str] | set[str], left_out: dict[str, str]) -> None:
@@ -159,35 +219,13 @@ def _one_tr(found: Sequence[Occurrence]) -> float:
     trs = {item.stored.run.name: item.stored.record.repetition_time for item in found}
     usual = Counter(trs.values()).most_common(1)[0][0]
     longest = max(item.segment.volumes for item in found)
-    if odd := [f"{name} ({tr:g} s)" for name, tr in trs.items() if abs(tr - usual) * longest > 0.1 * usual]:
+    if odd := [f"{name} ({tr:g} s)" for name, tr in trs.items() if not same_tr(tr, usual, longest)]:
         raise BadData(
             f"Mixed TRs: most runs have a TR of {usual:g} s, but not {listing(odd)}, so their volumes cannot be "
             "lined up. "
             f"Run the participant level with --interpolate-tr {max(trs.values()):g}, or leave them out with --exclude."
         )
     return usual
-
-
-def _differing_events(found: Sequence[Occurrence], tr: float) -> list[str]:
-    """A warning if whole runs are used although the events of the same run differ among participants."""
-    first: dict[tuple[str | None, int], Occurrence] = {}
-    counts: Counter[str] = Counter()
-    for item in found:
-        counts[item.subject] += 1
-        events = item.stored.record.whole_run_events
-        if events is None:
-            continue
-        other = first.setdefault((item.stimulus, 0 if item.stimulus else counts[item.subject]), item)
-        theirs = other.stored.record.whole_run_events or []
-        own, others = (np.array([row[:2] for row in rows], float) for rows in (events, theirs))
-        names = [[(folded(row[2] or ""), stimulus_key(row[3])) for row in rows] for rows in (events, theirs)]
-        if names[0] != names[1] or not np.allclose(own, others, 0, tr / 2, equal_nan=True):
-            return [
-                f"Whole runs were analysed, but the events of {other.stored.run.name} and {item.stored.run.name} "
-                "differ, "
-                "so the participants may be misaligned. Cut the stimulus out with --trial-type."
-            ]
-    return []
 
 
 def _in_usual_order(
@@ -200,33 +238,24 @@ def _in_usual_order(
 
 
 def _settle_missing(
-    everyone: list[str], stretches: list[Stretch], settings: Settings, left_out: dict[str, str], warnings: list[str]
-) -> tuple[list[str], list[Stretch], np.ndarray]:
-    """Apply --missing-segments: gives the participants, the stretches, and the points to drop for all."""
-    dropped = [np.zeros(len(stretch.times), bool) for stretch in stretches]
-    lacking = {}
-    for number, (stretch, drop) in enumerate(zip(stretches, dropped, strict=True), 1):
-        absent = {subject: np.arange(len(drop)) for subject in everyone if subject not in stretch.sources}
-        for subject, points in (stretch.gaps | absent).items():
-            part = (
-                f"{stretch.times[points[0]]:.0f} to {stretch.times[points[-1]]:.0f} s of "
-                if subject in stretch.gaps
-                else ""
-            )
-            why = f" ({left_out[subject]})" if subject in left_out else ""
-            lacking[subject] = f"{subject} lacks {part}segment {number} of {len(stretches)}, {stretch.name}{why}"
-            drop[points] |= settings.missing_segments == "drop-segment"
-    if settings.missing_segments == "drop-participant":
-        left_out |= {subject: f"{reason}; see --missing-segments" for subject, reason in lacking.items()}
-        everyone = [subject for subject in everyone if subject not in lacking]
-    elif lacking:
-        outcome = (
-            "was dropped for everyone"
-            if settings.missing_segments == "drop-segment"
-            else "counts as censored, which lowers their ISC"
-        )
+    everyone: list[str], stretches: list[Stretch], lacking: dict[str, str], settings: Settings, warnings: list[str]
+) -> np.ndarray:
+    """Apply --missing-segments to those `lacking` a segment and those with long gaps. Gives the points to drop."""
+    lacking = dict(lacking)
+    dropped = [np.zeros(0, bool)]
+    for number, stretch in enumerate(stretches, 1):
+        missing = np.full(len(stretch.times), any(subject not in stretch.sources for subject in everyone))
+        for subject, points in stretch.gaps.items():
+            part = f"{stretch.times[points[0]]:.0f} to {stretch.times[points[-1]]:.0f} s"
+            lacking[subject] = f"{subject} lacks {part} of segment {number} of {len(stretches)}, {stretch.name}"
+            missing[points] = True
+        dropped.append(missing & (settings.missing_segments == "drop-segment"))
+    if lacking and settings.missing_segments == "drop-participant":
+        raise _Incomplete(lacking)
+    if lacking:
+        outcome = "was dropped for everyone" if settings.missing_segments == "drop-segment" else "counts as censored"
         warnings.append(f"{'; '.join(lacking.values())}. What is lacking {outcome}.")
-    return everyone, stretches, np.concatenate([np.zeros(0, bool), *dropped])
+    return np.concatenate(dropped)
 
 
 def _joined(
@@ -236,7 +265,6 @@ def _joined(
     stretches: list[Stretch],
     dropped: np.ndarray,
     stimuli: dict[str, str],
-    left_out: dict[str, str],
     warnings: list[str],
     notices: list[str],
 ) -> Condition:
@@ -270,6 +298,20 @@ def _joined(
         )
     times = np.concatenate([stretch.times for stretch in stretches])[kept]
     return Condition(
-        name, entities, participants, tr, tuple(spans), times, censored[:, kept], stimuli, sources, tuple(lengths),
-        kept, left_out, tuple(dict.fromkeys(warnings)), tuple(dict.fromkeys(notices)),
-    )  # fmt: skip
+        name=name,
+        entities=entities,
+        participants=participants,
+        tr=tr,
+        spans=tuple(spans),
+        times=times,
+        censored=censored[:, kept],
+        stimuli=stimuli,
+        sources=sources,
+        full_lengths=tuple(lengths),
+        kept=kept,
+        left_out={},
+        warnings=tuple(dict.fromkeys(warnings)),
+        notices=tuple(dict.fromkeys(notices)),
+        repeated=any(stretch.repeated for stretch in stretches),
+        overlapping=any(stretch.overlapping for stretch in stretches),
+    )

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import itertools
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence, Set
+from dataclasses import dataclass, field, replace
 from pathlib import PurePosixPath
 from typing import NamedTuple
 
 from bids_isc.errors import BadData, listing
-from bids_isc.group.catalog import StoredRun
-from bids_isc.inputs.names import natural, normal
+from bids_isc.group.catalog import AbsentRun, StoredRun
+from bids_isc.group.numbering import RunNumber, Scan, Series, places, presentations, without_doubtful
+from bids_isc.group.run_contents import Columns
+from bids_isc.inputs.discovery import scan_name
+from bids_isc.inputs.names import normal, pick
 from bids_isc.outputs.records import StoredSegment
 
-RunNumber = tuple[str, str]
-"""The session and the run."""
-
 _SAME_LENGTH_VOLUMES = 3
+_PROTOCOL = ("acq", "ce", "rec", "dir")
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Occurrence:
     first_row: int
     stimulus: str | None
     """Its stim_file; for a whole run, those of its events."""
+    other_columns: Columns = field(default_factory=dict)
 
     @property
     def subject(self) -> str:
@@ -57,20 +59,32 @@ class Match:
     notices: list[str] = field(default_factory=list)
 
 
-def occurrences(runs: Sequence[StoredRun]) -> Iterator[Occurrence]:
-    """The segments of one task's runs.
+def occurrences(runs: Sequence[StoredRun]) -> list[Occurrence]:
+    """The segments of one task's runs."""
+    items = []
+    for run in runs:
+        rows = itertools.accumulate((segment.volumes for segment in run.record.segments), initial=0)
+        for segment, row, columns in zip(run.record.segments, rows, run.other_columns, strict=False):
+            items.append(Occurrence(run, segment, row, segment.stim_file, columns))
+    return name_whole_runs(items)
 
-    Whole runs are known by their events' stimuli if all name some, or if those that do reveal different stimuli.
+
+def name_whole_runs(items: Sequence[Occurrence]) -> list[Occurrence]:
+    """Name whole runs by their events' stimuli if all have some, or if those that do reveal different stimuli.
+
+    Participants whose runs are all excluded have no say in this.
     """
+    taking_part = {item.subject for item in items if not item.stored.exclusion}
+    runs = [item.stored for item in items if item.subject in taking_part]
     named: dict[str, set[str]] = defaultdict(set)
     for run in runs:
         named[run.run.subject].update(map(stimulus_key, run.record.whole_run_stimuli))
     by_stimulus = all(run.record.whole_run_stimuli for run in runs) or _any_disjoint(filter(None, named.values()))
-    for run in runs:
-        whole = (" + ".join(run.record.whole_run_stimuli) or None) if by_stimulus else None
-        rows = itertools.accumulate((segment.volumes for segment in run.record.segments), initial=0)
-        for segment, row in zip(run.record.segments, rows, strict=False):
-            yield Occurrence(run, segment, row, segment.stim_file or whole)
+    renamed = []
+    for item in items:
+        whole = " + ".join(item.stored.record.whole_run_stimuli) if by_stimulus else None
+        renamed.append(replace(item, stimulus=item.segment.stim_file or whole or None))
+    return renamed
 
 
 def _any_disjoint(sets: Iterable[Set[str]]) -> bool:
@@ -92,9 +106,9 @@ def is_stimulus(occurrence: Occurrence, wanted: str) -> bool:
 
 
 def match(
-    found: Sequence[Occurrence], unselected: Sequence[Mapping[str, str]], *, pool_stimuli: bool, repeats: str | None
+    found: Sequence[Occurrence], absent: Sequence[AbsentRun], *, pool_stimuli: bool, repeats: str | None
 ) -> Match:
-    """Match one condition's segments. `unselected` are the entities of its runs that the user left out."""
+    """Match one condition's segments. `absent` are the task's runs that are not selected."""
     if not pool_stimuli:
         _check_one_stimulus(found)
     kinds: dict[Key, dict[str, list[Occurrence]]] = defaultdict(lambda: defaultdict(list))
@@ -119,7 +133,7 @@ def match(
             result.notices.append("Segments were placed on the stimulus's clock by their stimulus_onset.")
             result.segments[key] = by_subject
         else:
-            _match_by_run(key, by_subject, unselected, repeats, result)
+            _match_by_run(key, by_subject, absent, repeats, result)
     return result
 
 
@@ -158,32 +172,78 @@ def _check_stimulus_clock(by_subject: Mapping[str, list[Occurrence]]) -> None:
 def _match_by_run(
     key: Key,
     by_subject: Mapping[str, list[Occurrence]],
-    unselected: Sequence[Mapping[str, str]],
+    absent: Sequence[AbsentRun],
     repeats: str | None,
     result: Match,
 ) -> None:
-    several_sessions = any(
-        len({item.stored.run.entities.get("ses") for item in items}) > 1 for items in by_subject.values()
-    )
+    absent = _showing(key, by_subject, absent)
+    sessions = {
+        subject: {item.stored.run.entities.get("ses") for item in items} for subject, items in by_subject.items()
+    }
+    for run in absent:
+        if run.excluded:
+            sessions[f"sub-{run.entities['sub']}"].add(run.entities.get("ses"))
+    several_sessions = any(len(labels) > 1 for labels in sessions.values())
+    if not several_sessions:
+        absent = [run for run in absent if run.entities.get("ses") in sessions[f"sub-{run.entities['sub']}"]]
     runs = {subject: _by_number(items, several_sessions) for subject, items in by_subject.items()}
-    if repeats in ("first", "average") or (repeats is None and _are_repeats(runs)):
-        runs = runs if repeats == "average" else _with_first_presentation(runs)
-        slots = {subject: dict.fromkeys(own, 0) for subject, own in runs.items()}
+    series = without_doubtful(_series(runs, absent, several_sessions), result.notices)
+    runs = {
+        subject: {scan.number: runs[subject][scan.number] for scan in scans if scan.volumes is not None}
+        for subject, scans in series.items()
+    }
+    if repeats == "average":
+        slots = {subject: dict.fromkeys(numbers, 0) for subject, numbers in runs.items()}
+    elif repeats == "first" or (repeats is None and _are_repeats(runs)):
+        _check_order_known(runs)
+        slots = {subject: dict.fromkeys(numbers, 0) for subject, numbers in presentations(series).items()}
     else:
-        left_out = [(f"sub-{entities['sub']}", _number(entities, several_sessions)) for entities in unselected]
-        slots = _slots(runs, left_out, result)
-    for subject, own in runs.items():
-        for number, items in own.items():
-            for repetition, item in enumerate(items):
-                result.segments[key._replace(run=slots[subject][number], repetition=repetition)][subject].append(item)
+        slots = places(series, result.notices)
+    for subject, numbers in slots.items():
+        for number, slot in numbers.items():
+            for repetition, item in enumerate(runs[subject].get(number, [])):
+                result.segments[key._replace(run=slot, repetition=repetition)][subject].append(item)
+
+
+def _showing(key: Key, by_subject: Mapping[str, list[Occurrence]], absent: Sequence[AbsentRun]) -> list[AbsentRun]:
+    """The absent runs that may show a kind of segment, and were acquired as some selected run was."""
+    protocols = [pick(item.stored.run.entities, _PROTOCOL) for items in by_subject.values() for item in items]
+
+    def shows(run: AbsentRun) -> bool:
+        return run.segments is None or any(
+            trial_type.casefold() == key.trial_type and key.stimulus in ("", stimulus_key(stimulus))
+            for trial_type, stimulus in run.segments
+        )
+
+    return [
+        run
+        for run in absent
+        if f"sub-{run.entities['sub']}" in by_subject and pick(run.entities, _PROTOCOL) in protocols and shows(run)
+    ]
+
+
+def _series(runs: Mapping[str, Runs], absent: Sequence[AbsentRun], several_sessions: bool) -> Series:
+    """Each participant's selected and absent runs together, in the order of scanning."""
+    positioned: dict[str, dict[RunNumber, tuple[int, Scan]]] = {subject: {} for subject in runs}
+    for run in absent:
+        number = _number(run.entities, several_sessions)
+        doubtful = run.false_start or run.segments is None
+        scan = Scan(number, scan_name(run.entities), volumes=None, usable=False, doubtful=doubtful)
+        positioned[f"sub-{run.entities['sub']}"][number] = (run.position, scan)
+    for subject, numbered in runs.items():
+        for number, items in numbered.items():
+            stored = items[0].stored
+            volumes = sum(item.segment.volumes for item in items)
+            scan = Scan(number, stored.run.name, volumes, usable=not stored.exclusion, doubtful=stored.false_start)
+            positioned[subject][number] = (stored.position, scan)
+    return {
+        subject: [scan for _, scan in sorted(scans.values(), key=lambda entry: entry[0])]
+        for subject, scans in positioned.items()
+    }
 
 
 def _number(entities: Mapping[str, str], several_sessions: bool) -> RunNumber:
     return entities.get("ses", "") if several_sessions else "", normal("run", entities.get("run", "1"))
-
-
-def _in_order(number: RunNumber) -> list[list[str]]:
-    return [natural(part) for part in number]
 
 
 def _by_number(items: Sequence[Occurrence], several_sessions: bool) -> Runs:
@@ -201,8 +261,7 @@ def _by_number(items: Sequence[Occurrence], several_sessions: bool) -> Runs:
     return runs
 
 
-def _with_first_presentation(runs: dict[str, Runs]) -> dict[str, Runs]:
-    """Leave out those whose first presentation is absent, so that a later one does not pass for it."""
+def _check_order_known(runs: Mapping[str, Runs]) -> None:
     for own in runs.values():
         stored = [items[0].stored for items in own.values()]
         if len({session for session, _ in own}) > 1 and not stored[0].sessions_ordered:
@@ -210,9 +269,6 @@ def _with_first_presentation(runs: dict[str, Runs]) -> dict[str, Runs]:
                 f"Which of {listing(run.run.name for run in stored)} came first is not known. Add acq_time to the "
                 "participant's sessions.tsv, choose with --session-label, or pass --repeats average."
             )
-    usual, count = Counter(next(iter(own)) for own in runs.values()).most_common(1)[0]
-    most = max(map(len, runs.values()))
-    return {subject: own for subject, own in runs.items() if usual in own or len(own) == most or 2 * count < len(runs)}
 
 
 def _are_repeats(runs: Mapping[str, Runs]) -> bool:
@@ -223,41 +279,3 @@ def _are_repeats(runs: Mapping[str, Runs]) -> bool:
         if len(own) > 1 and ("" in stimuli or len(stimuli) > 1 or max(lengths) - min(lengths) > _SAME_LENGTH_VOLUMES):
             return False
     return any(len(own) > 1 for own in runs.values())
-
-
-def _slots(
-    runs: Mapping[str, Runs], left_out: Sequence[tuple[str, RunNumber]], result: Match
-) -> dict[str, dict[RunNumber, int]]:
-    """Each run's place among the task's runs: by its number, or by order where only the counts agree."""
-    complete = {
-        frozenset([*own, *(number for who, number in left_out if who == subject)]) for subject, own in runs.items()
-    }
-    counts = Counter(tuple(own) for own in runs.values())
-    # If the runs that the user left out are all that differs, the numbers hold.
-    longest = max(counts, key=lambda own: (len(own), counts[own]))
-    reference = sorted(complete.pop(), key=_in_order) if len(complete) == 1 else list(longest)
-    slots, by_order, unsettled = {}, [], []
-    for subject, own in runs.items():
-        if set(own) <= set(reference):
-            slots[subject] = {number: reference.index(number) for number in own}
-        elif len(own) == len(reference):
-            slots[subject] = {number: place for place, number in enumerate(own)}
-            by_order.append(subject)
-        else:
-            unsettled.append(subject)
-    if unsettled:
-        fullest = max(runs, key=lambda subject: len(set(runs[subject]) & set(reference)))
-        names = {
-            subject: listing(items[0].stored.run.name for items in runs[subject].values())
-            for subject in [*unsettled, fullest]
-        }
-        odd = "; ".join(names[subject] for subject in unsettled[:6])
-        raise BadData(
-            f"Neither the numbers nor the count of the runs {odd} fit {names[fullest]}. "
-            "Leave runs out with --exclude, or name what each shows by stim_file in a --segments-file."
-        )
-    if by_order and (len(reference) > 1 or any(who in by_order for who, _ in left_out)):
-        result.notices.append(
-            f"The runs of {listing(by_order)} are numbered differently, and were matched by their order."
-        )
-    return slots

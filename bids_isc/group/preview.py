@@ -39,6 +39,7 @@ def preview(study: Study) -> Iterator[str]:
         yield f"  outputs  {folder / file_name(study.entities(condition), '*')}  ({', '.join(settings.analysis)})"
     for name, _, reason in zip(*sample.exclusions(study).values(), strict=True):
         yield f"{name}: excluded, {reason}"
+    yield from (f"Not used: {item.name} ({item.reason})" for item in study.catalog.unused)
     yield f"Report: {settings.output_dir / f'group-{settings.name}.html'}"
     least = max(task + held for task, held in study.needs)
     most = max(study.workers.at_once(task, "", held) * task + held for task, held in study.needs)

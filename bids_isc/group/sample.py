@@ -17,11 +17,7 @@ def exclusions(study: Study) -> dict[str, list[str]]:
     rows = [(stem(entities), entities["task"], reason) for entities, reason in study.catalog.unselected]
     rows += [(run.run.name, run.run.entities["task"], run.exclusion) for run in study.catalog.runs if run.exclusion]
     for condition in study.conditions:
-        rows += [
-            (subject, condition.name, reason)
-            for subject, reason in condition.left_out.items()
-            if reason.startswith(f"{subject} ")
-        ]
+        rows += [(subject, condition.name, condition.left_out[subject]) for subject in condition.incomplete]
     return {name: [row[place] for row in rows] for place, name in enumerate(("name", "condition", "reason"))}
 
 
@@ -55,6 +51,10 @@ def run(study: Study) -> Findings:
     study.results.table(
         entities | {"desc": "excluded"}, "runs", left_out, "Runs and participants that were left out, and why.", sources
     )
+    if unused := study.catalog.unused:
+        reasons = {"name": [item.name for item in unused], "reason": [item.reason for item in unused]}
+        text = "Participants, scans and files that took no part although no exclusion names them, and why."
+        study.results.table(entities | {"desc": "unused"}, "runs", reasons, text, sources)
     rows = [
         (
             condition.name,
@@ -122,7 +122,8 @@ def method(study: Study) -> parts.Method:
         "censoring": any(run.record.censored_volumes for run in study.catalog.runs),
         "max_censored": 100 * settings.max_censored,
         "max_mean_fd": settings.max_mean_fd,
-        "repeats": any("more than once" in notice for condition in study.conditions for notice in condition.notices),
+        "repeats": any(condition.repeated for condition in study.conditions),
+        "overlapping": any(condition.overlapping for condition in study.conditions),
         "averaged": settings.repeats == "average",
         "resampled": len(study.resampled),
         "mask": "" if settings.mask is None else "grey" if settings.mask == GREY_MATTER else "own",

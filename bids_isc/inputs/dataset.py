@@ -15,6 +15,7 @@ from bids_isc.inputs.names import ACQUISITION, VARIANT, BidsFile, applies, list_
 from bids_isc.text import read_json
 
 _SEARCH_DEPTH = 3
+_ARCHIVES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.xz", ".tar.bz2", ".7z")
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ def locate(bids_dir: Path, fmriprep_dir: Path | None) -> Dataset:
             raise MissingInput(f"{folder}: no such folder. Check the path and, in a container, that it is mounted.")
     fmriprep = _find_fmriprep(fmriprep_dir or bids_dir)
     is_raw = fmriprep_dir not in (None, bids_dir) or fmriprep.is_relative_to(bids_dir / "derivatives")
-    return Dataset(fmriprep, bids_dir if is_raw and bids_dir != fmriprep else _find_raw(fmriprep))
+    return Dataset(fmriprep, bids_dir if is_raw and not bids_dir.samefile(fmriprep) else _find_raw(fmriprep))
 
 
 def description(root: Path) -> dict[str, Any]:
@@ -116,6 +117,31 @@ def data_folders(root: Path, subject: str, datatype: str = "func") -> list[Path]
     return sorted([*folder.glob(datatype), *folder.glob(f"ses-*/{datatype}")])
 
 
+def archives(root: Path) -> list[Path]:
+    """The archives in a folder that are named after a participant."""
+    return sorted(path for path in root.glob("sub-*") if path.name.endswith(_ARCHIVES))
+
+
+def other_layout(root: Path, label: str = "*") -> str | None:
+    """What to do if a participant's output, or anyone's, is there in a layout that is not read."""
+    packed = [path for path in archives(root) if label == "*" or re.split(r"[_.]", path.name)[0] == f"sub-{label}"]
+    if packed:
+        return (
+            f"fMRIPrep's output is packed in archives such as {packed[0]}. "
+            f"Unpack them, so that the participants' folders lie side by side in {root}."
+        )
+    outer_folders = sorted({*root.glob(f"sub-{label}"), *root.glob(f"sub-{label}_*")})
+    for outer in outer_folders:
+        name = outer.name.partition("_")[0]
+        for inner in (outer / name, outer / "fmriprep" / name):
+            if inner.is_dir():
+                return (
+                    f"fMRIPrep's output has an extra folder for each participant, as in {inner}. "
+                    f"Move the inner sub-* folders, so that they lie side by side in {root}."
+                )
+    return None
+
+
 def _find_fmriprep(top: Path) -> Path:
     if _says_fmriprep(top):
         return top
@@ -125,6 +151,9 @@ def _find_fmriprep(top: Path) -> Path:
     if len(found) > 1:
         raise BadUsage(f"{top} holds several fMRIPrep outputs: {listing(found)}. Choose one with --fmriprep-dir.")
     if not found:
+        for folder in reversed(folders):
+            if advice := other_layout(folder):
+                raise MissingInput(f"{top}: {advice}")
         raise MissingInput(
             f"{top}: found no fMRIPrep output in it or under its derivatives folder. "
             "Run fMRIPrep first, or name its output with --fmriprep-dir."
@@ -161,5 +190,17 @@ def _find_raw(fmriprep: Path) -> Path | None:
     ]
     candidates.append(fmriprep / "sourcedata/raw")
     if isinstance(links, dict) and isinstance(links.get("raw"), str):
-        candidates.append(fmriprep / links["raw"].removeprefix("file://"))
+        linked = fmriprep / links["raw"].removeprefix("file://")
+        if _may_be_source(linked, fmriprep):
+            candidates.append(linked)
     return next((root for root in candidates if os.path.lexists(root / "dataset_description.json")), None)
+
+
+def _may_be_source(linked: Path, fmriprep: Path) -> bool:
+    """Tell whether a link leads to the raw dataset. It names a mount of fMRIPrep's container, now perhaps another."""
+    if not os.access(linked, os.R_OK | os.X_OK) or not linked.is_dir() or linked.samefile(fmriprep):
+        return False
+    if "fmriprep" in str(generator(description(linked)).get("Name", "")).casefold():
+        return False
+    labels = set(subjects(linked))
+    return not labels or not labels.isdisjoint(subjects(fmriprep))

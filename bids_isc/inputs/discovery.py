@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from bids_isc.errors import BadData, BadUsage, MissingInput, NothingMatched, Problems, listing, suggestion
-from bids_isc.inputs.dataset import Dataset, data_folders, subjects
+from bids_isc.inputs.dataset import Dataset, data_folders, other_layout, subjects
 from bids_isc.inputs.names import ACQUISITION, SPATIAL, VARIANT, BidsFile, most_specific, natural, pick, stem
 from bids_isc.inputs.selection import Exclusion, passes, read_exclusions, read_filter
 from bids_isc.inputs.spaces import Space, choose_spaces
@@ -16,7 +16,7 @@ from bids_isc.settings.job import SelectionSettings
 
 VOLUME_EXTENSIONS = (".nii.gz", ".nii")
 _SURFACE_EXTENSIONS = (".func.gii", ".dtseries.nii")
-_ENTITIES = (*ACQUISITION, *VARIANT, "hemi", *SPATIAL, "desc")
+ENTITIES = (*ACQUISITION, *VARIANT, "hemi", *SPATIAL, "desc")
 _OF_IMAGES = ("suffix", "extension", "desc", "hemi", "echo", *SPATIAL)
 """Entities of a filter that a confounds table cannot be expected to share."""
 
@@ -35,7 +35,7 @@ class Run:
     @property
     def name(self) -> str:
         """What messages call it."""
-        return _name(self.entities)
+        return scan_name(self.entities)
 
     @property
     def subject(self) -> str:
@@ -47,94 +47,175 @@ class Run:
 
 
 @dataclass(frozen=True)
+class PassedOver:
+    """A scan that the user's options leave out."""
+
+    entities: dict[str, str]
+    reason: str
+    bold: tuple[Path, ...]
+    """Its series in any one space, if there is one."""
+    excluded: bool
+    """Whether an exclusion names it. Otherwise it lies outside the selected tasks, sessions or filter."""
+
+
+@dataclass(frozen=True)
 class Selection:
-    """The runs to analyse, and the entities of those that the user left out, with the reasons."""
+    """The runs to analyse, and the other scans of the participants who were asked for."""
 
     runs: list[Run]
-    left_out: list[tuple[dict[str, str], str]]
+    passed_over: list[PassedOver]
     other_tasks: list[str]
     """Tasks that were passed over for lack of stored results."""
+    labels: list[str]
+    """The participants whose folders were searched."""
+    exclusions: list[Exclusion]
+
+    @property
+    def left_out(self) -> list[tuple[dict[str, str], str]]:
+        """The entities of the excluded runs, with the reasons."""
+        return [(scan.entities, scan.reason) for scan in self.passed_over if scan.excluded]
 
 
-def _name(entities: dict[str, str]) -> str:
+def scan_name(entities: Mapping[str, str]) -> str:
+    """What messages call a scan."""
     return stem({key: entities[key] for key in ACQUISITION if key in entities})
 
 
-def discover(dataset: Dataset, settings: SelectionSettings, stored: Collection[tuple[str, Space]] = ()) -> Selection:
-    """Select runs. Unless the settings name them, tasks and spaces are those that results are `stored` for."""
+def discover(dataset: Dataset, settings: SelectionSettings, stored: Sequence[Mapping[str, str]] = ()) -> Selection:
+    """Select runs. Unless the settings name them, tasks and spaces are those of the selected `stored` runs."""
     labels = _participants(dataset, settings.participant_label)
-    files = [
+    everything = [
         file
         for label in labels
         for folder in data_folders(dataset.fmriprep, label)
         for file in dataset.files(folder)
-        if file.entities.get("sub") == label and "task" in file.entities and file.entities.keys() <= set(_ENTITIES)
+        if file.entities.get("sub") == label and "task" in file.entities
     ]
-    if not any(map(_is_bold, files)):
-        raise MissingInput(
-            f"{dataset.fmriprep}: holds no preprocessed BOLD for {listing(f'sub-{label}' for label in labels)}. "
-            "Run fMRIPrep with --level full: the levels minimal and resampling write none."
-        )
+    files = [file for file in everything if file.entities.keys() <= set(ENTITIES)]
+    if not any(map(is_bold, files)):
+        raise MissingInput(_why_no_bold(dataset, labels, everything))
     exclusions = read_exclusions(settings.exclude, settings.exclude_file)
     _check_exclusions(exclusions, files, labels, dataset)
-    files = _wanted(files, settings)
-    tasks, done = {file.entities["task"] for file in files}, {task for task, _ in stored}
-    other_tasks = tasks - done if tasks & done and not settings.task_id else set()
-    scans, left_out = _scans([file for file in files if file.entities["task"] not in other_tasks], exclusions)
-    offered = {name: {Space.of(file.entities) for file in found if _is_bold(file)} for name, found in scans.items()}
+    wanted = _wanted(files, settings)
+    included = [file for file in wanted if not any(exclusion.covers(file.entities) for exclusion in exclusions)]
+    names = {scan_name(file.entities) for file in included}
+    stored = [entities for entities in stored if scan_name(entities) in names]
+    tasks = {file.entities["task"] for file in wanted}
+    done = {entities["task"] for entities in stored}
+    other_tasks = tasks - done if done and not settings.task_id else set()
+    scans = defaultdict(list)
+    for file in included:
+        if file.entities["task"] not in other_tasks:
+            scans[scan_name(file.entities)].append(file)
+    if not scans:
+        raise NothingMatched("Every selected run is excluded. Shorten --exclude or --exclude-file.")
+    offered = {name: {Space.of(file.entities) for file in scan if is_bold(file)} for name, scan in scans.items()}
     problems = Problems()
     runs = []
-    for name, space in choose_spaces(offered, settings.space, {space for _, space in stored}).items():
+    for name, space in choose_spaces(offered, settings.space, set(map(Space.of, stored))).items():
         with problems.collect():
-            bold = [file for file in scans[name] if _is_bold(file) and Space.of(file.entities) == space]
+            bold = [file for file in scans[name] if is_bold(file) and Space.of(file.entities) == space]
             runs.append(_run(bold, dataset.files(bold[0].path.parent)))
     problems.raise_any()
-    return Selection(sorted(runs, key=lambda run: natural(run.name)), left_out, sorted(other_tasks))
+    runs.sort(key=lambda run: natural(run.name))
+    passed_over = _passed_over(files, wanted, runs, exclusions, settings)
+    unanalysed = {file.entities["task"] for file in included} & other_tasks
+    return Selection(runs, passed_over, sorted(unanalysed), labels, exclusions)
 
 
-def unprocessed(dataset: Dataset, settings: SelectionSettings, runs: Sequence[Run]) -> list[str]:
-    """Warnings about participants who were asked for, or scanned, and have nothing from fMRIPrep."""
+def _passed_over(
+    files: list[BidsFile],
+    wanted: list[BidsFile],
+    runs: list[Run],
+    exclusions: list[Exclusion],
+    settings: SelectionSettings,
+) -> list[PassedOver]:
+    """The scans that are not among the runs, each with the option that leaves it out."""
+    selected = {scan_name(file.entities) for file in wanted}
+    used = {stem(pick(run.entities, ACQUISITION)) for run in runs}
+    scans: dict[str, PassedOver] = {}
+    for file in [*wanted, *filter(is_bold, files)]:
+        name = scan_name(file.entities)
+        if name in scans or stem(pick(file.entities, ACQUISITION)) in used:
+            continue
+        entities = {key: file.entities[key] for key in ACQUISITION if key in file.entities}
+        exclusion = next((rule for rule in exclusions if name in selected and rule.covers(entities)), None)
+        if exclusion:
+            reason = exclusion.reason
+        elif name in selected:
+            reason = "the task has no participant results"
+        else:
+            reason = outside_selection(entities, settings) or "not selected by --bids-filter-file"
+        scans[name] = PassedOver(entities, reason, _both_sides(file), exclusion is not None)
+    return list(scans.values())
 
-    def has_bold(root: Path, label: str, task: str | None = None) -> bool:
-        files = (file for folder in data_folders(root, label) for file in dataset.files(folder))
-        return any(file.suffix == "bold" and task in (None, file.entities.get("task")) for file in files)
 
-    asked = settings.participant_label
-    absent = {"any task": [label for label in asked if not has_bold(dataset.fmriprep, label)]}
-    for task in sorted({run.entities["task"] for run in runs}):
-        if dataset.raw:
-            others = set(asked or subjects(dataset.raw)) - {
-                run.entities["sub"] for run in runs if run.entities["task"] == task
-            }
-            scanned = [label for label in others - set(absent["any task"]) if has_bold(dataset.raw, label, task)]
-            absent[f"task-{task}"] = [label for label in scanned if not has_bold(dataset.fmriprep, label, task)]
-    return [
-        f"fMRIPrep's output has no BOLD of {task} for "
-        f"{listing(f'sub-{label}' for label in sorted(labels, key=natural))}, "
-        "who therefore take no part."
-        for task, labels in absent.items()
-        if labels
-    ]
+def _both_sides(file: BidsFile) -> tuple[Path, ...]:
+    if not is_bold(file):
+        return ()
+    if file.extension == ".func.gii":
+        return tuple(file.path.with_name(file.path.name.replace("hemi-L", side)) for side in ("hemi-L", "hemi-R"))
+    return (file.path,)
+
+
+def outside_selection(entities: Mapping[str, str], settings: SelectionSettings) -> str | None:
+    """Say which list of labels leaves a scan out, if one does."""
+    for key, wanted, flag in (
+        ("sub", settings.participant_label, "--participant-label"),
+        ("task", settings.task_id, "--task-id"),
+        ("ses", settings.session_label, "--session-label"),
+    ):
+        if wanted and entities.get(key) not in wanted:
+            return f"not selected by {flag}"
+    return None
+
+
+def _why_no_bold(dataset: Dataset, labels: list[str], files: list[BidsFile]) -> str:
+    for label in labels or ["*"]:
+        if advice := other_layout(dataset.fmriprep, label):
+            return advice
+    for file in filter(is_image_series, files):
+        return f"{file.path}: cannot be used, since {why_unusable(file)}. No other BOLD series can be used either."
+    return (
+        f"{dataset.fmriprep}: holds no preprocessed BOLD for {listing(f'sub-{label}' for label in labels)}. "
+        "Run fMRIPrep with --level full: the levels minimal and resampling write none."
+    )
 
 
 def _participants(dataset: Dataset, wanted: Sequence[str]) -> list[str]:
     if unknown := [label for label in wanted if not (dataset.fmriprep / f"sub-{label}").is_dir()]:
+        advice = other_layout(dataset.fmriprep, unknown[0])
+        if not advice and dataset.raw and (dataset.raw / f"sub-{unknown[0]}").is_dir():
+            advice = f"sub-{unknown[0]} is in the raw dataset. Run fMRIPrep on them, or leave the label out."
         raise NothingMatched(
             f"--participant-label: {dataset.fmriprep} has no {listing(f'sub-{label}' for label in unknown)}. "
-            f"{suggestion(unknown[0], subjects(dataset.fmriprep))}"
+            f"{advice or suggestion(unknown[0], subjects(dataset.fmriprep))}"
         )
     return list(dict.fromkeys(wanted)) or subjects(dataset.fmriprep)
 
 
-def _is_bold(file: BidsFile) -> bool:
-    if file.suffix != "bold" or file.entities.get("part", "mag") != "mag":
-        return False
+def is_image_series(file: BidsFile) -> bool:
+    """Tell whether a file is a BOLD series of any variant."""
+    return file.suffix == "bold" and file.extension in (*VOLUME_EXTENSIONS, *_SURFACE_EXTENSIONS)
+
+
+def why_unusable(file: BidsFile) -> str | None:
+    """Say why a BOLD series can never be analysed, going by its name."""
     desc = file.entities.get("desc")
-    return (
-        desc in (None, "preproc")
-        if file.extension in _SURFACE_EXTENSIONS
-        else (desc == "preproc" and file.extension in VOLUME_EXTENSIONS)
-    )
+    if unknown := [key for key in file.entities if key not in ENTITIES]:
+        return f"its name has an entity that is not read ({listing(unknown)}); rename it, with acq- to tell scans apart"
+    if "task" not in file.entities:
+        return "its name has no task"
+    if file.entities.get("part", "mag") != "mag":
+        return "it is not a magnitude image"
+    if desc != "preproc" and (desc or file.extension in VOLUME_EXTENSIONS):
+        return f"only desc-preproc series are read, and it has {f'desc-{desc}' if desc else 'no desc'}"
+    return None
+
+
+def is_bold(file: BidsFile) -> bool:
+    """Tell whether a file is a series that can be analysed."""
+    return is_image_series(file) and why_unusable(file) is None
 
 
 def _is_confounds(file: BidsFile) -> bool:
@@ -143,11 +224,12 @@ def _is_confounds(file: BidsFile) -> bool:
 
 def _wanted(files: list[BidsFile], settings: SelectionSettings) -> list[BidsFile]:
     """The selected BOLD files, and the confounds of scans that fMRIPrep wrote no BOLD for."""
-    finished = {stem(pick(file.entities, ACQUISITION)) for file in files if _is_bold(file)}
+    series = list(filter(is_image_series, files))
+    finished = {stem(pick(file.entities, ACQUISITION)) for file in files if is_bold(file)}
     files = [
         file
         for file in files
-        if _is_bold(file) or (_is_confounds(file) and stem(pick(file.entities, ACQUISITION)) not in finished)
+        if is_bold(file) or (_is_confounds(file) and stem(pick(file.entities, ACQUISITION)) not in finished)
     ]
     for key, wanted, flag in (
         ("task", settings.task_id, "--task-id"),
@@ -161,8 +243,14 @@ def _wanted(files: list[BidsFile], settings: SelectionSettings) -> list[BidsFile
         files = [file for file in files if not wanted or file.entities.get(key) in wanted]
     query = read_filter(settings.bids_filter_file)
     of_scan = {key: values for key, values in query.items() if key not in _OF_IMAGES}
-    files = [file for file in files if passes(file, query if _is_bold(file) else of_scan)]
-    if not any(map(_is_bold, files)):
+    files = [file for file in files if passes(file, query if is_bold(file) else of_scan)]
+    if not any(map(is_bold, files)):
+        for file in series if query else ():
+            if passes(file, query) and (reason := why_unusable(file)):
+                raise NothingMatched(
+                    f"{settings.bids_filter_file} asks for files such as {file.path.name}, which cannot be used, "
+                    f"since {reason}. Take that entity out of the filter."
+                )
         raise NothingMatched(
             f"No preprocessed BOLD fits the selection{f' and {settings.bids_filter_file}' if query else ''}. Widen it."
         )
@@ -182,26 +270,10 @@ def _check_exclusions(exclusions: list[Exclusion], files: list[BidsFile], labels
         ):
             name = stem(exclusion.entities)
             known = {
-                _name(file.entities) if len(exclusion.entities) > 1 else f"sub-{file.entities['sub']}" for file in files
+                scan_name(file.entities) if len(exclusion.entities) > 1 else f"sub-{file.entities['sub']}"
+                for file in files
             }
             raise BadUsage(f"The exclusion {name} matches no run. {suggestion(name, sorted(known))}")
-
-
-def _scans(
-    files: list[BidsFile], exclusions: list[Exclusion]
-) -> tuple[dict[str, list[BidsFile]], list[tuple[dict[str, str], str]]]:
-    scans = defaultdict(list)
-    left_out = {}
-    for file in files:
-        reason = next((exclusion.reason for exclusion in exclusions if exclusion.covers(file.entities)), None)
-        if reason is None:
-            scans[_name(file.entities)].append(file)
-        else:
-            entities = {key: file.entities[key] for key in ACQUISITION if key in file.entities}
-            left_out[_name(entities)] = (entities, reason)
-    if not scans:
-        raise NothingMatched("Every selected run is excluded. Shorten --exclude or --exclude-file.")
-    return scans, list(left_out.values())
 
 
 def _run(bold: list[BidsFile], neighbours: list[BidsFile]) -> Run:
@@ -217,7 +289,7 @@ def _run(bold: list[BidsFile], neighbours: list[BidsFile]) -> Run:
             f"{listing(file.path for file in bold)} are the same scan in the same space. "
             "Choose one with --bids-filter-file, by echo or extension."
         )
-    entities = {key: first.entities[key] for key in _ENTITIES if key in first.entities and key not in ("hemi", "desc")}
+    entities = {key: first.entities[key] for key in ENTITIES if key in first.entities and key not in ("hemi", "desc")}
     own = [file for file in neighbours if pick(file.entities, ACQUISITION) == pick(entities, ACQUISITION)]
     masks = [
         file

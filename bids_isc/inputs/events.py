@@ -25,6 +25,7 @@ _RUN_COLUMNS = {
     "run": ("run",),
 }
 _EVENT_COLUMNS = ("onset", "duration", "trial_type", "stim_file", "stimulus_onset")
+_KNOWN_COLUMNS = (*_EVENT_COLUMNS, *(name for names in _RUN_COLUMNS.values() for name in names))
 
 
 @dataclass(frozen=True)
@@ -57,9 +58,8 @@ def read_events_table(path: Path) -> Table:
 def read_segments_table(path: Path) -> Table:
     """A segments file. A misspelt column would make its rows apply to every run, so it is refused."""
     table = read_events_table(path)
-    known = [*_EVENT_COLUMNS, *(name for names in _RUN_COLUMNS.values() for name in names)]
-    for column in set(table.columns) - {table.find(name) for name in known}:
-        if (match := closest(column, known, cutoff=0.8)) and not table.find(match):
+    for column in other_columns(table):
+        if (match := closest(column, _KNOWN_COLUMNS, cutoff=0.8)) and not table.find(match):
             raise BadData(f"{path}: the column '{column}' is unknown. Did you mean '{match}'?")
         log.warning(
             "%s: the column '%s' is ignored. Rows find their runs by %s.",
@@ -77,6 +77,12 @@ def rows_of_run(table: Table, run: Mapping[str, str]) -> Table:
         cells, own = table.optional(*names), run.get(key, "1" if key == "run" else "")
         rows = [row for row in rows if (cell := cells[row]) is None or same_label(key, cell, own)]
     return table.rows(rows)
+
+
+def other_columns(table: Table) -> list[str]:
+    """The columns that say neither when an event was, nor what it is matched by, nor which run it belongs to."""
+    used = {table.find(name) for name in _KNOWN_COLUMNS}
+    return [column for column in table.columns if column not in used]
 
 
 def trial_types(table: Table) -> set[str]:

@@ -12,6 +12,7 @@ from typing import Any
 from bids_isc.errors import BadUsage, suggestion
 from bids_isc.inputs.names import ACQUISITION, BidsFile, pick
 from bids_isc.inputs.participants import same_label
+from bids_isc.inputs.spaces import Space
 from bids_isc.inputs.tables import read_table
 from bids_isc.text import read_json
 
@@ -49,10 +50,19 @@ def passes(file: BidsFile, query: Mapping[str, list[Any]]) -> bool:
     # The name is put together again so that pybids sees old files under today's names.
     name = "_".join([*(f"{key}-{value}" for key, value in file.entities.items()), file.suffix + file.extension])
     for key, accepted in query.items():
-        found = file.entities.get(key) if key == "cohort" else _pybids_value(key, f"/func/{name}", file)
-        if not any(_fits(key, found, value) for value in accepted):
+        if not any(_fits(key, label, value) for label in _labels(key, name, file) for value in accepted):
             return False
     return True
+
+
+def _labels(key: str, name: str, file: BidsFile) -> list[str | None]:
+    """The spellings of a file's entity. A cohort may stand in the label of its space."""
+    space = Space.of(file.entities)
+    if key == "cohort":
+        return [space.cohort or None]
+    if key == "space" and space.cohort_in_label:
+        return [space.space, file.entities["space"]]
+    return [_pybids_value(key, f"/func/{name}", file)]
 
 
 def _pybids_value(key: str, name: str, file: BidsFile) -> str | None:

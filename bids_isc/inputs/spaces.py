@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from bids_isc.errors import BadData, BadUsage, MissingInput, NothingMatched, listing, suggestion
 from bids_isc.inputs.names import SPATIAL, normal, pick
@@ -23,14 +23,25 @@ class Space:
     cohort: str = ""
     res: str = ""
     den: str = ""
+    cohort_in_label: bool = field(default=False, compare=False)
+    """Whether names say space-MNIInfant+2 in place of space-MNIInfant_cohort-2."""
 
     @classmethod
     def of(cls, entities: Mapping[str, str]) -> Space:
-        return cls(**({"space": ""} | pick(entities, SPATIAL)))
+        values = pick(entities, SPATIAL)
+        label = values.get("space", "")
+        space = cls(label, values.get("cohort", ""), values.get("res", ""), values.get("den", ""))
+        template, _, cohort = label.partition("+")
+        if cohort and not space.cohort:
+            return replace(space, space=template, cohort=normal("cohort", cohort), cohort_in_label=True)
+        return space
 
     @property
     def entities(self) -> dict[str, str]:
-        return {key: value for key in SPATIAL if (value := getattr(self, key))}
+        entities = {key: value for key in SPATIAL if (value := getattr(self, key))}
+        if self.cohort_in_label:
+            entities["space"] += "+" + entities.pop("cohort")
+        return entities
 
     @property
     def is_surface(self) -> bool:
@@ -42,9 +53,8 @@ class Space:
         return replace(self, res="")
 
     def __str__(self) -> str:
-        return ":".join(
-            [self.space or "native", *(f"{key}-{value}" for key, value in self.entities.items() if key != "space")]
-        )
+        modifiers = [f"{key}-{value}" for key in SPATIAL if key != "space" and (value := getattr(self, key))]
+        return ":".join([self.space or "native", *modifiers])
 
     def rank(self) -> tuple[object, ...]:
         """Lower is better: volumes, the usual templates, and the resolution of the scans or else the usual one."""
@@ -83,7 +93,7 @@ def choose_spaces(
 
 
 def _matching(wanted: str, spaces: set[Space]) -> set[Space]:
-    name, *modifiers = wanted.removeprefix("space-").split(":")
+    name, *modifiers = wanted.removeprefix("space-").replace("+", ":cohort-").split(":")
     pairs = [re.fullmatch(r"(cohort|res|den)-([A-Za-z0-9]+)", modifier) for modifier in modifiers]
     if not all(pairs):
         raise BadUsage(f"--space {wanted}: write it like MNI152NLin2009cAsym:res-2, fsaverage5 or fsLR:den-91k.")
@@ -93,7 +103,7 @@ def _matching(wanted: str, spaces: set[Space]) -> set[Space]:
     found = {
         space
         for space in spaces
-        if (space.space.casefold() == name.casefold() and space == replace(space, **fixed))
+        if (space.space.casefold() == name.casefold() and all(getattr(space, key) == fixed[key] for key in fixed))
         or (name == "fsaverage" and space.space == _FSAVERAGE.get(fixed.get("den", "")))
     }
     if not found:

@@ -18,6 +18,9 @@ from bids_isc.inputs.names import ACQUISITION, SPATIAL, pick
 from bids_isc.text import read_json
 
 _LONGEST_TR = 30
+_ROUNDING_ERROR = 5.1e-5
+"""The share of a TR by which a converter's rounding may miss a whole number of milliseconds."""
+_LARGEST_DRIFT = 0.1  # volumes
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,17 @@ class Clock:
     @property
     def times(self) -> np.ndarray:
         return self.start + self.tr * np.arange(self.n_volumes)
+
+
+def nominal_tr(tr: float) -> float:
+    """Remove a rounding error from a TR, so that 1.99999 s counts volumes and cosines exactly as 2 s does."""
+    rounded = round(tr, 3)
+    return rounded if abs(rounded - tr) <= _ROUNDING_ERROR * tr else tr
+
+
+def same_tr(tr: float, usual: float, volumes: int) -> bool:
+    """Tell whether two TRs stay within a tenth of a volume of each other over a segment of this length."""
+    return abs(tr - usual) * volumes <= _LARGEST_DRIFT * usual
 
 
 def read_clock(dataset: Dataset, run: Run, image: Image, notes: list[str]) -> tuple[Clock, dict[str, Any], list[Path]]:
@@ -55,7 +69,7 @@ def read_clock(dataset: Dataset, run: Run, image: Image, notes: list[str]) -> tu
     start = seconds(metadata.get("StartTime", 0), "StartTime", where)
     if not 0 < tr <= _LONGEST_TR:
         raise BadData(f"{where}: a RepetitionTime of {tr:g} cannot be in seconds. Correct it in the JSON sidecar.")
-    return Clock(tr, start, image.n_volumes), metadata, sidecars
+    return Clock(nominal_tr(tr), start, image.n_volumes), metadata, sidecars
 
 
 def _own_sidecars(dataset: Dataset, run: Run) -> list[Path]:

@@ -17,7 +17,6 @@ from isal import isal_zlib
 from bids_isc.errors import BadData, CorruptFile
 from bids_isc.inputs.dataset import Dataset, data_folders, subjects
 from bids_isc.inputs.names import list_files
-from bids_isc.inputs.spaces import Space
 from bids_isc.outputs.names import file_name
 from bids_isc.text import read_json, require
 from bids_isc.version import FORMAT_VERSION
@@ -122,15 +121,17 @@ def is_whole(record: Record, folder: Path) -> bool:
     )
 
 
-def stored_runs(output_dir: Path) -> set[tuple[str, Space]]:
-    """The tasks and spaces that have at least one record."""
-    return {
-        (file.entities["task"], Space.of(file.entities))
+def stored_runs(output_dir: Path) -> list[dict[str, str]]:
+    """The entities of the runs that have a record."""
+    return [
+        file.entities
         for label in (subjects(output_dir) if output_dir.is_dir() else [])
         for folder in data_folders(output_dir, label)
         for file in list_files(folder)
-        if (file.entities.get("desc"), file.suffix) in _KINDS and file.extension == ".json" and "task" in file.entities
-    }
+        if (file.entities.get("desc"), file.suffix) in _KINDS
+        and file.extension == ".json"
+        and {"sub", "task"} <= file.entities.keys()
+    ]
 
 
 def fingerprint(path: Path) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from functools import partial
 
@@ -11,10 +11,12 @@ from bids_isc.errors import CorruptFile, MissingInput, Problems, listing
 from bids_isc.execution.folders import temporary_folder
 from bids_isc.execution.resources import MB, check_room
 from bids_isc.execution.workers import Workers, start_workers
+from bids_isc.inputs.accounting import account, sentences
 from bids_isc.inputs.confounds import columns_like, is_pattern
 from bids_isc.inputs.dataset import Dataset, locate, subjects
-from bids_isc.inputs.discovery import Run, discover, unprocessed
+from bids_isc.inputs.discovery import Run, discover
 from bids_isc.inputs.names import stem
+from bids_isc.inputs.timing import same_tr
 from bids_isc.outputs.dataset import check_folders, describe_dataset
 from bids_isc.outputs.files import publish, stage
 from bids_isc.outputs.records import Record, run_folder
@@ -50,11 +52,17 @@ def run(settings: Settings) -> None:
             runs[0].space,
             dataset.fmriprep,
         )
-        for warning in unprocessed(dataset, settings, runs):
+        unused = account(dataset, settings, selection)
+        for notice in sentences(unused, expected=True):
+            log.info("%s", notice)
+        for entities, reason in selection.left_out if not settings.dry_run else ():
+            log.info("%s: excluded, %s", stem(entities), reason)
+        for warning in sentences(unused, expected=False):
             log.warning("%s", warning)
         plans, damage = _plan_all(runs, dataset, settings)
         if settings.dry_run:
             left_out = [f"{stem(entities)}: excluded, {reason}" for entities, reason in selection.left_out]
+            left_out += [f"Not used: {item.name} ({item.reason})" for item in unused]
             print("\n".join([*left_out, *preview(plans, settings, workers)]))
         else:
             _process_all(plans, dataset, settings, workers, damage)
@@ -77,11 +85,15 @@ def _plan_all(runs: Sequence[Run], dataset: Dataset, settings: Settings) -> tupl
         if is_pattern(pattern) and not columns_like(regressors, pattern):
             log.warning("--confound-columns %s matches no column of any run. Check its spelling.", pattern)
     for task in sorted({plan.run.entities["task"] for plan in plans}) if not settings.interpolate_tr else ():
-        if len(trs := {round(plan.clock.tr, 4) for plan in plans if plan.run.entities["task"] == task}) > 1:
+        of_task = [plan for plan in plans if plan.run.entities["task"] == task]
+        trs = Counter(plan.clock.tr for plan in of_task)
+        usual = trs.most_common(1)[0][0]
+        longest = max((len(segment) for plan in of_task for segment in plan.segments), default=0)
+        if not all(same_tr(tr, usual, longest) for tr in trs):
             log.warning(
                 "task-%s has mixed TRs (%s s), which the group level refuses. Pass --interpolate-tr.",
                 task,
-                listing(sorted(trs)),
+                listing(f"{tr:g}" for tr in sorted(trs)),
             )
     return plans, problems
 

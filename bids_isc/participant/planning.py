@@ -216,7 +216,12 @@ class Planner:
         return rows[:_EVENTS_REMEMBERED], sorted(set(filter(None, stimuli)))
 
     def _doubts(self, plan: Plan) -> list[str]:
-        settings, doubts = self.settings, []
+        settings = self.settings
+        doubts = [
+            f"The run ends {segment.cropped} volume(s) before its last segment does, so that segment was cropped."
+            for segment in plan.segments
+            if segment.cropped
+        ]
         if settings.confounds == "acompcor" and settings.high_pass < _COMPCOR_HIGH_PASS - 1e-4:
             doubts.append("aCompCor components are computed after a 1/128 Hz high-pass, so slower noise stays in.")
         if settings.low_pass >= 0.5 / plan.clock.tr:

@@ -16,8 +16,12 @@ from bids_isc.inputs.timing import Clock
 MIN_VOLUMES = 3
 """A series of fewer values says nothing once it is z-scored."""
 
+EARLY_END_VOLUMES = 2
+"""A run may end this many volumes before its segment does."""
+ONSET_TOLERANCE = 0.25
+"""The share of a TR by which a segment's first volume may precede its onset."""
+
 _SLACK = 1e-6
-_QUARTER = 0.25
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,8 @@ class Segment:
     censored: np.ndarray
     delay: float
     """Seconds from the event's onset to the first of them."""
+    cropped: int = 0
+    """How many more there would be, had the run not ended early."""
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -75,7 +81,7 @@ def _trimmed(first: int, stop: int, event: Event, tr: float, trim: tuple[float, 
 
 
 def _check_inside(event: Event, clock: Clock, first: float, last: float) -> None:
-    if first <= -1 or last >= clock.n_volumes:
+    if first <= -1 or last >= clock.n_volumes + EARLY_END_VOLUMES:
         side, remedy = ("starts before", "--trim-start") if first <= -1 else ("runs past the end of", "--trim-end")
         raise BadData(
             f"{event.where}: the segment from {event.onset:g} to {event.onset + event.duration:g} s {side} the run, "
@@ -85,7 +91,7 @@ def _check_inside(event: Event, clock: Clock, first: float, last: float) -> None
 
 
 def _on_volumes(event: Event, clock: Clock, trim: tuple[float, float]) -> np.ndarray:
-    first = math.ceil((event.onset - clock.start) / clock.tr - _QUARTER)
+    first = math.ceil((event.onset - clock.start) / clock.tr - ONSET_TOLERANCE)
     kept = _trimmed(first, first + math.floor(event.duration / clock.tr + _SLACK), event, clock.tr, trim)
     _check_inside(event, clock, kept[0], kept[-1])
     return np.array(kept, float)
@@ -102,11 +108,19 @@ def _interpolated(event: Event, clock: Clock, trim: tuple[float, float], spacing
 
 def _segment(event: Event, positions: np.ndarray, clock: Clock, censored: np.ndarray) -> Segment:
     """A volume is censored if one that it lies beside is, or if it lies outside the run: nothing is extrapolated."""
+    acquired = positions < clock.n_volumes
+    cropped = int((~acquired).sum())
+    if acquired.sum() < MIN_VOLUMES:
+        raise BadData(
+            f"{event.where}: the run ends after {acquired.sum()} volume(s) of the segment at {event.onset:g} s, and "
+            f"{MIN_VOLUMES} are needed. Correct the timing (in seconds), or leave the run out with --exclude."
+        )
+    positions = positions[acquired]
     inside = positions.clip(0, clock.n_volumes - 1)
     unusable = censored[np.floor(inside).astype(int)] | censored[np.ceil(inside).astype(int)] | (inside != positions)
     if (~unusable).sum() < MIN_VOLUMES:
         unusable[:] = True
-    return Segment(event, inside, unusable, clock.start + positions[0] * clock.tr - event.onset)
+    return Segment(event, inside, unusable, clock.start + positions[0] * clock.tr - event.onset, cropped)
 
 
 def extract(residuals: np.ndarray, kept: np.ndarray, segments: Sequence[Segment]) -> list[np.ndarray]:

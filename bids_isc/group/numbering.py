@@ -1,0 +1,168 @@
+"""Giving each of a participant's runs its place among the runs of a task. A run that is left out keeps its place."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from bids_isc.errors import BadData, listing
+
+RunNumber = tuple[str, str]
+"""The session and the run."""
+
+
+@dataclass(frozen=True)
+class Scan:
+    """One of a participant's runs, whether it is used or not."""
+
+    number: RunNumber
+    name: str
+    volumes: int | None
+    """Of its segments; None if it is not selected."""
+    usable: bool
+    doubtful: bool
+    """Whether it may be no run of this series at all, like one that was broken off and begun again."""
+
+
+Series = Mapping[str, Sequence[Scan]]
+"""Each participant's runs, in the order of scanning."""
+
+
+def _usual(counts: Iterable[int]) -> int:
+    """The most common count, and the smallest of several."""
+    tally = Counter(counts)
+    return min(tally, key=lambda count: (-tally[count], count))
+
+
+def _numbers(scans: Sequence[Scan]) -> tuple[RunNumber, ...]:
+    return tuple(scan.number for scan in scans)
+
+
+def without_doubtful(series: Series, notices: list[str]) -> Series:
+    """Let a doubtful run keep a place only where the participant needs it to have as many runs as the others."""
+    certain = {subject: [scan for scan in scans if not scan.doubtful] for subject, scans in series.items()}
+    usual = _usual(map(len, certain.values()))
+    if usual > 1 and len(set(map(_numbers, series.values()))) == 1:
+        return series
+    settled = dict(series)
+    replaced = []
+    for subject, scans in series.items():
+        if len(scans) > usual and certain[subject]:
+            settled[subject] = certain[subject]
+            last = scans.index(certain[subject][-1])
+            replaced += [scan.name for scan in scans[:last] if scan.doubtful]
+    if replaced:
+        notices.append(f"Taken for false starts, which hold no place among the runs: {listing(replaced, 5)}.")
+    return settled
+
+
+def places(series: Series, notices: list[str]) -> dict[str, dict[RunNumber, int]]:
+    """Give each run's place: by its number, or by order where only the counts agree. Anything else is refused."""
+    usual = _usual(map(len, series.values()))
+    if _unsettled(series):
+        # Runs in excess make matching impossible, so leaving them out moves nothing that had a place.
+        usable = {subject: [scan for scan in scans if scan.usable] for subject, scans in series.items()}
+        series = {
+            subject: scans if len(scans) <= usual else usable[subject] or scans for subject, scans in series.items()
+        }
+    if odd := _unsettled(series):
+        raise BadData(_refusal(series, odd, usual))
+    reference = _reference(series)
+    by_order = [subject for subject, scans in series.items() if not set(_numbers(scans)) <= set(reference)]
+    if by_order and len(reference) > 1:
+        notices.append(f"The runs of {listing(by_order)} are numbered differently, and were matched by their order.")
+    if spare := [
+        scan.name for scans in series.values() if len(scans) > usual for scan in scans[:-1] if not scan.usable
+    ]:
+        notices.append(
+            f"Later runs did not move up into the place of {listing(spare, 5)}. If one replaces it, use a "
+            "--segments-file without a row for the run that is replaced."
+        )
+    return {
+        subject: {
+            scan.number: order if subject in by_order else reference.index(scan.number)
+            for order, scan in enumerate(scans)
+        }
+        for subject, scans in series.items()
+    }
+
+
+def _reference(series: Series) -> tuple[RunNumber, ...]:
+    """The longest numbering, and the most common of several."""
+    counts = Counter(map(_numbers, series.values()))
+    return max(counts, key=lambda numbers: (len(numbers), counts[numbers]))
+
+
+def _counts_from_one(numbers: Sequence[RunNumber]) -> bool:
+    """Tell whether each session's runs are 1, 2, 3 and so on, and hence not the scanner's series numbers."""
+    per_session = Counter(session for session, _ in numbers)
+    return set(numbers) == {(session, str(run + 1)) for session, count in per_session.items() for run in range(count)}
+
+
+def _unsettled(series: Series) -> list[str]:
+    """The participants who stand in the way of giving every run one place."""
+    reference = _reference(series)
+    numberings = {subject: _numbers(scans) for subject, scans in series.items()}
+    complete = [numbers for numbers in set(numberings.values()) if len(numbers) == len(reference)]
+    by_order = [numbers for numbers in complete if set(numbers) != set(reference)]
+    unsettled = []
+    for subject, numbers in numberings.items():
+        if len(numbers) < len(reference):
+            fitting = [other for other in [reference, *by_order] if set(numbers) <= set(other)]
+            readings = {tuple(map(other.index, numbers)) for other in fitting}
+            if reference not in fitting or len(readings) > 1:
+                unsettled.append(subject)
+    usual = _usual(map(len, numberings.values()))
+    usual_numberings = {frozenset(numbers) for numbers in numberings.values() if len(numbers) == usual}
+    numbers_vary = len(usual_numberings) > 1 and not _counts_from_one(reference)
+    if len(reference) > usual and (unsettled or numbers_vary):
+        longer = [subject for subject, numbers in numberings.items() if len(numbers) > usual]
+        return longer + [subject for subject in unsettled if len(numberings[subject]) < usual]
+    return unsettled
+
+
+def _described(scans: Sequence[Scan]) -> str:
+    """Runs by their own entities, as in 'run-03 (30 volumes), run-04 (60 volumes)'."""
+    texts = []
+    for scan in scans:
+        words = [word for word in scan.name.split("_") if not word.startswith(("sub-", "task-"))]
+        length = "left out" if scan.volumes is None else f"{scan.volumes} volumes"
+        texts.append(f"{'_'.join(words) or 'one run'} ({length})")
+    return listing(texts)
+
+
+def _refusal(series: Series, odd: Sequence[str], usual: int) -> str:
+    regular = [subject for subject, scans in series.items() if len(scans) == usual and subject not in odd]
+    regular = regular or [max((subject for subject in series if subject not in odd), key=lambda key: len(series[key]))]
+    typical, first = series[regular[0]], series[odd[0]]
+    others = f" The runs of {listing(odd[1:])} do not fit either." if odd[1:] else ""
+    remedy = f"Leave the participant out with --exclude {odd[0]}"
+    if len(first) > len(typical):
+        remedy = "Leave the extra runs out with --exclude"
+        shortest = min(first, key=lambda scan: scan.volumes or math.inf)
+        if shortest.volumes and all(shortest.volumes < scan.volumes for scan in typical if scan.volumes):
+            remedy = f"If the shortest was broken off, pass --exclude {shortest.name}"
+    return (
+        f"Neither the numbers nor the count of the runs {listing((scan.name for scan in first), 1)} fit the others'. "
+        f"{odd[0]} has {len(first)}: {_described(first)}. {len(regular)} of {len(series)} participants have "
+        f"{len(typical)}, such as {regular[0]}: {_described(typical)}. {remedy}. Or name what each run shows by "
+        f"stim_file in a --segments-file.{others}"
+    )
+
+
+def presentations(series: Series) -> dict[str, list[RunNumber]]:
+    """Give each participant's repeats up to the first that they lack, so that a later one never passes for it."""
+    usual, count = Counter(scans[0].number for scans in series.values()).most_common(1)[0]
+    most = max(map(len, series.values()))
+    ranks = sorted({rank for scans in series.values() for rank, scan in enumerate(scans) if scan.volumes is not None})
+    shown: dict[str, list[RunNumber]] = {}
+    for subject, scans in series.items():
+        shown[subject] = []
+        if usual in _numbers(scans) or len(scans) == most or 2 * count < len(series):
+            for rank in ranks:
+                if rank >= len(scans) or scans[rank].volumes is None:
+                    break
+                shown[subject].append(scans[rank].number)
+    return shown
