@@ -122,8 +122,8 @@ def _listed(dataset: Dataset) -> list[str]:
     """The labels in participants.tsv. Its faults are reported where its columns are needed."""
     path = (dataset.raw or dataset.fmriprep) / "participants.tsv"
     with suppress(AppError):
-        cells = read_table(path).optional("participant_id") if path.is_file() else []
-        return [cell.removeprefix("sub-") for cell in cells if cell]
+        cells = read_table(path, ["participant_id"]).texts("participant_id") if path.is_file() else []
+        return [re.sub(r"(?i)^sub-", "", cell) for cell in cells if cell]
     return []
 
 

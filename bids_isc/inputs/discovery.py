@@ -97,10 +97,10 @@ def discover(dataset: Dataset, settings: SelectionSettings, stored: Sequence[Map
     exclusions = read_exclusions(settings.exclude, settings.exclude_file)
     _check_exclusions(exclusions, files, labels, dataset)
     wanted = _wanted(files, settings)
-    included = [file for file in wanted if not any(exclusion.covers(file.entities) for exclusion in exclusions)]
+    included = [file for file in wanted if _reason(file, exclusions) is None]
     names = {scan_name(file.entities) for file in included}
     stored = [entities for entities in stored if scan_name(entities) in names]
-    tasks = {file.entities["task"] for file in wanted}
+    tasks = {file.entities["task"] for file in included}
     done = {entities["task"] for entities in stored}
     other_tasks = tasks - done if done and not settings.task_id else set()
     scans = defaultdict(list)
@@ -118,36 +118,32 @@ def discover(dataset: Dataset, settings: SelectionSettings, stored: Sequence[Map
             runs.append(_run(bold, dataset.files(bold[0].path.parent)))
     problems.raise_any()
     runs.sort(key=lambda run: natural(run.name))
-    passed_over = _passed_over(files, wanted, runs, exclusions, settings)
-    unanalysed = {file.entities["task"] for file in included} & other_tasks
-    return Selection(runs, passed_over, sorted(unanalysed), labels, exclusions)
+    applying = [(file, None if file.entities["task"] in other_tasks else _reason(file, exclusions)) for file in wanted]
+    return Selection(runs, _passed_over(files, applying, runs, settings), sorted(other_tasks), labels, exclusions)
+
+
+def _reason(file: BidsFile, exclusions: list[Exclusion]) -> str | None:
+    """The reason of the first exclusion that covers a file."""
+    return next((exclusion.reason for exclusion in exclusions if exclusion.covers(file.entities)), None)
 
 
 def _passed_over(
-    files: list[BidsFile],
-    wanted: list[BidsFile],
-    runs: list[Run],
-    exclusions: list[Exclusion],
-    settings: SelectionSettings,
+    files: list[BidsFile], wanted: list[tuple[BidsFile, str | None]], runs: list[Run], settings: SelectionSettings
 ) -> list[PassedOver]:
-    """The scans that are not among the runs, each with the option that leaves it out."""
-    selected = {scan_name(file.entities) for file in wanted}
-    used = {stem(pick(run.entities, ACQUISITION)) for run in runs}
-    scans: dict[str, PassedOver] = {}
-    for file in [*wanted, *filter(is_bold, files)]:
-        name = scan_name(file.entities)
-        if name in scans or stem(pick(file.entities, ACQUISITION)) in used:
-            continue
-        entities = {key: file.entities[key] for key in ACQUISITION if key in file.entities}
-        exclusion = next((rule for rule in exclusions if name in selected and rule.covers(entities)), None)
-        if exclusion:
-            reason = exclusion.reason
-        elif name in selected:
-            reason = "the task has no participant results"
-        else:
-            reason = outside_selection(entities, settings) or "not selected by --bids-filter-file"
-        scans[name] = PassedOver(entities, reason, _both_sides(file), exclusion is not None)
-    return list(scans.values())
+    """The scans that are not among the runs. Each of the `wanted` files comes with the reason that excludes it."""
+    candidates = [(file, reason or "the task has no participant results", bool(reason)) for file, reason in wanted]
+    for file in filter(is_bold, files):
+        reason = outside_selection(file.entities, settings) or "not selected by --bids-filter-file"
+        candidates.append((file, reason, False))
+    accounted_for = {stem(pick(run.entities, ACQUISITION)) for run in runs}
+    scans = []
+    for file, reason, excluded in candidates:
+        key = stem(pick(file.entities, ACQUISITION))
+        if key not in accounted_for:
+            accounted_for.add(key)
+            entities = {name: file.entities[name] for name in ACQUISITION if name in file.entities}
+            scans.append(PassedOver(entities, reason, _both_sides(file), excluded))
+    return scans
 
 
 def _both_sides(file: BidsFile) -> tuple[Path, ...]:
