@@ -59,7 +59,7 @@ def _comparable(text: str) -> str:
 
 def _names_stimuli(column: str, by_segment: Sequence[Mapping[str, tuple[str, ...]]]) -> bool:
     """Tell by a column's values, or by its name, whether it looks like a stimulus and not like a response or a time."""
-    by_subject = defaultdict(list)
+    by_subject: dict[str, list[str]] = defaultdict(list)
     for values in by_segment:
         for subject, cells in values.items():
             by_subject[subject] += cells
