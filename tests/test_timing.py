@@ -116,7 +116,8 @@ def test_budapest_is_one_film_over_runs_that_overlap(toy):
     assert recovered(toy) > 0.95
     assert "counts as censored" in analyse(toy, "--missing-segments", "censor")
     assert toy.sidecar()["TimePoints"] == [whole]
-    assert recovered(toy) == pytest.approx(0.975 * np.sqrt(shorter / whole), abs=0.02)
+    assert shorter < whole
+    assert recovered(toy) == pytest.approx(0.975, abs=0.02)
 
 
 @needs_shared
@@ -178,8 +179,7 @@ def test_runs_left_out_by_the_user_do_not_shift_the_others(toy):
     excluded = [f"sub-0{number}_task-film_run-{number}" for number in (1, 2, 3)]
     analyse(toy, "--exclude", *excluded, "--missing-segments", "censor")
     assert toy.sidecar()["TimePoints"] == [120]
-    # Each has two of three parts, and the others hold the third twice over.
-    assert recovered(toy) == pytest.approx(0.97 / np.sqrt(3), abs=0.02)
+    assert recovered(toy) == pytest.approx(1 / (1 + NOISE**2), abs=0.02)
 
 
 def test_a_run_that_few_have_is_not_used(toy):

@@ -212,7 +212,8 @@ class Planner:
             notes.append(f"Its events cannot be compared with other participants'. {error}")
             return None, []
         sources.append(path)
-        rows = sorted(map(list, zip(*columns, strict=True)), key=lambda row: np.nan_to_num(row[0]))
+        rows: list[list[Any]] = [list(row) for row in zip(*columns, strict=True)]
+        rows.sort(key=lambda row: np.nan_to_num(row[0]))
         return rows[:_EVENTS_REMEMBERED], sorted(set(filter(None, stimuli)))
 
     def _doubts(self, plan: Plan) -> list[str]:
