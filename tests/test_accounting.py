@@ -15,7 +15,7 @@ def test_every_participant_who_takes_no_part_is_warned_of(toy):
     shutil.rmtree(toy.fmriprep / "sub-04")
     (toy.fmriprep / "sub-05/anat").mkdir(parents=True)
     toy.func("sub-06", toy.raw)
-    write_tsv(toy.raw / "participants.tsv", {"participant_id": ["sub-01", "2", "sub-07"]})
+    write_tsv(toy.raw / "participants.tsv", {"participant_id": ["sub-01", "2", "sub-07", "Total"]})
     log = toy.group("--test", "none").err
     reasons = dict(read_tsv(toy.result("*desc-unused_runs.tsv")).to_numpy())
     assert list(reasons) == [f"sub-0{number}" for number in range(3, 8)]

@@ -21,6 +21,8 @@ from bids_isc.inputs.tables import read_table
 from bids_isc.settings.job import SelectionSettings
 
 _SERIES = re.compile(r"(?!\.).*(_bold|_bold_.*_preproc|_bold_space-\w+\.[LR])\.(nii|nii\.gz|func\.gii|dtseries\.nii)")
+_PARTICIPANT = re.compile(r"sub-([a-z0-9+]+)|([a-z]*[0-9][a-z0-9]*)", re.IGNORECASE | re.ASCII)
+"""A label without its prefix needs a digit, so that a row of totals is no participant."""
 _SCAN_QUERIES = ("subject", "session", "task", "acquisition", "ceagent", "reconstruction", "direction", "run")
 _GONE = "results are stored, but fMRIPrep's BOLD is gone; restore it to use them"
 
@@ -123,7 +125,7 @@ def _listed(dataset: Dataset) -> list[str]:
     path = (dataset.raw or dataset.fmriprep) / "participants.tsv"
     with suppress(AppError):
         cells = read_table(path, ["participant_id"]).texts("participant_id") if path.is_file() else []
-        return [re.sub(r"(?i)^sub-", "", cell) for cell in cells if cell]
+        return [match[1] or match[2] for cell in cells if (match := _PARTICIPANT.fullmatch(cell or ""))]
     return []
 
 
