@@ -92,3 +92,27 @@ def test_bad_arguments_are_named_together(tmp_path, capsys):
     message = capsys.readouterr().err
     assert "volumes must be" in message and "voxel size must be" in message
     assert not (tmp_path / "study").exists()
+
+
+def test_further_effects_lie_in_their_own_networks(tmp_path):
+    size = {"participants": 12, "volumes": 160, "voxel_size": 12}
+    root = simulate(tmp_path / "all", **size, plant=["interaction", "families", "own-response"])
+    regions, people = table(root / "code/truth_regions.tsv"), table(root / "participants.tsv")
+    native = (people.group == "native").to_numpy()
+    change = fit_to_truth(root, "intact") - fit_to_truth(root, "scrambled")
+    assert list(change[native].mean(axis=0) - change[~native].mean(axis=0) > 0.4) == list(regions.interaction == 1)
+
+    series = np.array([story_in_regions(root, subject, "intact") for subject in people.participant_id])
+    first, second = np.triu_indices(len(people), 1)
+    r = np.array([np.corrcoef(region)[first, second] for region in series.transpose(2, 0, 1)])
+    siblings = people.family.to_numpy()[first] == people.family.to_numpy()[second]
+    same_group = native[first] == native[second]
+    of_family = r[:, siblings].mean(axis=1) - r[:, same_group & ~siblings].mean(axis=1)
+    of_group = r[:, same_group & ~siblings].mean(axis=1) - r[:, ~same_group].mean(axis=1)
+    assert list(of_family > 0.13) == list(regions.families == 1)
+    assert of_group[regions.ownresponse == 1].min() > 0.13 > of_group[regions.families == 1].max()
+
+    plain = story_in_regions(simulate(root, **size), "sub-01", "intact")
+    untouched = regions.network.isin(["Language", "Default", "Control"])
+    assert np.diag(np.corrcoef(plain.T, series[0].T), len(regions))[untouched].min() > 0.99
+    assert not list(root.glob("code/*families*"))

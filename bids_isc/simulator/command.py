@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from bids_isc.simulator.dataset import simulate
-from bids_isc.simulator.design import TASKS
+from bids_isc.simulator.design import EXTRAS, TASKS
 
 _BAD_USAGE = 64
 _CANNOT_CREATE = 73
@@ -39,6 +39,7 @@ def _parser() -> argparse.ArgumentParser:
         default = inspect.signature(simulate).parameters[name].default
         parser.add_argument(*flags, type=kind, metavar=metavar, default=default, help=f"{meaning} (default: {default})")
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=TASKS, help="the conditions (default: both)")
+    parser.add_argument("--plant", nargs="+", choices=EXTRAS, default=(), help="further effects (default: none)")
     return parser
 
 

@@ -41,6 +41,7 @@ def simulate(
     tasks: Sequence[str] = design.TASKS,
     signal: float = 1.0,
     random_seed: int = 0,
+    plant: Sequence[str] = (),
 ) -> Path:
     """Write a simulated story-listening study, and return its folder.
 
@@ -60,6 +61,9 @@ def simulate(
         Scales every shared response. 0 gives data in which participants share nothing.
     random_seed
         Decides all random numbers.
+    plant
+        Further effects, each in a network of its own: ``interaction`` of group and condition, ``families`` that
+        share a response, and each group's ``own-response``.
 
     Raises
     ------
@@ -68,7 +72,7 @@ def simulate(
     FileExistsError
         If ``out_dir`` holds anything but a simulation.
     """
-    _check_arguments(participants, volumes, voxel_size, tasks, signal, random_seed)
+    _check_arguments(participants, volumes, voxel_size, tasks, signal, random_seed, plant)
     root = Path(out_dir)
     _make_room(root)
     people = design.make_participants(participants, np.random.default_rng([random_seed, 0]))
@@ -77,15 +81,16 @@ def simulate(
         for index, task in enumerate(design.TASKS)
         if task in tasks
     }
-    _write_descriptions(root, people, list(responses))
+    _write_descriptions(root, people, list(responses), plant)
     anatomy = make_anatomy(float(voxel_size))
-    write_truth(root / "code", anatomy, people, responses, signal)
+    write_truth(root / "code", anatomy, people, responses, signal, plant)
 
     def write_participant(person: design.Participant) -> None:
         _write_tissues(root, person.label, anatomy)
-        for task, response in responses.items():
+        for task, shared in responses.items():
+            response = person.response(shared, task, plant, random_seed)
             rng = np.random.default_rng([random_seed, 2, person.number, design.TASKS.index(task)])
-            run = make_run(anatomy, person, signal * person.amplitudes(task) * response, rng)
+            run = make_run(anatomy, person, signal * person.amplitudes(task, plant) * response, rng)
             _write_raw(root, person.label, task, run, anatomy)
             _write_preprocessed(root, person.label, task, run, anatomy)
 
@@ -95,7 +100,13 @@ def simulate(
 
 
 def _check_arguments(
-    participants: int, volumes: int, voxel_size: float, tasks: Sequence[str], signal: float, random_seed: int
+    participants: int,
+    volumes: int,
+    voxel_size: float,
+    tasks: Sequence[str],
+    signal: float,
+    random_seed: int,
+    plant: Sequence[str],
 ) -> None:
     rules = [
         (participants >= 1, f"participants must be at least 1, not {participants}"),
@@ -104,6 +115,7 @@ def _check_arguments(
         (tasks and set(tasks) <= set(design.TASKS), f"tasks must be a list out of {design.TASKS}, not {tasks!r}"),
         (0 <= signal < np.inf, f"signal must be 0 or more, not {signal:g}"),
         (random_seed >= 0, f"random_seed must be 0 or more, not {random_seed}"),
+        (set(plant) <= set(design.EXTRAS), f"plant must be a list out of {tuple(design.EXTRAS)}, not {plant!r}"),
     ]
     if problems := [message for holds, message in rules if not holds]:
         raise ValueError("; ".join(problems))
@@ -122,6 +134,7 @@ def _make_room(root: Path) -> None:
     if root.exists() and not _is_simulation(root) and (not root.is_dir() or any(root.iterdir())):
         raise FileExistsError(f"{root} holds something that the simulator did not write. Name a new or empty folder.")
     patterns = [f"{_FMRIPREP}/sub-*/anat/sub-*_{_SPACE}_label-*_probseg.nii.gz"]
+    patterns += [f"code/truth_desc-{extra.replace('-', '')}_mask.nii.gz" for extra in design.EXTRAS]
     for task in design.TASKS:
         patterns += [f"task-{task}_bold.json", f"stimuli/{task}.wav", f"code/truth_task-{task}_*.tsv"]
         patterns += [f"sub-*/func/sub-*_task-{task}_{name}" for name in ("bold.nii.gz", "events.tsv")]
@@ -137,7 +150,7 @@ def _make_room(root: Path) -> None:
                 folder.rmdir()
 
 
-def _write_descriptions(root: Path, people: list[design.Participant], tasks: list[str]) -> None:
+def _write_descriptions(root: Path, people: list[design.Participant], tasks: list[str], plant: Sequence[str]) -> None:
     common = {"Name": "Simulated story listening", "BIDSVersion": "1.10.0", "License": "CC0", "Simulated": True}
     write_json(root / "dataset_description.json", {**common, "DatasetType": "raw", "GeneratedBy": [_GENERATOR]})
     imitated = {"Name": "fMRIPrep", "Version": "simulated", "Description": "Only the layout is fMRIPrep's."}
@@ -149,10 +162,14 @@ def _write_descriptions(root: Path, people: list[design.Participant], tasks: lis
         "group": [person.group for person in people],
         "score": [person.score for person in people],
     }
-    write_table(root / "participants.tsv", table)
     levels = {"native": "Native speaker of the story's language", "learner": "Learner of that language"}
     group = {"Description": "Language background", "Levels": levels}
-    write_json(root / "participants.json", {"group": group, "score": {"Description": "Recall, in percent"}})
+    columns: dict[str, object] = {"group": group, "score": {"Description": "Recall, in percent"}}
+    if "families" in plant:
+        table["family"] = [f"family{person.family:02d}" for person in people]
+        columns["family"] = {"Description": "Siblings have the same label"}
+    write_table(root / "participants.tsv", table)
+    write_json(root / "participants.json", columns)
     for task in tasks:
         write_json(root / f"task-{task}_bold.json", {"TaskName": task, "RepetitionTime": design.REPETITION_TIME})
         write_silence(root / "stimuli" / f"{task}.wav")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,6 +61,17 @@ NETWORKS = {
 }
 _GROUP_GAINS = {"native": 1.5, "learner": 0.4}
 
+EXTRAS = {"interaction": "Visual", "families": "Motor", "own-response": "Auditory"}
+"""What is planted only on request, and in which network."""
+_CROSSED_AMPLITUDES = (1.0, 0.3)  # for natives in the intact story and learners in the scrambled one, and otherwise
+_FAMILY_AMPLITUDE = 1.3
+_OWN_SHARE = 0.5  # of a response's variance, where a family or a group has a response of its own
+
+
+def in_network_of(extra: str) -> np.ndarray:
+    """Mark the regions in which an extra is planted, ``(regions,)``."""
+    return np.array([region.network == EXTRAS[extra] for region in REGIONS])
+
 
 @dataclass(frozen=True)
 class Participant:
@@ -70,11 +82,35 @@ class Participant:
     gain: float  # on every shared response
     restlessness: float  # scales head motion
 
-    def amplitudes(self, task: str) -> np.ndarray:
+    @property
+    def family(self) -> int:
+        """Two successive members of a group are siblings. Families are numbered from 1."""
+        index = self.number - 1
+        return 2 * (index // 4) + index % 2 + 1
+
+    def amplitudes(self, task: str, plant: Collection[str] = ()) -> np.ndarray:
         """The size of the shared response in each region, ``(regions,)``."""
         factors = {"group": _GROUP_GAINS[self.group], "score": 0.1 + 1.9 * (self.score - 40) / 60}
         networks = [NETWORKS[region.network] for region in REGIONS]
-        return np.array([self.gain * getattr(network, task) * factors.get(network.effect, 1) for network in networks])
+        sizes = np.array([self.gain * getattr(network, task) * factors.get(network.effect, 1) for network in networks])
+        if "interaction" in plant:
+            strong, weak = _CROSSED_AMPLITUDES
+            is_strong = (self.group == "native") == (task == "intact")
+            sizes[in_network_of("interaction")] = self.gain * (strong if is_strong else weak)
+        if "families" in plant:
+            sizes[in_network_of("families")] = self.gain * _FAMILY_AMPLITUDE
+        return sizes
+
+    def response(self, shared: np.ndarray, task: str, plant: Collection[str], random_seed: int) -> np.ndarray:
+        """Mix the family's and the group's own series into the shared response, ``(volumes, regions)``."""
+        response = shared.copy()
+        owners = {"families": self.family, "own-response": list(_GROUP_GAINS).index(self.group)}
+        for kind, (extra, owner) in enumerate(owners.items()):
+            if extra in plant:
+                rng = np.random.default_rng([random_seed, 3, kind, owner, TASKS.index(task)])
+                mixed = np.sqrt(1 - _OWN_SHARE) * shared + np.sqrt(_OWN_SHARE) * network_series(len(shared), rng)
+                response[:, in_network_of(extra)] = mixed[:, in_network_of(extra)]
+        return response
 
 
 def make_participants(count: int, rng: np.random.Generator) -> list[Participant]:
