@@ -217,3 +217,14 @@ def _rows(path: Path, lines: list[tuple[int, str]], delimiter: str, header: list
                 "Save the table with tabs between the cells, and a name for each column."
             )
         yield cells + [""] * (width - len(cells))
+
+
+def read_rows(path: Path) -> list[tuple[int, list[str]]]:
+    """Read a table whose header may be numbers, as a matrix's is: the line number and the cells of each row."""
+    text = unicodedata.normalize("NFC", read_text(path))
+    lines = [(number, line) for number, line in _records(text) if re.search(r'[^\s;,|"]', line)]
+    if not lines:
+        raise CorruptFile(f"{path}: is empty. Restore the file.")
+    middle = lines[len(lines) // 2][1]
+    delimiter = next((delimiter for delimiter in _DELIMITERS if delimiter in middle), _DELIMITERS[0])
+    return [(number, _split(path, line, delimiter)) for number, line in lines]
