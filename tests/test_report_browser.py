@@ -10,6 +10,7 @@ from playwright.sync_api import expect, sync_playwright
 from report_examples import PEAK, full_report
 from toy import AFFINE, SHAPE, write_tsv
 
+from bids_isc.report import parts
 from bids_isc.report.page import render
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
@@ -66,6 +67,11 @@ def test_the_viewer_reads_the_map_where_one_points(browser, example):
         assert tuple(int(field.input_value()) for field in viewer.locator("[type=number]").all()) == PEAK
         assert readout.inner_text().endswith(": 0.600")
 
+        assert viewer.locator(".anatomy").inner_text() == f"{HOSTILE} (Halves)"
+
+        x.fill("0")
+        x.press("Enter")
+        assert viewer.locator(".anatomy").inner_text() == "No label here (Halves)"
         x.fill("-30")
         x.press("Enter")
         assert readout.inner_text().endswith(f": {0.6 * np.exp(-(18**2) / 600):.3f}")
@@ -74,12 +80,35 @@ def test_the_viewer_reads_the_map_where_one_points(browser, example):
         axial.click(position={"x": 0.8 * box["width"], "y": 0.5 * box["height"]})
         clicked = int(x.input_value())
         assert clicked > 30 and readout.inner_text().endswith(": 0.000")
+        assert viewer.locator(".anatomy").inner_text() == "right (Halves)"
         axial.press("ArrowLeft")
         assert int(x.input_value()) == clicked - 1
 
         thresholded = axial.evaluate("canvas => canvas.toDataURL()")
         viewer.locator("[type=checkbox]").uncheck()
         assert axial.evaluate("canvas => canvas.toDataURL()") != thresholded
+
+
+def test_a_table_sorts_by_value_and_filters_by_words(browser, tmp_path):
+    values = [3, -2000, 1500, 2e-7, np.nan, *range(10, 20)]
+    names = [f"sub-{number}" for number in range(15, 0, -1)]
+    table = parts.Table(title="", columns={"name": names, "value": values})
+    path = tmp_path / "table.html"
+    path.write_text(render(parts.Report(title="", sections=[parts.Section(title="", parts=[table])])), encoding="utf-8")
+    with opened(browser, path) as page:
+
+        def after_click_on(heading, column):
+            page.get_by_role("button", name=heading).click()
+            return page.locator(f"td:nth-child({column})").all_inner_texts()
+
+        descending = ["1,500", *map(str, range(19, 9, -1)), "3", "2e−07", "−2,000"]
+        assert after_click_on("value", 2) == [*descending, "n/a"]
+        assert after_click_on("value", 2) == [*descending[::-1], "n/a"]
+        assert after_click_on("value", 1) == names
+        assert after_click_on("name", 1) == names[::-1]
+        page.get_by_label("Filter rows").fill("SUB-1 -2,0")
+        assert page.locator("td:first-child:visible").all_inner_texts() == ["sub-14"]
+        assert page.locator(".filter output").inner_text() == "1 of 15 rows match."
 
 
 def test_the_buttons_copy_the_methods_and_their_references(browser, example):

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from PIL import Image
-from report_examples import AFFINE, blob, every_part, full_report
+from report_examples import AFFINE, blob, cohort_report, every_part, full_report
 
 from bids_isc.report import archive, parts
 from bids_isc.report.page import render
@@ -20,11 +20,27 @@ def page_of(*drawn):
     return render(parts.Report(title="", sections=[parts.Section(title="", parts=drawn)]))
 
 
+def pictures(page):
+    """The first figure's rows of brains as pixels, with the names of what stands side by side in each."""
+    figure = re.search(r"<svg.*?</svg>", page, flags=re.DOTALL)[0]
+    names = re.findall(r">((?:Left|Right) \w+|[xyz] = [^<]+)</text>", figure)
+    rows = re.findall(r'base64,([^"]+)', figure)
+    return names, [np.asarray(Image.open(io.BytesIO(base64.b64decode(row))).convert("RGBA"), dtype=int) for row in rows]
+
+
 def colourful(page, name):
-    """Which pixels of the first picture with this name are not grey."""
-    encoded = re.search(rf'base64,([^"]+)" alt="{name}', page)[1]
-    pixels = np.asarray(Image.open(io.BytesIO(base64.b64decode(encoded))).convert("RGBA"), dtype=int)
+    """Which pixels of the picture with this name are not grey, in a figure without a threshold."""
+    names, rows = pictures(page)
+    views = [view for view in names if "=" not in view]
+    slices = [cut for cut in names if "=" in cut]
+    row, beside = (rows[0], views) if name in views else (rows[1 if views else 0], slices)
+    pixels = np.array_split(row, len(beside), axis=1)[beside.index(name)]
     return (np.ptp(pixels[..., :3], axis=-1) > 60) & (pixels[..., 3] > 0)
+
+
+def texts(page):
+    """What is written in each figure."""
+    return [re.findall(r">([^<]*)</text>", svg) for svg in re.findall(r"<svg.*?</svg>", page, flags=re.DOTALL)]
 
 
 def npz(document):
@@ -74,7 +90,7 @@ def test_left_is_left_although_the_grid_runs_leftwards():
     page = page_of(parts.VolumeMap(title="", values=blob(), affine=AFFINE, space="MNI152NLin6Asym"))
     assert colourful(page, "Left lateral").sum() > 1000
     assert not colourful(page, "Right lateral").any()
-    painted = colourful(page, "Slice at z = 8 ")
+    painted = colourful(page, "z = 8")
     assert painted.any() and not painted[:, painted.shape[1] // 2 :].any()
 
 
@@ -85,7 +101,7 @@ def test_the_adult_template_is_not_put_under_other_spaces():
 
 def test_a_single_slice_is_cut_along_its_face():
     page = page_of(parts.VolumeMap(title="", values=blob()[21:22], affine=AFFINE))
-    assert re.findall(r'alt="Slice at (\w)', page) == ["x"]
+    assert pictures(page)[0] == ["x = 78"]
 
 
 def test_a_given_mesh_is_drawn_and_an_absent_hemisphere_is_not():
@@ -111,7 +127,7 @@ def test_large_parts_stay_small_and_say_what_is_left_out():
         parts.Connectome(title="", matrix=rng.random((100, 100)), coordinates=rng.uniform(-40, 40, (100, 3))),
     )
     assert len(page) < 2_000_000
-    for remark in ("first 1,000 of 5,000 rows", "cells are averaged", "strongest 200 of 4,950 edges"):
+    for remark in ("first 2,500 of 5,000 rows", "cells are averaged", "strongest 200 of 4,950 edges"):
         assert remark in page
 
 
@@ -125,3 +141,55 @@ def test_a_map_that_lies_off_the_template_is_shown_whole_and_questioned():
     moved = AFFINE + np.outer([90, 0, 0, 0], [0, 0, 0, 1])
     page = page_of(parts.VolumeMap(title="", values=blob(), affine=moved, space="MNI152NLin6Asym"))
     assert "lies off the MNI template" in page and "Left lateral" not in page
+
+
+def test_a_marked_row_is_shown_however_long_the_table():
+    table = parts.Table(title="", columns={"name": [f"row {index}." for index in range(4000)]}, highlighted=[3500])
+    page = page_of(table)
+    assert "row 3500." in page
+    assert "row 3499." not in page
+
+
+def test_maps_of_one_set_share_slices_and_a_colour_scale():
+    strong = parts.VolumeMap(title="", values=blob(), affine=AFFINE, surface=False)
+    weak = replace(strong, values=np.roll(np.nan_to_num(blob()), 1, axis=2) / 3)
+    (second,) = texts(page_of(weak))
+    assert "0.6" not in second
+
+    members = [replace(part, scale_set="isc") for part in (strong, weak)]
+    report = parts.Report(title="", sections=[parts.Section(title="", parts=[part]) for part in [*members, weak]])
+    first, shared, alone = texts(render(report))
+    assert shared == first
+    assert "0.6" in shared
+    assert alone == second
+
+
+def test_the_subcortex_is_drawn_on_the_scale_of_the_cortex():
+    nuclei = np.where(blob() > 0.3, blob(), np.nan)
+    subcortex = parts.VolumeMap(title="", values=nuclei, affine=AFFINE, space="MNI152NLin6Asym")
+    cortex = (np.full(10242, 0.1), np.full(10242, 0.1))
+    page = page_of(parts.SurfaceMap(title="", values=cortex, space="fsaverage5", subcortex=subcortex))
+    assert "0.6" in texts(page)[0]
+    painted = colourful(page, "z = 8")
+    assert painted.any()
+    assert not painted[:, painted.shape[1] // 2 :].any()
+    without_mesh = page_of(parts.SurfaceMap(title="", values=cortex, space="fsLR", subcortex=subcortex))
+    assert {"z = 8", "Share"} <= set(texts(without_mesh)[0])
+
+
+def test_a_shared_array_is_stored_once():
+    volume = parts.VolumeMap(title="", values=blob(), affine=AFFINE)
+    once, thrice = (parts.Report(title="", sections=[parts.Section(title="", parts=[volume] * n)]) for n in (1, 3))
+    stored = archive.dumps(thrice)
+    assert len(stored) < 1.1 * len(archive.dumps(once))
+    assert archive.dumps(archive.loads(stored)) == stored
+
+
+def test_the_page_of_a_thousand_participants_is_small_and_names_the_flagged():
+    page = render(cohort_report(conditions=1), "group/main")
+    assert len(page.encode()) < 2_500_000  # so six conditions stay under 15 MB
+    names = [text for text in texts(page)[1] if text.startswith("sub-")]
+    assert "sub-0018" in names
+    assert len(names) <= 64
+    assert page.count("_statmap.nii.gz</a>") == 1
+    assert "sub-*/sub-*_statmap.nii.gz</a> (1,000 files)" in page

@@ -48,7 +48,7 @@ def loads(data: bytes) -> parts.Report:
             document = json.loads(arrays["document"].tobytes())
             version = document["version"]
             if version <= FORMAT_VERSION:
-                return _decode(document["report"], arrays)
+                return _decode(document["report"], dict(arrays))
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
         raise ArchiveError(f"it is damaged, or a later release wrote it ({error})") from error
     raise ArchiveError(f"it has format {version}, and this release reads up to {FORMAT_VERSION}; upgrade bids-isc")
@@ -65,7 +65,8 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, np.ndarray):
         if value.dtype.hasobject:
             return _encode(value.tolist(), arrays)
-        name = f"array{len(arrays)}"
+        # An array that several parts share, such as a mesh or an atlas, is stored once.
+        name = next((name for name, stored in arrays.items() if stored is value), f"array{len(arrays)}")
         arrays[name] = value
         return {"array": name}
     if isinstance(value, PurePath):

@@ -3,48 +3,104 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping
+import re
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import jinja2
+import numpy as np
 from markupsafe import Markup
 
+from bids_isc.outputs.files import stage
 from bids_isc.report import parts
-from bids_isc.report.drawing import charts, connectome, cortex, matrices, runs, tables, viewer, volumes
+from bids_isc.report.drawing import runs, tables, viewer
+from bids_isc.report.drawing.startup import load_matplotlib
+from bids_isc.report.file_index import file_entries, link_to
 from bids_isc.report.methods import citation_files, plain_text
+from bids_isc.report.sharing import with_shared_scales
+
+FIGURES = "figures"
 
 _ASSETS = Path(__file__).parent / "assets"
-_DRAW: dict[type, Callable[[Any], Markup]] = {
-    parts.Connectome: connectome.draw_connectome,
-    parts.Curves: charts.draw_curves,
+_DRAW_AS_HTML: dict[type, Callable[[Any], Markup]] = {
     parts.DesignMatrix: runs.draw_design,
-    parts.Dots: charts.draw_dots,
     parts.Facts: tables.draw_facts,
-    parts.Histograms: charts.draw_histograms,
-    parts.Matrices: matrices.draw_matrices,
     parts.RunOverview: runs.draw_run,
-    parts.Scatter: charts.draw_scatter,
-    parts.SurfaceMap: cortex.draw_surface_map,
     parts.Table: tables.draw_table,
-    parts.VolumeMap: volumes.draw_volume_map,
 }
+_LINKED_FORMATS = ("svg", "png", "tsv")
+_LONGEST_SLUG = 60
 
 
-def render(report: parts.Report) -> str:
-    """The whole page. Several threads may call this at once."""
-    sections = [(section, [(part, _DRAW[type(part)](part)) for part in section.parts]) for section in report.sections]
-    drawings = [drawing for _, drawn in sections for _, drawing in drawn]
+@dataclass(frozen=True)
+class _Figure:
+    part: parts.Part
+    html: Markup
+    narrow: bool = False
+    links: Mapping[str, str] = field(default_factory=dict)  # by format
+
+
+def render(report: parts.Report, folder: str = "", figures_dir: Path | None = None) -> str:
+    """Return the whole page. Several threads may call this at once.
+
+    `folder` is the result's folder as seen from the page, such as ``group/main``. With `figures_dir`, every figure is
+    also written there as files, and the page links to them in the ``figures`` of that folder.
+    """
+    as_html = all(type(part) in _DRAW_AS_HTML for section in report.sections for part in section.parts)
+    load_matplotlib("matplotlib" if as_html else "matplotlib.figure", figures_dir)
+    names: set[str] = set()
+    sections = []
+    for section in with_shared_scales(report.sections):
+        figures = []
+        for part, narrow in zip(section.parts, _narrow_parts(section.parts), strict=True):
+            if type(part) in _DRAW_AS_HTML:
+                figures.append(_Figure(part, _DRAW_AS_HTML[type(part)](part)))
+            else:
+                figures.append(_draw(part, narrow, _file_name(section, part, names), folder, figures_dir))
+        sections.append((section, figures, file_entries(section.files, report.files, folder)))
+    maps = [part for section in report.sections for part in section.parts if isinstance(part, parts.VolumeMap)]
     paragraphs, references = plain_text(report.all_methods())
     return _template().render(
         report=report,
         facts=tables.key_figures(report.facts),
         sections=sections,
+        folder=folder or ".",
+        index=file_entries(report.files, report.files, folder),
         paragraphs=paragraphs,
         references=references,
         bibtex=citation_files(report.all_methods())["bib"],
-        template=viewer.packed_template() if any(viewer.USES_TEMPLATE in drawing for drawing in drawings) else "",
+        viewer_data=viewer.shared_data([part for part in maps if part.viewer and np.isfinite(part.values).any()]),
     )
+
+
+def _draw(part: parts.Part, narrow: bool, name: str, folder: str, figures_dir: Path | None) -> _Figure:
+    from bids_isc.report.figures import draw_figure
+
+    html, files = draw_figure(part, narrow=narrow, with_files=figures_dir is not None)
+    if figures_dir is not None:
+        for extension, content in files.items():
+            stage(figures_dir / f"{name}.{extension}", content)
+    links = {kind.upper(): link_to(folder, f"{FIGURES}/{name}.{kind}") for kind in _LINKED_FORMATS if kind in files}
+    return _Figure(part, html, narrow, links)
+
+
+def _file_name(section: parts.Section, part: parts.Part, taken: set[str]) -> str:
+    """Name a figure's files after its section and title, as in ``isc-intact_null-distribution``, and take the name."""
+    stem = "_".join(filter(None, [_slug(section.title), _slug(part.title)])) or "figure"
+    name, copy = stem, 1
+    while name in taken:
+        copy += 1
+        name = f"{stem}-{copy}"
+    taken.add(name)
+    return name
+
+
+def _slug(text: str) -> str:
+    plain = unicodedata.normalize("NFKD", text.replace("−", " minus ")).encode("ascii", "ignore").decode()
+    return "-".join(re.findall("[a-z0-9]+", plain.lower().replace("'", "")))[:_LONGEST_SLUG].strip("-")
 
 
 @functools.cache
@@ -57,12 +113,23 @@ def _template() -> jinja2.Template:
         lstrip_blocks=True,
     )
     environment.filters.update(setting=_setting, asset=lambda name: Markup((_ASSETS / name).read_text("utf-8")))
-    environment.tests.update(narrow=_is_narrow, unset=lambda value: _setting(value) == "not set")
+    environment.tests.update(unset=lambda value: _setting(value) == "not set")
     return environment.get_template("page.html")
 
 
-def _is_narrow(part: parts.Part) -> bool:
-    """Whether the figure can share its row with a neighbour."""
+def _narrow_parts(figures: Sequence[parts.Part]) -> list[bool]:
+    """Mark the figures that are one column wide: those that share a row, and those that gain nothing from width."""
+    narrow = [_fits_one_column(part) for part in figures]
+    index = 0
+    while index < len(figures):
+        has_neighbour = narrow[index : index + 2] == [True, True]
+        if not has_neighbour and isinstance(figures[index], parts.Curves | parts.Histograms | parts.Matrices):
+            narrow[index] = False
+        index += 2 if has_neighbour else 1
+    return narrow
+
+
+def _fits_one_column(part: parts.Part) -> bool:
     match part:
         case parts.Curves():
             return len(part.panels) == 1 and len(part.x) <= 81

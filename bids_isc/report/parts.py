@@ -44,6 +44,16 @@ class Table(Part):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class Anatomy:
+    """Anatomical labels in a map's space, on a grid of their own. The viewer names the one under its cursor."""
+
+    labels: np.ndarray  # (x, y, z), whole numbers below 65,536: 0 has no name, and k has ``names[k - 1]``
+    affine: np.ndarray  # (4, 4)
+    names: Sequence[str]
+    source: str = ""  # the atlas: "AAL3"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class VolumeMap(Part):
     """A 3-D map. In an MNI space it is drawn on the template, and on the cortical surface too."""
 
@@ -59,6 +69,9 @@ class VolumeMap(Part):
     shortfall: bool = False  # low values stand out and high ones let the anatomy through, as for coverage
     viewer: bool = False  # add the interactive slice viewer
     categories: Sequence[str] = ()  # the values are 1, 2, ... and stand for these; they are shown on slices alone
+    scale_set: str = ""  # the maps of a report that have this name, label and sign share slices and a colour scale
+    cuts: Sequence[tuple[int, float]] = ()  # axis and position in mm of each slice; by default from the values
+    anatomy: Anatomy | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -82,6 +95,14 @@ class SurfaceMap(Part):
     thresholded: tuple[np.ndarray, np.ndarray] | None = None
     threshold_label: str = ""
     categories: Sequence[str] = ()
+    scale_set: str = ""
+    cuts: Sequence[tuple[int, float]] = ()  # through the subcortex
+    subcortex: VolumeMap | None = None  # CIFTI's voxels; only values, thresholded, affine and space are read
+
+    def all_values(self) -> np.ndarray:
+        """Return the values of both hemispheres and of the subcortex in one row."""
+        voxels = [] if self.subcortex is None else [self.subcortex.values.ravel()]
+        return np.concatenate([*self.values, *voxels]).astype(float)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -97,6 +118,7 @@ class Matrices(Part):
     limits: tuple[Number, Number] | None = None
     x_label: str = ""
     y_label: str = ""
+    scale_set: str = ""  # as for maps
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -107,6 +129,7 @@ class Curve:
     name: str = ""
     band: tuple[np.ndarray, np.ndarray] | None = None  # lower and upper edge
     highlighted: bool = False  # needs attention
+    label: str = ""  # whose line this is, if it has no name: for its tooltip and the table of numbers
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -173,6 +196,7 @@ class Connectome(Part):
     coordinates: np.ndarray  # (regions, 3), MNI mm
     networks: Sequence[str] = ()  # one per region; sets the node's colour
     label: str = ""
+    labels: Sequence[str] = ()  # one per region, for the table of numbers
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -223,6 +247,7 @@ class Section:
     lead: str = ""
     parts: Sequence[Part] = ()
     methods: Sequence[Method] = ()
+    files: Sequence[str] = ()  # that hold this result, as paths within the result's folder
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -241,6 +266,7 @@ class Report:
     command: str = ""
     settings: Mapping[str, Any] = field(default_factory=dict)
     versions: Mapping[str, str] = field(default_factory=dict)
+    files: Mapping[str, str] = field(default_factory=dict)  # the index: path within the result's folder -> description
 
     def all_methods(self) -> list[Method]:
         """The methods in reading order. Repeats are dropped when the text is written."""

@@ -11,6 +11,12 @@ async function unpack(text) {
   return new Uint8Array(await new Response(stream).arrayBuffer());
 }
 
+const anatomies = new Map();
+async function readAnatomy(id) {
+  const anatomy = JSON.parse(new TextDecoder().decode(await unpack(document.getElementById(id).textContent)));
+  return { ...anatomy, labels: new Uint16Array((await unpack(anatomy.labels)).buffer) };
+}
+
 class Viewer {
   async start(root) {
     const map = (this.map = JSON.parse(root.dataset.map));
@@ -20,6 +26,9 @@ class Viewer {
     this.values = new Int16Array((await unpack(map.values)).buffer);
     this.survives = map.survives && (await unpack(map.survives));
     this.colours = await unpack(map.colours);
+    const id = root.dataset.anatomy;
+    if (id && !anatomies.has(id)) anatomies.set(id, readAnatomy(id));
+    this.anatomy = await anatomies.get(id);
     this.root = root;
     this.panes = [...root.querySelectorAll("canvas")];
     this.fields = [...root.querySelectorAll("input[type=number]")];
@@ -63,7 +72,13 @@ class Viewer {
 
   // The index of the map's voxel under a point of the anatomy, or -1 where it has no value.
   voxelAt(point) {
-    const { origin, step, toVoxel, shape } = this.map;
+    const index = this.indexIn(this.map, point);
+    return index < 0 || this.values[index] === MISSING ? -1 : index;
+  }
+
+  // The index of a grid's voxel under a point of the anatomy, or -1 outside the grid.
+  indexIn({ toVoxel, shape }, point) {
+    const { origin, step } = this.map;
     const x = origin[0] + step * point[0], y = origin[1] + step * point[1], z = origin[2] + step * point[2];
     let index = 0;
     for (let axis = 0; axis < 3; axis++) {
@@ -72,7 +87,7 @@ class Viewer {
       if (position < 0 || position >= shape[axis]) return -1;
       index = index * shape[axis] + position;
     }
-    return this.values[index] === MISSING ? -1 : index;
+    return index;
   }
 
   draw() {
@@ -84,6 +99,11 @@ class Viewer {
     const decimals = Math.max(0, Math.ceil(-Math.log10(unit)) - 2);
     const value = voxel < 0 ? "no value" : (this.values[voxel] * unit).toFixed(decimals).replace("-", "−");
     this.root.querySelector("output").value = `${this.root.dataset.label || "Value"}: ${value}`;
+    if (this.anatomy) {
+      const { labels, names, source } = this.anatomy;
+      const name = names[labels[this.indexIn(this.anatomy, this.cursor)] - 1] || "No label here";
+      this.root.querySelector(".anatomy").textContent = source ? `${name} (${source})` : name;
+    }
   }
 
   slice(axis) {

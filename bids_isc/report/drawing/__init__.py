@@ -1,5 +1,6 @@
-"""Draw a report's parts as HTML and SVG.
+"""Draw a report's parts.
 
-Marks are placed in percent of their plot and text stays text, so figures fit any width at a readable size. Nothing
-here keeps state between calls, apart from caches of constant data.
+Results are matplotlib figures in one style (``canvas``), which serve both the page and the figure files. Tables, the
+slice viewer and the participants' time lines are HTML. Nothing here keeps state between calls, apart from caches of
+constant data.
 """

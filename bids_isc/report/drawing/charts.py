@@ -2,167 +2,297 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
-from markupsafe import Markup
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from bids_isc.report import parts
-from bids_isc.report.drawing.colours import ALERT, GREY, colours_of, legend, series_colour
-from bids_isc.report.drawing.markup import join, number, shortened
-from bids_isc.report.drawing.plot import Plot, round_ticks, value_range
+from bids_isc.report.drawing.canvas import (
+    Drawing,
+    add_legend,
+    name_ticks,
+    names_width,
+    new_figure,
+    tooltip,
+    wrapped,
+)
+from bids_isc.report.drawing.colours import ALERT, GREY, INK, colours_of, series_colour
+from bids_isc.report.drawing.markup import number, shortened
 
-_MAX_DOTS = 1500  # more are drawn small, and without a tooltip
+_HEIGHT = 2.0  # inches, of a chart with its axis labels
+_PANEL_HEIGHT = 0.85  # of each of several panels
+_Y_AXIS_WIDTH = 0.55  # inches that the y axis takes from the figure's width
+_MAX_DOTS = 500  # more are drawn as a picture, without tooltips
+_MAX_LINES = 200  # likewise for the grey lines of one panel, and for their points
+_MAX_LINE_POINTS = 20_000
 _MAX_NAMED = 6  # more highlighted lines or dots are named by their tooltips alone
+_OPAQUE_LINES = 30  # more lines are drawn fainter, so that their density shows
 _GOLDEN_RATIO = 0.618034
+_REFERENCE: dict[str, Any] = {"color": "#8b94a3", "linewidth": 0.5, "linestyle": (0, (3, 3)), "zorder": 1}
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
-def draw_curves(part: parts.Curves) -> Markup:
-    """One panel per heading. A name keeps its colour across panels."""
+def draw_curves(part: parts.Curves, width: float) -> Drawing:
+    """Draw one panel per heading. A name keeps its colour across panels."""
+    if not part.panels:
+        return Drawing(None, ["No values."])
     curves = [curve for panel in part.panels.values() for curve in panel]
     colours = colours_of(curve.name for curve in curves if curve.name and not curve.highlighted)
-    panels = []
-    for index, (heading, panel) in enumerate(part.panels.items()):
-        plot = _curve_panel(part, panel, colours)
-        last = index == len(part.panels) - 1
-        if last:
-            plot.x_axis()
-        panels.append(plot.html(heading=heading, x_label=part.x_label * last, y_label=part.y_label * (index == 0)))
-    return join(panels, legend(colours))
+    height = max(_HEIGHT, _PANEL_HEIGHT * len(part.panels) + 0.3)
+    figure = new_figure(width, height)
+    column = figure.subplots(len(part.panels), squeeze=False)[:, 0]
+    for axes, (heading, panel) in zip(column, part.panels.items(), strict=True):
+        _curve_panel(axes, part, panel, colours)
+        axes.set_title(wrapped(heading, 0.8 * width))
+        _round_ticks(axes, y_ticks=6 if len(column) == 1 else 4)
+    for axes in column[:-1]:
+        axes.set_xticks([])
+        axes.spines["bottom"].set_visible(False)
+    column[-1].set_xlabel(wrapped(part.x_label, width - _Y_AXIS_WIDTH))
+    if len(column) == 1:
+        column[0].set_ylabel(wrapped(part.y_label, height))
+    else:
+        figure.supylabel(wrapped(part.y_label, height))
+    add_legend(figure, colours)
+    return Drawing(figure)
 
 
-def _curve_panel(part: parts.Curves, curves: Sequence[parts.Curve], colours: dict[str, str]) -> Plot:
-    bands = [edge for curve in curves for edge in curve.band or ()]
-    y_range = value_range(*(curve.y for curve in curves), *bands, part.y_reference, margin=0.08)
-    plot = Plot(value_range(part.x, margin=0), y_range, 230 if len(part.panels) == 1 else 110)
-    plot.y_axis()
+def _curve_panel(axes: Axes, part: parts.Curves, curves: Sequence[parts.Curve], colours: Mapping[str, str]) -> None:
     gaps = np.searchsorted(part.x, part.breaks)
 
     def broken(values: np.ndarray) -> np.ndarray:
-        return np.insert(np.asarray(values, dtype=float), gaps, np.nan)
+        return np.insert(_finite(values), gaps, np.nan)
 
-    for position in [*part.breaks, *([] if part.x_reference is None else [part.x_reference])]:
-        plot.rule((position, position), plot.y)
+    x = broken(part.x)
+    for position in part.breaks:
+        axes.axvline(position, **_REFERENCE)
+    if part.x_reference is not None:
+        axes.axvline(part.x_reference, **_REFERENCE)
     if part.y_reference is not None:
-        plot.rule(plot.x, (part.y_reference, part.y_reference))
-    x, few = broken(part.x), sum(curve.highlighted for curve in curves) <= _MAX_NAMED
-    for curve in sorted(curves, key=lambda curve: (curve.highlighted, bool(curve.name))):
+        axes.axhline(part.y_reference, **_REFERENCE)
+
+    background = [curve for curve in curves if not curve.name and not curve.highlighted]
+    _grey_lines(axes, [np.column_stack([x, broken(curve.y)]) for curve in background], [c.label for c in background])
+    alerts = [curve for curve in curves if curve.highlighted]
+    few_alerts = len(alerts) <= _MAX_NAMED
+    for curve in curves:
         colour = ALERT if curve.highlighted else colours.get(curve.name, GREY)
         if curve.band is not None:
-            plot.band(x, broken(curve.band[0]), broken(curve.band[1]), colour)
-        plot.line(x, broken(curve.y), colour, 0.9 if colour == GREY else 1.8, curve.name)
-        if curve.highlighted and few and np.isfinite(curve.y).any():
-            peak = np.nanargmax(curve.y)
-            plot.label(part.x[peak], curve.y[peak], curve.name, "label alert", dy=-4)
-    return plot
+            axes.fill_between(x, broken(curve.band[0]), broken(curve.band[1]), color=colour, alpha=0.18, linewidth=0)
+        if not curve.name and not curve.highlighted:
+            continue
+        y = broken(curve.y)
+        style: dict[str, Any] = {"zorder": 3}
+        if curve.highlighted:
+            style = {"zorder": 4} if few_alerts else {"zorder": 2.5, "linewidth": 0.5}
+        axes.plot(x, y, color=colour, url=tooltip(curve.name), **style)
+        alone = _between_gaps(y)
+        if alone.any():
+            axes.plot(x[alone], y[alone], ".", color=colour, markersize=2)
+    if np.isfinite(x).any() and np.nanmin(x) < np.nanmax(x):
+        axes.set_xlim(np.nanmin(x), np.nanmax(x))
+    if few_alerts:
+        peaks = [(curve, np.nanargmax(curve.y)) for curve in alerts if np.isfinite(curve.y).any()]
+        _name_points(axes, [(part.x[peak], curve.y[peak], curve.name) for curve, peak in peaks])
 
 
-def draw_dots(part: parts.Dots) -> Markup:
-    """A column of dots per label, or per series."""
+def _between_gaps(y: np.ndarray) -> np.ndarray:
+    """Mark the points that have no neighbour, and that a line would therefore not show."""
+    defined = np.r_[False, np.isfinite(y), False]
+    return defined[1:-1] & ~defined[:-2] & ~defined[2:]
+
+
+def _grey_lines(axes: Axes, lines: Sequence[np.ndarray], labels: Sequence[str] = ()) -> None:
+    """Draw lines of ``(points, 2)`` thin, behind everything else."""
+    if not len(lines):
+        return
+    alpha = float(np.clip(np.sqrt(_OPAQUE_LINES / len(lines)), 0.1, 1))
+    collection = LineCollection(lines, colors=GREY, linewidths=0.45, alpha=alpha, zorder=2)
+    if len(lines) > _MAX_LINES or sum(map(len, lines)) > _MAX_LINE_POINTS:
+        collection.set_rasterized(True)
+    elif any(labels):
+        collection.set_urls([tooltip(label) for label in labels])
+    axes.add_collection(collection)
+    axes.autoscale_view()
+
+
+def draw_dots(part: parts.Dots, width: float) -> Drawing:
+    """Draw a column of dots per label, or per series."""
     colours = colours_of(part.series)
-    bounds = [edge for interval in part.intervals.values() for edge in interval]
-    columns = len(part.series) if part.strips else max(map(len, part.series.values()), default=0)
-    plot = Plot(
-        (-0.6, max(columns, 1) - 0.4), value_range(*part.series.values(), *bounds, part.y_reference, margin=0.1)
-    )
-    plot.y_axis()
+    names = list(part.series) if part.strips else list(part.labels)
+    columns = len(names) if part.strips else max(map(len, part.series.values()), default=0)
+    step = (width - _Y_AXIS_WIDTH) / (max(columns, 1) + 0.2)
+    level_names = part.strips and columns <= 5
+    upright_names = not level_names and names_width(names) > step
+    figure = new_figure(width, _HEIGHT - 0.2 + names_width(names) if upright_names else _HEIGHT)
+    axes = figure.subplots()
     if part.y_reference is not None:
-        plot.rule(plot.x, (part.y_reference, part.y_reference))
+        axes.axhline(part.y_reference, **_REFERENCE)
     if part.strips:
-        _strips(plot, part, colours)
-        return plot.html(y_label=part.y_label)
+        _strips(axes, part, colours)
+    else:
+        _columns(axes, part, colours)
+        add_legend(figure, colours)
+    _round_ticks(axes)
+    if level_names:
+        axes.set_xticks(range(columns), [wrapped(name, 0.9 * step) for name in names])
+    else:
+        name_ticks(axes.xaxis, dict(enumerate(names)), step, () if part.strips else set(part.highlighted))
+    margin = max(0.6, 0.01 * columns)
+    axes.set_xlim(-margin, max(columns, 1) - 1 + margin)
+    axes.set_ylabel(wrapped(part.y_label, _HEIGHT - 0.1))
+    return Drawing(figure)
+
+
+def _columns(axes: Axes, part: parts.Dots, colours: Mapping[str, str]) -> None:
     for index, (name, values) in enumerate(part.series.items()):
         x = np.arange(len(values)) + 0.5 * ((index + 0.5) / len(part.series) - 0.5)
-        for position, low, high in zip(x, *part.intervals.get(name, ((), ())), strict=False):
-            plot.rule((position, position), (low, high), "interval", stroke=colours[name])
-        _points(plot, x, values, [colours[name]] * len(x), part.labels, part.highlighted)
-    plot.x_names(enumerate(part.labels), set(part.highlighted))
-    return join(plot.html(y_label=part.y_label), legend(colours))
+        if name in part.intervals:
+            low, high = map(_finite, part.intervals[name])
+            axes.vlines(x, low, high, color=colours[name], alpha=0.5, linewidth=1 if len(x) < 150 else 0.4)
+        _points(axes, x, values, [colours[name]] * len(x), part.labels, part.highlighted)
 
 
-def _strips(plot: Plot, part: parts.Dots, colours: dict[str, str]) -> None:
-    spread = [
-        index + 0.36 * ((np.arange(len(values)) * _GOLDEN_RATIO + 0.5) % 1 - 0.5)
-        for index, values in enumerate(part.series.values())
-    ]
-    if part.paired:
-        for x, y in zip(np.transpose(spread), np.transpose(list(part.series.values())), strict=True):
-            plot.line(x, y, GREY, 0.7)
-    for index, (x, (name, values)) in enumerate(zip(spread, part.series.items(), strict=True)):
-        labelled = len(part.labels) == len(values)
-        _points(plot, x, values, [colours[name]] * len(x), part.labels if labelled else (), part.highlighted)
+def _strips(axes: Axes, part: parts.Dots, colours: Mapping[str, str]) -> None:
+    positions = []
+    for index, (name, values) in enumerate(part.series.items()):
+        spread = 0.36 if len(values) < 150 else 0.6
+        x = index + spread * ((np.arange(len(values)) * _GOLDEN_RATIO + 0.5) % 1 - 0.5)
+        positions.append(x)
+        labels = part.labels if len(part.labels) == len(values) else ()
+        _points(axes, x, values, [colours[name]] * len(x), labels, part.highlighted)
         if np.isfinite(values).any():
-            median = float(np.nanmedian(values))
-            plot.rule((index - 0.26, index + 0.26), (median, median), "median")
-    if len(part.series) > 5:
-        plot.x_names(enumerate(part.series))
-    else:
-        plot.x_axis({index: shortened(name, 54 // len(part.series)) for index, name in enumerate(part.series)})
+            median, reach = np.nanmedian(_finite(values)), spread / 2 + 0.08
+            axes.plot([index - reach, index + reach], [median, median], color=INK, linewidth=1.2, zorder=5)
+    if part.paired and positions:
+        heights = [_finite(values) for values in part.series.values()]
+        _grey_lines(axes, list(np.transpose([positions, heights])))
 
 
 def _points(
-    plot: Plot, x: np.ndarray, y: np.ndarray, colours: Sequence[str], labels: Sequence[str], alerts: Sequence[int]
+    axes: Axes, x: np.ndarray, y: np.ndarray, colours: Sequence[str], labels: Sequence[str], alerts: Sequence[int]
 ) -> None:
-    many = len(x) > _MAX_DOTS
-    for colour in dict.fromkeys(colours) if many else ():
-        chosen = np.array(colours) == colour
-        plot.cloud(x[chosen], y[chosen], colour)
-    for index in alerts if many else range(len(x)):
-        tip = f"{labels[index]}: {number(y[index])}" if len(labels) else number(y[index])
-        plot.dot(x[index], y[index], ALERT if index in alerts else colours[index], tip, 4.5 if len(x) < 80 else 3)
+    """Draw dots that shrink as their number grows. Those that need attention stay large, and lie on top."""
+    x, y, fills = _finite(x), _finite(y), np.array(colours, dtype=object)
+    defined = np.isfinite(x) & np.isfinite(y)
+    flagged = np.isin(np.arange(len(x)), alerts)
+
+    def dots(chosen: np.ndarray, diameter: float, fill: Any, layer: float) -> None:
+        if not chosen.any():
+            return
+        tips = [f"{labels[i]}: {number(y[i])}" if len(labels) else number(y[i]) for i in np.flatnonzero(chosen)]
+        marks = axes.scatter(x[chosen], y[chosen], diameter**2, fill, edgecolors="white", linewidths=diameter / 14)
+        marks.set(urls=[tooltip(tip) for tip in tips], zorder=layer)
+
+    usual = defined & ~flagged
+    if len(x) > _MAX_DOTS:
+        alpha = float(np.clip(np.sqrt(_MAX_DOTS / len(x)), 0.04, 0.8))
+        size = 2.2 if len(x) < 5 * _MAX_DOTS else 1.5
+        style: dict[str, Any] = {"markersize": size, "markeredgewidth": 0, "alpha": alpha, "rasterized": True}
+        for colour in dict.fromkeys(colours):
+            chosen = usual & (fills == colour)
+            axes.plot(x[chosen], y[chosen], "o", color=colour, **style)
+    else:
+        dots(usual, 4.6 if len(x) < 80 else 3.2, list(fills[usual]), 3)
+    dots(defined & flagged, 4.6 if len(x) < 80 else 3.6, ALERT, 4)
 
 
-def draw_scatter(part: parts.Scatter) -> Markup:
-    """Points, coloured by group."""
-    plot = Plot(value_range(part.x), value_range(part.y, margin=0.12))
-    plot.y_axis()
-    plot.x_axis(round_ticks(plot.x, 6))
+def draw_scatter(part: parts.Scatter, width: float) -> Drawing:
+    """Draw points, coloured by group."""
+    figure = new_figure(width, _HEIGHT + 0.4)
+    axes = figure.subplots()
+    colours = colours_of(part.groups)
+    fills = [colours[group] for group in part.groups] or [series_colour(0)] * len(part.x)
+    _points(axes, part.x, part.y, fills, part.labels, part.highlighted)
     finite = np.isfinite(part.x) & np.isfinite(part.y)
     if part.trend and finite.sum() > 2 and np.ptp(part.x[finite]) > 0:
         x, y = part.x[finite].astype(float), part.y[finite].astype(float)
         slope = np.cov(x, y)[0, 1] / x.var(ddof=1)
-        along = np.linspace(x.min(), x.max(), 100)
-        fitted = y.mean() + slope * (along - x.mean())
-        plot.line(along, np.where((fitted >= plot.y[0]) & (fitted <= plot.y[1]), fitted, np.nan), GREY)
-    colours = colours_of(part.groups)
-    each = [colours[group] for group in part.groups] or [series_colour(0)] * len(part.x)
-    _points(plot, part.x, part.y, each, part.labels, part.highlighted)
-    for index in part.highlighted if len(part.labels) and len(part.highlighted) <= _MAX_NAMED else ():
-        plot.label(part.x[index], part.y[index], part.labels[index], "label alert")
-    return join(plot.html(x_label=part.x_label, y_label=part.y_label), legend(colours))
+        ends = np.array([x.min(), x.max()])
+        crowded = len(x) > 200
+        axes.plot(
+            ends, y.mean() + slope * (ends - x.mean()), color=INK if crowded else GREY, zorder=5 if crowded else 2
+        )
+    if len(part.labels) and len(part.highlighted) <= _MAX_NAMED:
+        _name_points(axes, [(part.x[i], part.y[i], part.labels[i]) for i in part.highlighted if finite[i]])
+    _round_ticks(axes)
+    axes.set_xlabel(wrapped(part.x_label, width - _Y_AXIS_WIDTH))
+    axes.set_ylabel(wrapped(part.y_label, _HEIGHT))
+    add_legend(figure, colours)
+    return Drawing(figure)
 
 
-def draw_histograms(part: parts.Histograms) -> Markup:
-    """The null in grey behind the observed values, over the bins that hold anything."""
+def draw_histograms(part: parts.Histograms, width: float) -> Drawing:
+    """Draw the null in grey behind the observed values."""
+    figure = new_figure(width, _HEIGHT)
+    add_legend(figure, plot_histograms(figure.subplots(), part))
+    return Drawing(figure)
+
+
+def plot_histograms(axes: Axes, part: parts.Histograms) -> dict[str, str]:
+    """Fill these axes, over the bins that hold anything, and return the colour of each histogram."""
     named = [(part.null_name, part.null, GREY), (part.observed_name, part.observed, series_colour(0))]
     drawn = [(name, bins / bins.sum(), colour) for name, bins, colour in named if bins is not None and bins.sum() > 0]
     used = np.flatnonzero(sum((shares for _, shares, _ in drawn), np.zeros(len(part.edges) - 1)))
     first, last = (used[0], used[-1] + 1) if used.size else (0, len(part.edges) - 1)
-    edges = part.edges[first : last + 1]
-    plot, heights = _histogram_axes(part, edges, [shares[first:last] for _, shares, _ in drawn])
-    x = np.r_[edges[0], np.repeat(edges, 2)[1:-1], edges[-1]]
-    for (name, _, colour), height in zip(drawn, heights, strict=True):
-        outline = np.r_[plot.y[0], np.repeat(height, 2), plot.y[0]]
-        plot.band(x, np.full(len(x), plot.y[0]), outline, colour, 0.45 if colour == GREY else 0.2)
-        plot.line(x, outline, colour, 1.3, name)
-    plot.x_axis(round_ticks(plot.x, 7))
-    for name, value in part.marks.items():
-        plot.rule((value, value), plot.y, "mark")
-        plot.label(value, plot.y[1], name, dy=12)
-    y_label = part.y_label + " (logarithmic)" * part.log
-    return join(plot.html(x_label=part.x_label, y_label=y_label), legend({name: colour for name, _, colour in drawn}))
+    logarithmic = part.log and bool(drawn)
+    floor = min(shares[shares > 0].min() for _, shares, _ in drawn) / 2.5 if logarithmic else 0
+    x = np.repeat(part.edges[first : last + 1], 2)
+    for _, shares, colour in drawn:
+        outline = np.r_[floor, np.repeat(np.maximum(shares[first:last], floor), 2), floor]
+        axes.fill(x, outline, color=colour, alpha=0.45 if colour == GREY else 0.2, linewidth=0)
+        axes.plot(x, outline, color=colour, linewidth=0.7)
+    marks = {name: value for name, value in part.marks.items() if np.isfinite(value)}
+    for value in marks.values():
+        axes.axvline(value, color=INK, linewidth=0.5, linestyle=(0, (5, 3)))
+    axes.margins(x=0.03)
+    _round_ticks(axes)
+    if logarithmic:
+        axes.set_yscale("log")
+        axes.yaxis.set_major_locator(LogLocator(numticks=7))
+        axes.yaxis.set_minor_locator(NullLocator())
+        axes.yaxis.set_major_formatter(lambda share, _: "10" + str(round(np.log10(share))).translate(_SUPERSCRIPTS))
+    else:
+        axes.yaxis.set_major_formatter(lambda share, _: f"{number(100 * share)}%")
+    axes.set_ylim(bottom=floor)
+    top = axes.get_ylim()[1]
+    _name_points(axes, [(value, top, name) for name, value in marks.items()], colour=INK, rise=-7)
+    axes.set_xlabel(wrapped(part.x_label, 2.9))
+    axes.set_ylabel(wrapped(f"{part.y_label} (logarithmic)" if logarithmic else part.y_label, _HEIGHT - 0.1))
+    return {name: colour for name, _, colour in drawn}
 
 
-def _histogram_axes(part: parts.Histograms, edges: np.ndarray, shares: list[np.ndarray]) -> tuple[Plot, list]:
-    x_range = value_range(edges, list(part.marks.values()), margin=0.03)
-    highest = max((float(share.max()) for share in shares), default=1.0)
-    if not part.log:
-        plot = Plot(x_range, (0, 1.1 * highest))
-        plot.y_axis({value: f"{number(100 * value)}%" for value in round_ticks(plot.y, 5)})
-        return plot, shares
-    floor = np.log10(min((share[share > 0].min() for share in shares), default=0.1)) - 0.4
-    plot = Plot(x_range, (floor, np.log10(highest) + 0.3))
-    powers = range(int(np.floor(plot.y[1])), int(np.ceil(floor)) - 1, -1 if floor > -7 else -2)
-    raised = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-    plot.y_axis({power: "10" + str(power).translate(raised) for power in powers})
-    return plot, [np.log10(np.maximum(share, 10**floor)) for share in shares]
+def _name_points(
+    axes: Axes, points: Sequence[tuple[float, float, str]], colour: str = ALERT, rise: float = 2.5
+) -> None:
+    """Write each name beside its point, on the side that has room, and below any name that is in its way."""
+    line, height = 8, 105  # points: a line of text, and roughly the axes
+    (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
+    taken: list[tuple[float, float]] = []
+    for x, y, name in points:
+        across, up = (x - left) / (right - left), height * (y - bottom) / (top - bottom)
+        offset = rise
+        while any(abs(across - other) < 0.4 and abs(up + offset - level) < line for other, level in taken):
+            offset -= line
+        taken.append((across, up + offset))
+        leftwards = across > 0.65
+        text = axes.annotate(
+            shortened(name), (x, y), (-3 if leftwards else 3, offset), textcoords="offset points", annotation_clip=False
+        )
+        text.set(color=colour, ha="right" if leftwards else "left", zorder=6, in_layout=False)
+        text.set_bbox({"facecolor": "white", "alpha": 0.75, "pad": 0.5, "linewidth": 0})
+
+
+def _round_ticks(axes: Axes, y_ticks: int = 6) -> None:
+    axes.xaxis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_locator(MaxNLocator(y_ticks, steps=[1, 2, 5, 10]))
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    """Return floats with NaN in place of infinity."""
+    values = np.asarray(values, dtype=float)
+    return np.where(np.isfinite(values), values, np.nan)

@@ -1,20 +1,19 @@
-"""Colours of series, and perceptually uniform colour scales with their bars."""
+"""Colours of series, and perceptually uniform colour scales."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from markupsafe import Markup
-
-from bids_isc.report.drawing.markup import image_uri, number, tag
 
 # These stay apart for readers with the common kinds of colour blindness. Vermilion is kept for trouble.
 _SERIES = ("#2563a8", "#e09f1f", "#2a9d83", "#b565a7", "#56b4e9", "#7a5c3e", "#31364a", "#9bb339")
 ALERT = "#d1410c"
 GREY = "#9aa3b0"
+INK = "#1b2130"
+BLANK = "#dde6f1"  # where an image has no value
 _FADE = 0.3  # on a brain, values within this share of the scale from zero let the anatomy through
 
 
@@ -31,12 +30,6 @@ def colours_of(names: Iterable[str]) -> dict[str, str]:
 
     order = np.r_[0:20:2, 1:20:2]  # the dark shades first
     return {name: colors.to_hex(colormaps["tab20"](order[place % 20])) for place, name in enumerate(distinct)}
-
-
-def legend(colours: Mapping[str, str]) -> Markup:
-    """A key to the colours that have a name."""
-    keys = [tag("span", tag("i", style=f"background:{colour}"), name) for name, colour in colours.items() if name]
-    return tag("div", keys, class_="legend") if keys else Markup()
 
 
 @dataclass(frozen=True)
@@ -70,13 +63,6 @@ class ColourScale:
         pixels[np.isnan(values)] = 0
         return pixels
 
-    def bar(self, label: str) -> Markup:
-        """The colour bar."""
-        middle = (self.low + self.high) / 2
-        ticks = ["≤ " * self.below + number(self.low), number(middle), "≥ " * self.above + number(self.high)]
-        strip = tag("img", src=image_uri(_colour_table(self.name)[None]), alt="")
-        return tag("div", tag("b", label), tag("div", strip, tag("div", (tag("span", t) for t in ticks))), class_="bar")
-
 
 @dataclass(frozen=True)
 class Categories:
@@ -89,10 +75,6 @@ class Categories:
         colours = ["#00000000", *(f"{colour}ff" for colour in colours_of(self.names).values())]
         table = np.array([list(bytes.fromhex(colour[1:])) for colour in colours], np.uint8)
         return table[np.nan_to_num(values).astype(np.intp)]
-
-    def bar(self, label: str) -> Markup:
-        """The key."""
-        return legend(colours_of(self.names))
 
 
 def colour_scale(

@@ -7,19 +7,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from markupsafe import Markup
 from PIL import Image, ImageDraw
 
 from bids_isc.report import parts
-from bids_isc.report.drawing.charts import draw_histograms
-from bids_isc.report.drawing.colours import Categories, ColourScale, colour_scale
-from bids_isc.report.drawing.markup import image_uri, join, note, tag
+from bids_isc.report.drawing.colours import Categories, ColourScale
 from bids_isc.report.drawing.template import fsaverage5, sample
 
-_WIDTH = 520  # px
+_WIDTH = 540  # px: a quarter of a figure's width at 300 dpi
+_MARGIN = 20
 # Hemisphere, the side of the x axis that it is seen from, and the view's name.
 _VIEWS = ((0, -1, "Left lateral"), (0, 1, "Left medial"), (1, -1, "Right medial"), (1, 1, "Right lateral"))
-_FSAVERAGE_SIZES = (10242, 40962, 163842)  # each begins with the vertices of the one before
+FSAVERAGE_SIZES = (10242, 40962, 163842)  # each begins with the vertices of the one before
 
 
 @dataclass(frozen=True)
@@ -47,57 +45,38 @@ class _View:
         return pixels
 
 
-def draw_surface_map(part: parts.SurfaceMap) -> Markup:
-    """On the part's own meshes, or on fsaverage5; without either, the values' histogram."""
-    everything = np.concatenate(part.values).astype(float)
-    if not np.isfinite(everything).any():
-        return note("No vertex has a value.")
+def views_for(part: parts.SurfaceMap) -> list[_View] | None:
+    """Return the views of the part's own meshes or of fsaverage5, or None if its space has no mesh."""
+    if part.meshes is not None:
+        return _views(part.meshes, (None, None))
     sizes = {len(values) for values in part.values} - {0}
-    if part.meshes is None and not (part.space.startswith("fsaverage") and sizes <= set(_FSAVERAGE_SIZES)):
-        counts, edges = np.histogram(everything[np.isfinite(everything)], bins=60)
-        spread = parts.Histograms(title="", edges=edges, observed=counts, observed_name="", x_label=part.label)
-        return join(draw_histograms(spread), note("There is no mesh to draw this map on, so this is its histogram."))
-    views = _fsaverage_views() if part.meshes is None else _views(part.meshes, (None, None))
-    scale = (
-        Categories(part.categories)
-        if part.categories
-        else colour_scale(everything, part.signed, part.limits, on_brain=True)
-    )
-    rows = []
-    if part.thresholded is not None:
-        surviving = [np.where(values == 0, np.nan, values) for values in part.thresholded]
-        rows += [row_heading(part.threshold_label or "Thresholded"), _row(views, surviving, scale, opaque=True)]
-        rows += [row_heading("Unthresholded")]
-    rows.append(_row(views, part.values, scale, opaque=False))
-    coarser = part.meshes is None and max(sizes) > _FSAVERAGE_SIZES[0]
-    remark = note("Only the vertices of fsaverage5 are drawn." * coarser)
-    return join(tag("div", rows, scale.bar(part.label), class_="stage"), remark)
+    if part.space.startswith("fsaverage") and sizes <= set(FSAVERAGE_SIZES):
+        return _fsaverage_views()
+    return None
 
 
-def row_heading(text: str) -> Markup:
-    return tag("p", text, class_="row-heading")
-
-
-def project_volume(values: np.ndarray, affine: np.ndarray, scale: ColourScale, *, opaque: bool) -> Markup:
-    """A volume in MNI space on fsaverage5: each vertex shows the mean of the values across the cortex there."""
+def paint_volume(
+    values: np.ndarray, affine: np.ndarray, scale: ColourScale | Categories, *, opaque: bool
+) -> dict[str, np.ndarray]:
+    """Paint a volume in MNI space on fsaverage5: each vertex shows the mean of the values across the cortex there."""
     sides = []
     for side in fsaverage5():
         depths = np.linspace(0, 1, 5)[:, None, None]
         samples = sample(values, affine, side.white + depths * (side.pial - side.white))
         count = np.isfinite(samples).sum(axis=0)
         sides.append(np.nansum(samples, axis=0) / np.where(count >= 2, count, np.nan))
-    return _row(_fsaverage_views(), sides, scale, opaque=opaque)
+    return paint_views(_fsaverage_views(), sides, scale, opaque=opaque)
 
 
-def _row(
+def paint_views(
     views: Sequence[_View], values: Sequence[np.ndarray], scale: ColourScale | Categories, *, opaque: bool
-) -> Markup:
-    pictures = []
-    for view, (side, _, name) in zip(views, _VIEWS, strict=True):
-        if len(values[side]):
-            pixels = view.paint(np.asarray(values[side], dtype=float), scale, opaque)
-            pictures.append(tag("div", tag("img", src=image_uri(pixels, exact=False), alt=name), tag("span", name)))
-    return tag("div", pictures, class_="views")
+) -> dict[str, np.ndarray]:
+    """Return the name and the picture, ``(rows, columns, 4)`` bytes, of each view of the hemispheres with values."""
+    return {
+        name: view.paint(np.asarray(values[side], dtype=float), scale, opaque)
+        for view, (side, _, name) in zip(views, _VIEWS, strict=True)
+        if len(values[side])
+    }
 
 
 @functools.cache
@@ -107,7 +86,7 @@ def _fsaverage_views() -> list[_View]:
 
 def _views(meshes: Sequence[parts.Mesh], depths: Sequence[np.ndarray | None]) -> list[_View]:
     extent = np.max([np.ptp(mesh.coordinates, axis=0) for mesh in meshes if len(mesh.coordinates)], axis=0)
-    zoom = (_WIDTH - 8) / max(extent[1:])
+    zoom = (_WIDTH - _MARGIN) / max(extent[1:])
     shape = (int(extent[2] * zoom) + 8, _WIDTH)
     return [_rasterise(meshes[side], depths[side], direction, zoom, shape) for side, direction, _ in _VIEWS]
 
@@ -122,6 +101,8 @@ def _rasterise(
     canvas = Image.new("I", shape[::-1], -1)
     pen = ImageDraw.Draw(canvas)
     order = np.argsort(direction * points[faces, 0].mean(axis=1))
+    if depth is not None:  # the bundled meshes are closed and wind outwards, so what faces away is hidden
+        order = order[direction * _face_normals(points, faces)[order, 0] > 0]
     for face, corners in zip(order.tolist(), screen[faces[order]].reshape(-1, 6).tolist(), strict=True):
         pen.polygon(corners, fill=face)
     numbers = np.asarray(canvas)
@@ -144,8 +125,12 @@ def _barycentric(triangles: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     return areas / areas.sum(axis=1, keepdims=True)
 
 
-def _normals(points: np.ndarray, faces: np.ndarray) -> np.ndarray:
+def _face_normals(points: np.ndarray, faces: np.ndarray) -> np.ndarray:
     first, second, third = points[faces].transpose(1, 0, 2)
+    return np.cross(second - first, third - first)
+
+
+def _normals(points: np.ndarray, faces: np.ndarray) -> np.ndarray:
     normals = np.zeros_like(points)
-    np.add.at(normals, faces, np.cross(second - first, third - first)[:, None])
+    np.add.at(normals, faces, _face_normals(points, faces)[:, None])
     return normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-12)

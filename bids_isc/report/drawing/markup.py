@@ -41,7 +41,7 @@ def image_uri(pixels: np.ndarray, *, exact: bool = True) -> str:
     if exact:
         Image.fromarray(pixels).save(buffer, "png", compress_level=3)
     else:
-        Image.fromarray(pixels).save(buffer, "webp", quality=92, method=2)
+        Image.fromarray(pixels).save(buffer, "webp", quality=92, method=1)
     return f"data:image/{'png' if exact else 'webp'};base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 

@@ -5,56 +5,119 @@ from __future__ import annotations
 import itertools
 
 import numpy as np
-from markupsafe import Markup
+from matplotlib.axes import Axes
 
 from bids_isc.report import parts
-from bids_isc.report.drawing.colours import ColourScale, colour_scale
-from bids_isc.report.drawing.markup import join, note, tag
-from bids_isc.report.drawing.plot import Plot
+from bids_isc.report.drawing.canvas import (
+    DPI,
+    LINE_HEIGHT,
+    Drawing,
+    add_colour_bar,
+    name_ticks,
+    names_width,
+    new_figure,
+    wrapped,
+)
+from bids_isc.report.drawing.colours import BLANK, INK, ColourScale, colour_scale
 
 _MAX_CELLS = 600  # along one side
-_MAX_NAMES = 36
+_LARGEST_SIDE = 3.6  # inches, of a square matrix
+_GAP = 0.14  # inches, between matrices and around text
+_BAR_WIDTH = 0.66  # inches, of the colour bar with its numbers and label
+_MAX_ACROSS = 3
+_PAGE_DPI = 130  # pixels of the page per inch of a figure
 
 
-def draw_matrices(part: parts.Matrices) -> Markup:
-    """Every matrix on one colour scale."""
+def draw_matrices(part: parts.Matrices, width: float) -> Drawing:
+    """Draw every matrix on one colour scale, in rows of up to three."""
     shown = {heading: _reduced(np.asarray(matrix, dtype=float)) for heading, matrix in part.matrices.items()}
     if not any(matrix.size for matrix in shown.values()):
-        return note("No values.")
+        return Drawing(None, ["No values."])
     scale = colour_scale(np.concatenate([matrix.ravel() for matrix in shown.values()]), part.signed, part.limits)
-    panels = [_panel(part, heading, matrix, scale) for heading, matrix in shown.items()]
-    averaged = any(matrix.shape != part.matrices[heading].shape for heading, matrix in shown.items())
-    remark = note("Neighbouring cells are averaged to fit the page." * averaged)
-    return join(tag("div", panels, class_="matrices"), scale.bar(part.label), remark)
+    rows, columns = next(iter(part.matrices.values())).shape
+    across = 2 if len(shown) == 4 else min(len(shown), _MAX_ACROSS)
+    down = -(-len(shown) // across)
+
+    # Squares defeat matplotlib's automatic layouts, so the margins are reckoned here, in inches.
+    row_names = _row_names(part, rows, min(width / across - 1, _LARGEST_SIDE))
+    column_names = {index + 0.5: name for index, name in enumerate(part.column_labels)}
+    if not column_names and rows == columns:
+        column_names = row_names
+    left = names_width(row_names.values()) + _GAP + (2 * LINE_HEIGHT if part.y_label else 0)
+    panel_width = (width - left - _BAR_WIDTH - _GAP * (across - 1)) / across
+    if rows == columns:
+        panel_width = min(panel_width, _LARGEST_SIDE)
+    panel_height = panel_width if rows == columns else float(np.clip(0.12 * rows, 0.9, 3.3))
+    headings = [wrapped(heading, 0.9 * panel_width) for heading in shown]
+    top = 0.07 + 1.1 * LINE_HEIGHT * max(len(heading.splitlines()) for heading in headings)
+    x_label = wrapped(part.x_label, panel_width)
+    bottom = names_width(column_names.values()) + _GAP + 1.2 * LINE_HEIGHT * len(x_label.splitlines())
+    height = down * (top + panel_height) + (down - 1) * _GAP / 2 + bottom
+    block = across * panel_width + (across - 1) * _GAP
+    left += (width - left - block - _BAR_WIDTH) / 2
+    figure = new_figure(width, height, layout=None)
+
+    def axes_at(x: float, below_top: float, inches_wide: float, inches_high: float) -> Axes:
+        y = height - below_top - inches_high
+        return figure.add_axes((x / width, y / height, inches_wide / width, inches_high / height))
+
+    for index, (heading, matrix) in enumerate(zip(headings, shown.values(), strict=True)):
+        row, column = divmod(index, across)
+        x, y = left + column * (panel_width + _GAP), top + row * (top + panel_height + _GAP / 2)
+        axes = axes_at(x, y, panel_width, panel_height)
+        _panel(axes, part, matrix, (rows, columns), scale)
+        axes.set_title(heading, loc="center")
+        is_lowest = index + across >= len(shown) and row == down - 1
+        name_ticks(axes.yaxis, row_names if column == 0 else {}, panel_height / rows)
+        name_ticks(axes.xaxis, column_names if is_lowest else {}, panel_width / columns)
+        axes.set_xlabel(x_label if is_lowest else "")
+        axes.set_ylabel(wrapped(part.y_label, panel_height + top) if column == 0 else "")
+    bar_height = min(panel_height, 1.2)
+    bar = axes_at(left + block + 0.1, top + (panel_height - bar_height) / 2, 0.08, bar_height)
+    add_colour_bar(bar, scale, part.label, upright=True)
+    averaged = max(rows, columns) > _MAX_CELLS
+    return Drawing(figure, ["Neighbouring cells are averaged to fit the page."] if averaged else [])
 
 
-def _panel(part: parts.Matrices, heading: str, shown: np.ndarray, scale: ColourScale) -> Markup:
-    rows, columns = part.matrices[heading].shape
-    square = rows == columns
-    plot = Plot((0, columns), (rows, 0), None if square else int(np.clip(16 * rows, 120, 460)))
-    plot.image(scale.paint(shown))
+def _panel(axes: Axes, part: parts.Matrices, shown: np.ndarray, shape: tuple[int, int], scale: ColourScale) -> None:
+    rows, columns = shape
+    image = axes.imshow(scale.paint(shown), extent=(0, columns, rows, 0), aspect="auto")
+    pixels = axes.bbox.size[::-1] / DPI * _PAGE_DPI
+    if (shown.shape <= pixels).all():
+        image.set_gid("cells")
+    else:
+        image.set_interpolation("auto")  # sharp cells that are smaller than a pixel would drop out
+    axes.set_facecolor(BLANK)
+    axes.grid(False)
+    axes.spines["bottom"].set_visible(False)
+    axes.tick_params(length=0)
+    boundaries = [start for _, start, _ in _networks(part)[1:]]
+    axes.hlines(boundaries, 0, columns, color=INK, alpha=0.65, linewidth=0.5)
+    if rows == columns:
+        axes.vlines(boundaries, 0, rows, color=INK, alpha=0.65, linewidth=0.5)
+    axes.set(xlim=(0, columns), ylim=(rows, 0))
 
-    names = [(index + 0.5, name) for index, name in enumerate(part.labels)]
-    networks, start = [], 0
+
+def _networks(part: parts.Matrices) -> list[tuple[str, int, int]]:
+    """Return the name, start and stop of each stretch of rows in one network."""
+    stretches, start = [], 0
     for network, members in itertools.groupby(part.networks):
         stop = start + len(list(members))
-        networks.append(((start + stop) / 2, network if stop - start >= rows / 50 else ""))
-        if start:
-            plot.rule(plot.x, (start, start), "boundary")
-        if start and square:
-            plot.rule((start, start), plot.y, "boundary")
+        stretches.append((network, start, stop))
         start = stop
-    if len(names) > _MAX_NAMES or not names:
-        names = networks or names
-    names = names[:: -(-len(names) // _MAX_NAMES) or 1]
-    plot.y_names(names)
-    column_names = [(index + 0.5, name) for index, name in enumerate(part.column_labels)]
-    plot.x_names(column_names[:: -(-len(column_names) // _MAX_NAMES) or 1] or (names if square else []))
-    return plot.html(heading=heading, x_label=part.x_label, y_label=part.y_label)
+    return stretches
+
+
+def _row_names(part: parts.Matrices, rows: int, inches: float) -> dict[float, str]:
+    """Name the rows where all of their names fit, and otherwise their networks."""
+    if len(part.networks) and (not len(part.labels) or rows * LINE_HEIGHT > inches):
+        largest_first = sorted(_networks(part), key=lambda stretch: stretch[1] - stretch[2])
+        return {(start + stop) / 2: network for network, start, stop in largest_first}
+    return {index + 0.5: name for index, name in enumerate(part.labels)}
 
 
 def _reduced(matrix: np.ndarray) -> np.ndarray:
-    """Means over blocks, where there are more cells than pixels."""
+    """Average over blocks, where there are more cells than pixels."""
     if max(matrix.shape) <= _MAX_CELLS or not matrix.size:
         return matrix
     totals, counts = np.nan_to_num(matrix), np.isfinite(matrix).astype(np.int32)

@@ -6,9 +6,9 @@ import numpy as np
 from markupsafe import Markup
 
 from bids_isc.report import parts
-from bids_isc.report.drawing.colours import ALERT, ColourScale, colours_of, legend, series_colour
-from bids_isc.report.drawing.markup import join, note
-from bids_isc.report.drawing.plot import Plot, Range, round_ticks, stretches, value_range
+from bids_isc.report.drawing.colours import ALERT, BLANK, ColourScale, colours_of, series_colour
+from bids_isc.report.drawing.markup import join, note, tag
+from bids_isc.report.drawing.plot import Plot, Range, stretches
 
 _CARPET = ColourScale(-2.5, 2.5, "gray")
 _MAX_COLUMNS = 2000  # of a carpet's image
@@ -32,24 +32,30 @@ def draw_run(part: parts.RunOverview) -> Markup:
         _motion(part, duration),
         before.html(heading="Before cleaning"),
         after.html(heading="After cleaning", x_label="Time since the first volume (s)"),
-        legend({"Censored": ALERT + "66", "Not used": "#dde6f1"} if part.censored.any() else {"Not used": "#dde6f1"}),
+        _legend({"Censored": ALERT + "66", "Not used": BLANK} if part.censored.any() else {"Not used": BLANK}),
     )
+
+
+def _legend(colours: dict[str, str]) -> Markup:
+    keys = [tag("span", tag("i", style=f"background:{colour}"), name) for name, colour in colours.items()]
+    return tag("div", keys, class_="legend")
 
 
 def _motion(part: parts.RunOverview, duration: Range) -> Markup:
     step = part.repetition_time
     known = part.motion is not None
-    top = value_range(part.motion, part.motion_threshold, 0, 0.5, margin=0.1)[1]
+    heights = np.r_[0.5, part.motion_threshold or 0, [] if part.motion is None else part.motion]
+    top = 1.1 * heights[np.isfinite(heights)].max()
     plot = Plot(duration, (0, top), 84 if known else 14)
     if known:
-        plot.y_axis()
+        plot.y_axis(3)
     for start, stop in stretches(part.censored):
         plot.box((start * step, stop * step), ALERT, 0.4, f"Censored: volumes {start} to {stop - 1}")
     if part.motion is None:
         return plot.html(heading="Censored volumes", y_label="the confounds hold no framewise displacement")
     if part.motion_threshold is not None:
         plot.rule(duration, (part.motion_threshold, part.motion_threshold), "mark")
-    plot.line((np.arange(len(part.motion)) + 0.5) * step, part.motion, series_colour(0), 1.3)
+    plot.line((np.arange(len(part.motion)) + 0.5) * step, part.motion, series_colour(0))
     return plot.html(heading="Head motion", y_label="framewise displacement (mm)")
 
 
@@ -62,7 +68,7 @@ def _carpet(values: np.ndarray, censored: np.ndarray, duration: Range) -> Plot:
         scores = (values[:, varies] - usable[:, varies].mean(axis=0)) / usable[:, varies].std(axis=0)
         plot.image(_CARPET.paint(scores[:: -(-len(scores) // _MAX_COLUMNS)].T), exact=False)
     else:
-        plot.label(0, 0.5, "No location varies.", "label alert")
+        plot.box(duration, ALERT, label="No location varies.")
     return plot
 
 
@@ -75,7 +81,7 @@ def draw_design(part: parts.DesignMatrix) -> Markup:
     scaled = np.divide(values - values.min(axis=0), extent, out=np.full(values.shape, 0.5), where=extent > 0)
     plot = Plot((0, values.shape[1]), (len(values) * part.repetition_time, 0), 200)
     plot.image(ColourScale(0, 1, "cividis").paint(scaled))
-    plot.y_axis(round_ticks(plot.y, 5), grid=False)
-    plot.x_names((index + 0.5, name) for index, name in enumerate(part.names[:_MAX_REGRESSORS]))
-    cut = f"The first {_MAX_REGRESSORS} of {len(part.names):,} regressors." * (len(part.names) > _MAX_REGRESSORS)
+    plot.y_axis(5, grid=False)
+    plot.column_names(part.names[:_MAX_REGRESSORS])
+    cut = f"The first {_MAX_REGRESSORS} of {len(part.names):,} regressors." if len(part.names) > _MAX_REGRESSORS else ""
     return join(plot.html(y_label="Time (s)"), note(cut))

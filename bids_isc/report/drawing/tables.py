@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,7 +11,8 @@ from markupsafe import Markup
 from bids_isc.report import parts
 from bids_isc.report.drawing.markup import note, number, tag
 
-_MAX_ROWS = 1000
+_MAX_ROWS = 2500
+_ROWS_WITHOUT_FILTER = 12
 _ROWS_WITHOUT_SCROLLING = 24
 _PRINTED_ROWS = 40  # as in page.css, which also prints every highlighted row
 
@@ -28,7 +28,7 @@ def key_figures(items: Mapping[str, str]) -> Markup:
 
 
 def draw_table(part: parts.Table) -> Markup:
-    """Numbers stand to the right, text to the left."""
+    """Draw a table that ``assets/tables.js`` can sort and filter. Numbers stand to the right, text to the left."""
     length = max(map(len, part.columns.values()), default=0)
     if not length:
         return tag("p", part.empty, class_="empty")
@@ -37,18 +37,29 @@ def draw_table(part: parts.Table) -> Markup:
     head = tag("tr", (tag("th", name, class_=kind, scope="col") for name, kind in kinds.items()))
     alerts = set(part.highlighted)
     rows = []
-    for index, row in enumerate(itertools.islice(zip(*part.columns.values(), strict=True), _MAX_ROWS)):
+    for index, row in enumerate(zip(*part.columns.values(), strict=True)):
+        if index >= _MAX_ROWS and index not in alerts:
+            continue
         cells = [
             tag("td", _cell(value, part.formats.get(name), decimals[name]), class_=kind)
             for value, (name, kind) in zip(row, kinds.items(), strict=True)
         ]
         rows.append(tag("tr", cells, class_="alert" if index in alerts else None))
     table = tag("div", tag("table", tag("thead", head), tag("tbody", rows)), class_="scroll", tabindex=0)
-    if length <= _ROWS_WITHOUT_SCROLLING:
+    if length <= _ROWS_WITHOUT_FILTER:
         return table
-    count = f"The first {_MAX_ROWS:,} of {length:,} rows." if length > _MAX_ROWS else f"{length:,} rows."
-    in_print = tag("p", f"Only the first {_PRINTED_ROWS} are printed, and any that are marked.", class_="note printed")
-    return tag("div", table, note(count), in_print * (length > _PRINTED_ROWS), class_="long")
+    search = tag("input", type="search", placeholder="Filter rows", aria_label="Filter rows")
+    count = f"{length:,} rows."
+    if length > len(rows):
+        count = (
+            f"The first {_MAX_ROWS:,} of {length:,} rows, and any that are marked. Only these are sorted and filtered."
+        )
+    pieces = [tag("div", search, tag("output"), class_="filter", hidden=""), table, note(count)]
+    if length > _PRINTED_ROWS:
+        pieces.append(
+            tag("p", f"Only the first {_PRINTED_ROWS} are printed, and any that are marked.", class_="note printed")
+        )
+    return tag("div", pieces, class_="long" if length > _ROWS_WITHOUT_SCROLLING else None)
 
 
 def _kind(column: Sequence[Any] | np.ndarray) -> str | None:

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import functools
+import importlib.util
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
+import nibabel as nib
 import numpy as np
 from nibabel.affines import apply_affine, voxel_sizes
 
 from bids_isc.report.parts import Mesh, VolumeMap
 
 _SHARE_ON_TEMPLATE = 0.9
+_TEMPLATE_MARGIN = 5  # voxels around the brain
 _PIXELS = 160  # along the longest side of a map that has no template
 
 
@@ -40,16 +45,17 @@ class Hemisphere:
 
 def upright(volume: np.ndarray, axis: int, index: int) -> np.ndarray:
     """A slice as an image: left on the left, and the top or front of the head at the top."""
-    return np.take(volume, index, axis=axis).swapaxes(0, 1)[::-1]
+    return np.moveaxis(volume, axis, 0)[index].swapaxes(0, 1)[::-1]
 
 
 def sample(values: np.ndarray, affine: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """The nearest voxel's value at each position in mm; NaN outside the grid."""
-    voxels = np.floor(apply_affine(np.linalg.inv(affine), positions) + 0.5).astype(int)
-    inside = ((voxels >= 0) & (voxels < values.shape)).all(axis=-1)
+    inverse = np.linalg.inv(affine)
+    voxels = np.floor(inverse[:3, :3] @ positions.reshape(-1, 3).T + inverse[:3, 3:] + 0.5).astype(int)
+    inside = ((voxels >= 0) & (voxels < np.array(values.shape)[:, np.newaxis])).all(axis=0)
     sampled = np.full(inside.shape, np.nan)
-    sampled[inside] = values[tuple(voxels[inside].T)]
-    return sampled
+    sampled[inside] = values[tuple(voxels[:, inside])]
+    return sampled.reshape(positions.shape[:-1])
 
 
 def is_adult_mni(space: str) -> bool:
@@ -77,33 +83,35 @@ def backdrop_for(part: VolumeMap) -> Backdrop:
 
 @functools.cache
 def mni_template() -> Backdrop:
-    """The ICBM 152 brain at 1 mm, cropped, and dimmed so that colours stand out."""
-    from nilearn import datasets
-
-    image = datasets.load_mni152_template()
-    values = np.asarray(image.dataobj, dtype=np.float32)
-    inside = np.argwhere(values > 0.2)
-    low, high = np.maximum(inside.min(axis=0) - 5, 0), inside.max(axis=0) + 6
-    cropped = values[tuple(map(slice, low, high))]
-    grey = np.where(cropped > 0.1, 20 + 4 * np.rint(46 * cropped**1.6), 0).astype(np.uint8)
+    """Return the ICBM 152 brain at 1 mm, cropped, and dimmed so that colours stand out."""
+    image = _bundled("mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz")
+    stored = np.asarray(image.dataobj.get_unscaled())
+    inside = stored > stored.max() // 5
+    spans = [np.flatnonzero(inside.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
+    low = [max(span[0] - _TEMPLATE_MARGIN, 0) for span in spans]
+    high = [span[-1] + _TEMPLATE_MARGIN + 1 for span in spans]
+    brightness = np.linspace(0, 1, int(stored.max()) + 1)  # of each stored byte
+    greys = np.where(brightness > 0.1, 20 + 4 * np.rint(46 * brightness**1.6), 0).astype(np.uint8)
+    grey = greys[np.ascontiguousarray(stored[tuple(map(slice, low, high))])]
     return Backdrop(grey, apply_affine(image.affine, low), 1.0, is_template=True)
 
 
 @functools.cache
 def fsaverage5() -> tuple[Hemisphere, Hemisphere]:
-    """Left and right."""
-    from nilearn import datasets
-
-    meshes = datasets.load_fsaverage("fsaverage5")
-    depths = datasets.load_fsaverage_data("fsaverage5", data_type="sulcal").data.parts
+    """Return the left and the right hemisphere."""
 
     def hemisphere(side: str) -> Hemisphere:
-        inflated, white, pial = (meshes[name].parts[side] for name in ("inflated", "white_matter", "pial"))
-        return Hemisphere(
-            Mesh(coordinates=inflated.coordinates, faces=inflated.faces),
-            white.coordinates,
-            pial.coordinates,
-            depths[side],
+        inflated, white, pial, depth = (
+            _bundled(f"fsaverage5/{name}_{side}.gii.gz").darrays for name in ("infl", "white", "pial", "sulc")
         )
+        mesh = Mesh(coordinates=inflated[0].data, faces=inflated[1].data)
+        return Hemisphere(mesh, white[0].data, pial[0].data, depth[0].data)
 
     return hemisphere("left"), hemisphere("right")
+
+
+def _bundled(name: str) -> Any:
+    """Open one of nilearn's data files without importing nilearn, which takes 2 s and 150 MB."""
+    package = importlib.util.find_spec("nilearn")
+    assert package is not None and package.origin is not None
+    return nib.load(Path(package.origin).parent / "datasets/data" / name)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import base64
 import functools
+import hashlib
 import json
 import zlib
+from collections.abc import Sequence
 
 import numpy as np
 from markupsafe import Markup
@@ -13,10 +15,9 @@ from nibabel.affines import apply_affine
 
 from bids_isc.report import parts
 from bids_isc.report.drawing.colours import ColourScale
-from bids_isc.report.drawing.markup import tag
-from bids_isc.report.drawing.template import Backdrop, mni_template
+from bids_isc.report.drawing.markup import join, tag
+from bids_isc.report.drawing.template import Backdrop, backdrop_for, mni_template
 
-USES_TEMPLATE = 'data-backdrop="template"'
 _LEVELS = 32000  # values travel as 16-bit integers, and the lowest of all stands for NaN
 
 
@@ -29,22 +30,52 @@ def viewer(part: parts.VolumeMap, backdrop: Backdrop, scale: ColourScale) -> Mar
     fields = [tag("label", name, tag("input", type="number", step="any", name=name)) for name in "xyz"]
     switch = tag("label", tag("input", type="checkbox", checked=""), part.threshold_label or "Thresholded")
     controls = [*fields, tag("output"), switch if part.thresholded is not None else "", tag("button", "Go to peak")]
+    labelled = part.anatomy is not None
     return tag(
         "div",
         tag("p", "Explore: click or drag in a slice", class_="row-heading"),
         tag("div", canvases, class_="panes"),
         tag("div", controls, class_="controls"),
+        tag("p", class_="anatomy") if labelled else "",
         class_="stage viewer",
         data_backdrop="template" if backdrop.is_template else _packed(backdrop.grey),
         data_map=json.dumps(_description(part, backdrop, scale)),
         data_label=part.label,
+        data_anatomy=None if part.anatomy is None else _anatomy_id(part.anatomy),
     )
 
 
+def shared_data(maps: Sequence[parts.VolumeMap]) -> Markup:
+    """Return the template and the anatomical labels that the viewers of these maps share, each once."""
+    scripts = {}
+    if any(backdrop_for(part).is_template for part in maps):
+        scripts["template"] = _packed_template()
+    for anatomy in (part.anatomy for part in maps if part.anatomy is not None):
+        if (name := _anatomy_id(anatomy)) not in scripts:
+            scripts[name] = _packed(np.frombuffer(json.dumps(_labels(anatomy)).encode(), np.uint8))
+    return join(tag("script", text, type="text/plain", id=name) for name, text in scripts.items())
+
+
 @functools.cache
-def packed_template() -> str:
-    """The template's voxels, which all viewers of a page share."""
+def _packed_template() -> str:
     return _packed(mni_template().grey)
+
+
+def _anatomy_id(anatomy: parts.Anatomy) -> str:
+    """Name labels by their content, so that equal ones are embedded once."""
+    digest = hashlib.sha256(np.ascontiguousarray(anatomy.labels).data)
+    digest.update(repr((anatomy.affine.tolist(), list(anatomy.names), anatomy.source)).encode())
+    return f"anatomy-{digest.hexdigest()[:12]}"
+
+
+def _labels(anatomy: parts.Anatomy) -> dict[str, object]:
+    return {
+        "shape": anatomy.labels.shape,
+        "toVoxel": np.linalg.inv(anatomy.affine)[:3].tolist(),
+        "labels": _packed(anatomy.labels.astype("<u2")),
+        "names": list(anatomy.names),
+        "source": anatomy.source,
+    }
 
 
 def _description(part: parts.VolumeMap, backdrop: Backdrop, scale: ColourScale) -> dict[str, object]:
@@ -69,4 +100,4 @@ def _description(part: parts.VolumeMap, backdrop: Backdrop, scale: ColourScale) 
 
 
 def _packed(array: np.ndarray) -> str:
-    return base64.b64encode(zlib.compress(array.tobytes(), 4)).decode()
+    return base64.b64encode(zlib.compress(array.tobytes(), 3)).decode()
