@@ -123,7 +123,9 @@ def _narrow_parts(figures: Sequence[parts.Part]) -> list[bool]:
     index = 0
     while index < len(figures):
         has_neighbour = narrow[index : index + 2] == [True, True]
-        if not has_neighbour and isinstance(figures[index], parts.Curves | parts.Histograms | parts.Matrices):
+        part = figures[index]
+        is_compact = isinstance(part, parts.Scatter) or (isinstance(part, parts.Dots) and part.strips)
+        if not has_neighbour and not is_compact:
             narrow[index] = False
         index += 2 if has_neighbour else 1
     return narrow
@@ -134,9 +136,9 @@ def _fits_one_column(part: parts.Part) -> bool:
         case parts.Curves():
             return len(part.panels) == 1 and len(part.x) <= 81
         case parts.Dots():
-            return len(part.series) <= 4 if part.strips else len(part.labels) <= 30
+            return len(part.series) <= 4 if part.strips else len(part.labels) <= 28
         case parts.Matrices():
-            return len(part.matrices) == 1 and max(map(len, [*part.labels, ""])) <= 12
+            return len(part.matrices) == 1 and max(map(len, [*part.labels, *part.networks, ""])) <= 12
     return isinstance(part, parts.Scatter | parts.Histograms)
 
 

@@ -13,7 +13,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 from urllib.parse import quote, unquote
 
 import matplotlib
@@ -27,6 +27,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from matplotlib.textpath import text_to_path
 
 from bids_isc.report.drawing.colours import ALERT, ColourScale
 from bids_isc.report.drawing.markup import number, shortened
@@ -36,8 +37,9 @@ ONE_COLUMN = 89 / 25.4  # inches
 TWO_COLUMNS = 183 / 25.4
 DPI = 300
 LETTER_WIDTH = 0.056  # inches, of an average letter
-LINE_HEIGHT = 0.105  # inches, the least distance between two names on an axis
-LONGEST_NAME = 26  # letters, on an axis
+LINE_HEIGHT = 0.095  # inches, the least distance between two names on an axis
+SHORT_LABEL = 2  # letters; such a label stands upright, since "r" on its side looks like a dash
+LONGEST_NAME = 34  # letters, on an axis
 
 _STYLE_SHEET = Path(__file__).parents[1] / "assets/figures.mplstyle"
 # matplotlib bundles the first. The others serve for letters that it lacks, where they are installed.
@@ -45,6 +47,7 @@ _FONTS = ("DejaVu Sans", "Noto Sans CJK JP", "Arial Unicode MS", "Microsoft YaHe
 _LONGEST_KEY = 40  # letters, in a legend
 _KEY_WIDTH = 0.28  # inches, of a legend's swatch and the gaps around it
 _KEY_HEIGHT = 0.135
+_MEASURED_NAMES = 6  # those with the most letters
 _CONTROL_CHARACTERS = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")  # which XML forbids
 _LOCK = threading.RLock()
 
@@ -116,7 +119,8 @@ def legend_shape(names: Collection[str], width: float) -> tuple[int, float]:
     if LETTER_WIDTH * sum(lengths) + _KEY_WIDTH * len(lengths) <= width:
         return len(lengths), _KEY_HEIGHT
     columns = max(int(width / (LETTER_WIDTH * max(lengths) + _KEY_WIDTH)), 1)
-    return columns, _KEY_HEIGHT * -(-len(lengths) // columns)
+    rows = -(-len(lengths) // columns)
+    return -(-len(lengths) // rows), _KEY_HEIGHT * rows
 
 
 def add_legend(figure: Figure, colours: Mapping[str, str]) -> None:
@@ -125,7 +129,7 @@ def add_legend(figure: Figure, colours: Mapping[str, str]) -> None:
     if not named:
         return
     columns, height = legend_shape(named, figure.get_figwidth())
-    place = "lower center"
+    place: Literal["lower center", "outside lower center"] = "lower center"
     if figure.get_layout_engine() is not None:
         figure.set_figheight(figure.get_figheight() + height)
         place = "outside lower center"
@@ -175,12 +179,20 @@ def name_ticks(axis: Axis, names: Mapping[float, str], step: float, alerts: Coll
 
 
 def names_width(names: Collection[str]) -> float:
-    """Estimate the inches that the longest of these names takes on an axis."""
-    return LETTER_WIDTH * min(max(map(len, names), default=0), LONGEST_NAME)
+    """Measure the inches that the longest of these names takes on an axis."""
+    font = font_manager.FontProperties(size=matplotlib.rcParams["xtick.labelsize"])
+    longest = [shortened(name, LONGEST_NAME) for name in sorted(names, key=len)[-_MEASURED_NAMES:]]
+    points = [text_to_path.get_text_width_height_descent(name, font, ismath=False)[0] for name in longest]
+    return 1.04 * max(points, default=0) / 72  # hinted and bold letters are a little wider
 
 
 def fix_layout(figure: Figure) -> None:
     """Lay the figure out once for all of its formats."""
+    for axes in figure.axes:
+        label = axes.yaxis.label
+        if len(label.get_text()) <= SHORT_LABEL:
+            on_the_left = axes.yaxis.get_label_position() == "left"
+            label.set(rotation=0, va="center", ha="right" if on_the_left else "left")
     engine = figure.get_layout_engine()
     if engine is not None:
         engine.execute(figure)

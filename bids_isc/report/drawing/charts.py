@@ -12,6 +12,8 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from bids_isc.report import parts
 from bids_isc.report.drawing.canvas import (
+    LETTER_WIDTH,
+    SHORT_LABEL,
     Drawing,
     add_legend,
     name_ticks,
@@ -56,7 +58,7 @@ def draw_curves(part: parts.Curves, width: float) -> Drawing:
     if len(column) == 1:
         column[0].set_ylabel(wrapped(part.y_label, height))
     else:
-        figure.supylabel(wrapped(part.y_label, height))
+        figure.supylabel(wrapped(part.y_label, height), rotation=0 if len(part.y_label) <= SHORT_LABEL else 90)
     add_legend(figure, colours)
     return Drawing(figure)
 
@@ -127,7 +129,7 @@ def draw_dots(part: parts.Dots, width: float) -> Drawing:
     columns = len(names) if part.strips else max(map(len, part.series.values()), default=0)
     step = (width - _Y_AXIS_WIDTH) / (max(columns, 1) + 0.2)
     level_names = part.strips and columns <= 5
-    upright_names = not level_names and names_width(names) > step
+    upright_names = not level_names and names_width(names) + LETTER_WIDTH > step
     figure = new_figure(width, _HEIGHT - 0.2 + names_width(names) if upright_names else _HEIGHT)
     axes = figure.subplots()
     if part.y_reference is not None:
@@ -167,7 +169,8 @@ def _strips(axes: Axes, part: parts.Dots, colours: Mapping[str, str]) -> None:
         _points(axes, x, values, [colours[name]] * len(x), labels, part.highlighted)
         if np.isfinite(values).any():
             median, reach = np.nanmedian(_finite(values)), spread / 2 + 0.08
-            axes.plot([index - reach, index + reach], [median, median], color=INK, linewidth=1.2, zorder=5)
+            layer = 2.5 if len(values) < 150 else 5  # a crowd of dots would hide the line
+            axes.plot([index - reach, index + reach], [median, median], color=INK, linewidth=1.2, zorder=layer)
     if part.paired and positions:
         heights = [_finite(values) for values in part.series.values()]
         _grey_lines(axes, list(np.transpose([positions, heights])))
@@ -184,7 +187,8 @@ def _points(
     def dots(chosen: np.ndarray, diameter: float, fill: Any, layer: float) -> None:
         if not chosen.any():
             return
-        tips = [f"{labels[i]}: {number(y[i])}" if len(labels) else number(y[i]) for i in np.flatnonzero(chosen)]
+        indices = np.flatnonzero(chosen).tolist()
+        tips = [f"{labels[i]}: {number(y[i])}" if len(labels) else number(y[i]) for i in indices]
         marks = axes.scatter(x[chosen], y[chosen], diameter**2, fill, edgecolors="white", linewidths=diameter / 14)
         marks.set(urls=[tooltip(tip) for tip in tips], zorder=layer)
 

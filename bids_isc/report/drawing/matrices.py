@@ -39,19 +39,25 @@ def draw_matrices(part: parts.Matrices, width: float) -> Drawing:
     down = -(-len(shown) // across)
 
     # Squares defeat matplotlib's automatic layouts, so the margins are reckoned here, in inches.
-    row_names = _row_names(part, rows, min(width / across - 1, _LARGEST_SIDE))
+    def layout(names: dict[float, str]) -> tuple[float, float, float]:
+        """Return the left margin, and the width and height of a matrix, with these names beside the rows."""
+        margin = names_width(names.values()) + _GAP + (2 * LINE_HEIGHT if part.y_label else 0)
+        room = (width - margin - _BAR_WIDTH - _GAP * (across - 1)) / across
+        if rows == columns:
+            return margin, min(room, _LARGEST_SIDE), min(room, _LARGEST_SIDE)
+        return margin, room, float(np.clip(0.12 * rows, 0.9, _LARGEST_SIDE))
+
+    row_names = {index + 0.5: name for index, name in enumerate(part.labels)}
+    if len(part.networks) and (not row_names or rows * LINE_HEIGHT > layout(row_names)[2]):
+        row_names = _network_names(part)
     column_names = {index + 0.5: name for index, name in enumerate(part.column_labels)}
     if not column_names and rows == columns:
         column_names = row_names
-    left = names_width(row_names.values()) + _GAP + (2 * LINE_HEIGHT if part.y_label else 0)
-    panel_width = (width - left - _BAR_WIDTH - _GAP * (across - 1)) / across
-    if rows == columns:
-        panel_width = min(panel_width, _LARGEST_SIDE)
-    panel_height = panel_width if rows == columns else float(np.clip(0.12 * rows, 0.9, 3.3))
+    left, panel_width, panel_height = layout(row_names)
     headings = [wrapped(heading, 0.9 * panel_width) for heading in shown]
-    top = 0.07 + 1.1 * LINE_HEIGHT * max(len(heading.splitlines()) for heading in headings)
+    top = 0.07 + 1.2 * LINE_HEIGHT * max(len(heading.splitlines()) for heading in headings)
     x_label = wrapped(part.x_label, panel_width)
-    bottom = names_width(column_names.values()) + _GAP + 1.2 * LINE_HEIGHT * len(x_label.splitlines())
+    bottom = names_width(column_names.values()) + _GAP + 1.4 * LINE_HEIGHT * len(x_label.splitlines())
     height = down * (top + panel_height) + (down - 1) * _GAP / 2 + bottom
     block = across * panel_width + (across - 1) * _GAP
     left += (width - left - block - _BAR_WIDTH) / 2
@@ -67,7 +73,7 @@ def draw_matrices(part: parts.Matrices, width: float) -> Drawing:
         axes = axes_at(x, y, panel_width, panel_height)
         _panel(axes, part, matrix, (rows, columns), scale)
         axes.set_title(heading, loc="center")
-        is_lowest = index + across >= len(shown) and row == down - 1
+        is_lowest = row == down - 1
         name_ticks(axes.yaxis, row_names if column == 0 else {}, panel_height / rows)
         name_ticks(axes.xaxis, column_names if is_lowest else {}, panel_width / columns)
         axes.set_xlabel(x_label if is_lowest else "")
@@ -82,8 +88,8 @@ def draw_matrices(part: parts.Matrices, width: float) -> Drawing:
 def _panel(axes: Axes, part: parts.Matrices, shown: np.ndarray, shape: tuple[int, int], scale: ColourScale) -> None:
     rows, columns = shape
     image = axes.imshow(scale.paint(shown), extent=(0, columns, rows, 0), aspect="auto")
-    pixels = axes.bbox.size[::-1] / DPI * _PAGE_DPI
-    if (shown.shape <= pixels).all():
+    pixels = np.array([axes.bbox.height, axes.bbox.width]) / DPI * _PAGE_DPI
+    if (pixels >= shown.shape).all():
         image.set_gid("cells")
     else:
         image.set_interpolation("auto")  # sharp cells that are smaller than a pixel would drop out
@@ -108,12 +114,10 @@ def _networks(part: parts.Matrices) -> list[tuple[str, int, int]]:
     return stretches
 
 
-def _row_names(part: parts.Matrices, rows: int, inches: float) -> dict[float, str]:
-    """Name the rows where all of their names fit, and otherwise their networks."""
-    if len(part.networks) and (not len(part.labels) or rows * LINE_HEIGHT > inches):
-        largest_first = sorted(_networks(part), key=lambda stretch: stretch[1] - stretch[2])
-        return {(start + stop) / 2: network for network, start, stop in largest_first}
-    return {index + 0.5: name for index, name in enumerate(part.labels)}
+def _network_names(part: parts.Matrices) -> dict[float, str]:
+    """Return the name of each network at its middle, with the largest first, which then get the room they need."""
+    largest_first = sorted(_networks(part), key=lambda stretch: stretch[1] - stretch[2])
+    return {(start + stop) / 2: network for network, start, stop in largest_first}
 
 
 def _reduced(matrix: np.ndarray) -> np.ndarray:
