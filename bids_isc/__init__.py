@@ -10,9 +10,9 @@ from bids_isc.version import __version__
 
 if TYPE_CHECKING:
     from bids_isc.api.comparisons import compare_conditions, compare_groups, covariate_test
-    from bids_isc.api.family import lagged_isc, spatial_isc
     from bids_isc.api.isc import convert_isc, isc, isc_test
     from bids_isc.api.isfc import isfc
+    from bids_isc.api.patterns_and_lags import lagged_isc, spatial_isc
 
 __all__ = [
     "__version__",
@@ -35,8 +35,8 @@ _MODULES = {
     "isc": "isc",
     "isc_test": "isc",
     "isfc": "isfc",
-    "lagged_isc": "family",
-    "spatial_isc": "family",
+    "lagged_isc": "patterns_and_lags",
+    "spatial_isc": "patterns_and_lags",
 }
 
 

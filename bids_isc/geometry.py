@@ -153,6 +153,13 @@ class Surface:
                     np.ravel_multi_index(tuple(part.voxel.T), grid.shape, order="F"),
                 )
 
+    def describe(self, indices: np.ndarray) -> dict[str, list]:
+        """Give the columns that say where some locations lie: their structure and, on a mesh, their vertex."""
+        return {
+            "structure": [name.removeprefix("CIFTI_STRUCTURE_").lower() for name in self.axis.name[indices]],
+            "vertex": [int(vertex) if vertex >= 0 else None for vertex in self.axis.vertex[indices]],
+        }
+
     def split(self, values: np.ndarray, fill: float = np.nan) -> dict[str, np.ndarray]:
         """One value per location as one per vertex of each full hemisphere."""
         sides = {}

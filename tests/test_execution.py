@@ -12,7 +12,7 @@ from toy import PLAIN
 from bids_isc.execution.resources import MB, RESERVE, granted_cores, granted_memory
 from bids_isc.execution.store import Store
 from bids_isc.execution.workers import Workers
-from bids_isc.group import loading
+from bids_isc.study import loading
 
 
 def machine(root, files):

@@ -12,8 +12,8 @@ from toy import AFFINE, PLAIN, SHARED, Toy, bids_isc, needs_shared, only, read_t
 
 from bids_isc import spatial_isc
 from bids_isc.geometry import Mesh, Surface
-from bids_isc.group.family.searchlights import Searchlights
-from bids_isc.group.locations import Points
+from bids_isc.study.searchlights import Searchlights
+from bids_isc.study.locations import Points
 
 REGIONS = ["pattern", "uniform", "rotated", "noise"]
 SHAPE, VOLUMES, N = (4, 5, 5), 120, 8

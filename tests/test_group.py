@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 from toy import AFFINE, PLAIN, RESPONSIVE, SHAPE, SPACE, bids_isc, only, read_tsv, smooth_signal, write_tsv
 
-from bids_isc.group import loading
+from bids_isc.study import loading
 from bids_isc.simulator import simulate
 
 

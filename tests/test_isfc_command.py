@@ -13,7 +13,7 @@ import bids_isc as api
 from bids_isc.execution import resources
 from bids_isc.geometry import Volume
 from bids_isc.group.connectivity import matrices_figure
-from bids_isc.group.locations import Regions
+from bids_isc.study.locations import Regions
 from bids_isc.inputs.ratings import read_ratings
 from bids_isc.inputs.spheres import read_spheres
 from bids_isc.report import parts

@@ -114,9 +114,9 @@ def test_the_forecast_is_the_agreement_of_two_groups_of_that_size():
     r = plain.isc(data[:6], "pairwise")
     agreement = plain.correlation(data[:12].mean(axis=0), data[12:].mean(axis=0))
     assert reliability.mean_reliability(r, 12) == pytest.approx(agreement, abs=0.015)
-    needed = reliability.participants_needed(r, 0.8)
+    needed = reliability.size_for_reliability(r, 0.8)
     assert reliability.mean_reliability(r, needed - 1) < 0.8 <= reliability.mean_reliability(r, needed)
-    assert reliability.participants_needed(-0.1, 0.8) == np.inf
+    assert reliability.size_for_reliability(-0.1, 0.8) == np.inf
 
 
 def test_isc_between_groups_is_freed_of_their_noise():

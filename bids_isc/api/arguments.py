@@ -2,12 +2,12 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bids_isc.engine.sources import Arrays
 from bids_isc.measures.isc import row_sums
 from bids_isc.measures.series import presence, standardize
 
@@ -19,24 +19,6 @@ _SAMPLED = 200  # entries of an axis that the check of the axes' order reads
 _UNRELATED_VOLUMES = 5  # this far apart, two volumes hardly share their noise
 _FEWEST_LOCATIONS_FOR_BLANKS = 4  # in fewer, a time point may well be zero everywhere by chance
 _CALLER = 4  # the stack level of the code that called a public function
-
-
-@dataclass(frozen=True, eq=False)
-class Arrays:
-    """One (time, locations) array per participant, not copied, and the censored (participants, time) points."""
-
-    series: list[np.ndarray]
-    censored: np.ndarray
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        """The numbers of participants, time points and locations."""
-        n_times, n_locations = self.series[0].shape
-        return len(self.series), n_times, n_locations
-
-    def block(self, columns: slice = slice(None)) -> np.ndarray:
-        """Standardise some of the locations."""
-        return standardize([series[:, columns] for series in self.series], self.censored)
 
 
 def checked_arrays(inputs: Mapping[str, ArrayData], censored: Any, *, fewest: int = 2) -> list[Arrays]:
@@ -86,7 +68,7 @@ def _masks(censored: Any, names: list[str], shapes: list[tuple[int, int]]) -> li
     elif len(censored) == len(names) and all(mask is None or np.ndim(mask) == 2 for mask in censored):
         masks = list(censored)
     elif len(names) > 1 and len(censored) == sum(size for size, _ in shapes):
-        masks = np.split(np.asarray(censored), np.cumsum([size for size, _ in shapes])[:-1])
+        masks = [*np.split(np.asarray(censored), np.cumsum([size for size, _ in shapes])[:-1])]
     else:
         masks = [censored for _ in names]
     return [_mask(mask, name, shape) for mask, name, shape in zip(masks, names, shapes, strict=True)]
@@ -131,9 +113,9 @@ def _warn_of_axis_order(arrays: Arrays, name: str) -> None:
 
 def _mean_correlation(data: np.ndarray) -> float:
     """Average the correlations of all pairs of participants over all locations."""
-    block = standardize(data)
-    n = presence(block).sum(axis=0)
-    return float((row_sums(block).sum() - n.sum()) / max((n * (n - 1)).sum(), 1))
+    chunk = standardize(data)
+    n = presence(chunk).sum(axis=0)
+    return float((row_sums(chunk).sum() - n.sum()) / max((n * (n - 1)).sum(), 1))
 
 
 def _warn_of_blank_time_points(arrays: Arrays, name: str) -> None:

@@ -4,10 +4,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from bids_isc.api.arguments import ArrayData, Seed, checked_arrays, per_participant, seed_from
-from bids_isc.api.blocks import correction_from, run_test
-from bids_isc.inference import designs
-from bids_isc.inference.results import Inference
+from bids_isc.api.arguments import ArrayData, Seed, checked_arrays, per_participant
+from bids_isc.api.running import options_from, test_isc
+from bids_isc.stats.catalogue import DesignError
+from bids_isc.stats.designs import Conditions, Covariate, Groups, Stimuli, WithinBetween
+from bids_isc.stats.results import Inference
 
 
 def compare_conditions(
@@ -33,32 +34,63 @@ def compare_conditions(
         The same participants in the same order; the lengths may differ. At each location, a participant who is
         missing in one condition is left out of both.
     test : {"jackknife", "signflip", "lme", "ttest", "zpf"}
-        "ttest" (Nastase et al. 2019) and "zpf" (Herbec et al. 2015) reject too often, and warn so.
-    estimator, summary, n_draws, random_seed, correction, cluster_p, adjacency, nprocs
-        As for `isc_test`. The estimator decides the scale of the effect; all tests but "ttest" test pairs.
+        By default "jackknife". "ttest" (Nastase et al. 2019) and "zpf" (Herbec et al. 2015) have inflated
+        false-positive rates, and warn so.
+    estimator : {"loo", "pairwise", "splithalf"}, default "loo"
+        Decides the scale of the effect. All tests but "ttest" test pairs.
+    summary : {"mean"}
+    n_draws : int, default 1000
+        The number of permutations or surrogates. Where fewer are possible, all are used.
+    random_seed : int, numpy.random.Generator or None, default 0
+        Fixes every draw. None gives other draws each time.
+    correction : {"fdr", "fdr-by", "fwe", "bonferroni", "cluster-extent", "cluster-mass"}, optional
+        Decides ``p_corrected`` only.
+    cluster_p : float, default 0.001
+        The tail probability at which clusters form.
+    adjacency : (locations, locations) sparse, optional
+        Non-zero between neighbours; clusters need it. `sklearn.feature_extraction.image.grid_to_graph` makes one.
+    censored : (participants, time) bool, optional
+        Time points to leave out, whatever they hold. Pass one array for both conditions, or a list of two.
+    nprocs : int, optional
+        Threads; by default as many as the process may use. The result does not depend on it.
 
     Returns
     -------
     Inference
-        As from `isc_test`. The effect is ISC in `a` less ISC in `b`, and p is two-sided.
+        As from `isc_test`. The effect is ISC in `a` minus ISC in `b`, and p is two-sided.
+
+    Raises
+    ------
+    ValueError
+        If the options do not go together. The message names those that would.
+
+    Examples
+    --------
+    >>> import numpy as np, bids_isc
+    >>> rng = np.random.default_rng(0)
+    >>> story = rng.normal(size=(200, 2))
+    >>> intact = story + rng.normal(size=(10, 200, 2))
+    >>> scrambled = 0.3 * story + rng.normal(size=(10, 200, 2))
+    >>> bids_isc.compare_conditions(intact, scrambled).p <= 0.001
+    array([ True,  True])
     """
-    first, second = checked_arrays({"a": a, "b": b}, censored)
-    if first.shape[0] != second.shape[0]:
+    inputs = checked_arrays({"a": a, "b": b}, censored)
+    sizes = tuple(arrays.shape[0] for arrays in inputs)
+    if sizes[0] != sizes[1]:
         raise ValueError(
-            f"a has {first.shape[0]} participants and b has {second.shape[0]}. "
-            "For different people, use compare_groups."
+            f"a has {sizes[0]} participants and b has {sizes[1]}. For different people, use compare_groups."
         )
-    procedure = designs.two_conditions(
-        first.shape[0],
-        (first.shape[1], second.shape[1]),
+    design = Conditions(sizes, tuple(arrays.shape[1] for arrays in inputs))
+    options = options_from(
         test=test,
         estimator=estimator,
         summary=summary,
         n_draws=n_draws,
-        random_seed=seed_from(random_seed),
-        correction=correction_from(correction, cluster_p),
+        random_seed=random_seed,
+        correction=correction,
+        cluster_p=cluster_p,
     )
-    return run_test(procedure, first, second, adjacency=adjacency, nprocs=nprocs)
+    return test_isc(design, inputs, options, adjacency, nprocs)
 
 
 def compare_groups(
@@ -86,8 +118,8 @@ def compare_groups(
     a, b, *more : (participants, time, locations) array, or a list of (time, locations) arrays
         One per group.
     test : {"permutation", "jackknife", "lme", "ttest"}, optional
-        By default "permutation", or "jackknife" if the stimuli differ. "ttest" rejects too often, and warns so.
-        Take "jackknife" too if the groups may respond differently to one stimulus: the others then reject too often.
+        By default "permutation", or "jackknife" if the stimuli differ. "ttest" has an inflated false-positive rate.
+        Take "jackknife" too if the groups may respond differently to one stimulus: the others' rates are then inflated.
     within_between : bool
         Test instead whether pairs within a group are more alike than pairs between groups.
     same_stimulus : bool
@@ -95,32 +127,68 @@ def compare_groups(
     exchangeability_blocks : (participants,), optional
         Each participant's family or site, group after group. Labels move only within a block that holds several
         groups; a block that holds one exchanges its label as a whole with another of its size.
-    estimator, summary, n_draws, random_seed, correction, cluster_p, adjacency, nprocs
-        As for `isc_test`.
+    estimator : {"loo", "pairwise"}, default "loo"
+    summary : {"mean", "median"}, default "mean"
+    n_draws : int, default 1000
+        The number of permutations or surrogates. Where fewer are possible, all are used.
+    random_seed : int, numpy.random.Generator or None, default 0
+        Fixes every draw. None gives other draws each time.
+    correction : {"fdr", "fdr-by", "fwe", "bonferroni", "cluster-extent", "cluster-mass"}, optional
+        Decides ``p_corrected`` only.
+    cluster_p : float, default 0.001
+        The tail probability at which clusters form.
+    adjacency : (locations, locations) sparse, optional
+        Non-zero between neighbours; clusters need it. `sklearn.feature_extraction.image.grid_to_graph` makes one.
+    censored : (participants, time) bool, optional
+        Time points to leave out, whatever they hold. Pass a list with one array per group, or all groups' rows in turn.
+    nprocs : int, optional
+        Threads; by default as many as the process may use. The result does not depend on it.
 
     Returns
     -------
     Inference
-        As from `isc_test`. The effect is ISC in `a` less ISC in `b`, and p is two-sided. Among more groups it is the
-        highest less the lowest, with an omnibus p. Leave-one-out ISC grows with the group, so that of unequal groups
+        As from `isc_test`. The effect is ISC in `a` minus ISC in `b`, and p is two-sided. Among more groups it is the
+        highest minus the lowest, with an omnibus p. Leave-one-out ISC grows with the group, so that of unequal groups
         is first converted to the smallest one's size.
+
+    Raises
+    ------
+    ValueError
+        If the options do not go together. The message names those that would.
+
+    References
+    ----------
+    Chen, Shin, Taylor, Glen, Reynolds, Israel and Cox (2016), NeuroImage 142, 248-259.
+
+    Examples
+    --------
+    >>> import numpy as np, bids_isc
+    >>> rng = np.random.default_rng(0)
+    >>> story = rng.normal(size=(200, 2))
+    >>> controls = story + rng.normal(size=(10, 200, 2))
+    >>> patients = 0.3 * story + rng.normal(size=(10, 200, 2))
+    >>> bids_isc.compare_groups(controls, patients).p <= 0.01
+    array([ True,  True])
     """
-    groups = checked_arrays({f"group {number}": data for number, data in enumerate((a, b, *more), 1)}, censored)
-    sizes, lengths = [group.shape[0] for group in groups], [group.shape[1] for group in groups]
-    procedure = designs.between_groups(
-        sizes,
-        lengths,
-        same_stimulus=same_stimulus and len(set(lengths)) == 1,
-        within_between=within_between,
-        blocks=per_participant(exchangeability_blocks, sum(sizes), "exchangeability_blocks"),
+    inputs = checked_arrays({f"group {number}": data for number, data in enumerate((a, b, *more), 1)}, censored)
+    sizes = tuple(arrays.shape[0] for arrays in inputs)
+    lengths = tuple(arrays.shape[1] for arrays in inputs)
+    kind = Groups if same_stimulus and len(set(lengths)) == 1 else Stimuli
+    if within_between:
+        if kind is Stimuli:
+            raise DesignError("ISC between groups needs the same stimulus in all. Compare the ISC within each instead.")
+        kind = WithinBetween
+    design = kind(sizes, lengths, per_participant(exchangeability_blocks, sum(sizes), "exchangeability_blocks"))
+    options = options_from(
         test=test,
         estimator=estimator,
         summary=summary,
         n_draws=n_draws,
-        random_seed=seed_from(random_seed),
-        correction=correction_from(correction, cluster_p),
+        random_seed=random_seed,
+        correction=correction,
+        cluster_p=cluster_p,
     )
-    return run_test(procedure, *groups, adjacency=adjacency, nprocs=nprocs)
+    return test_isc(design, inputs, options, adjacency, nprocs)
 
 
 def covariate_test(
@@ -152,31 +220,71 @@ def covariate_test(
         More covariates, for "lme".
     similarity : {"nearest", "annakarenina"}
         For "mantel": participants are alike if their scores are close, or if both are high.
-    exchangeability_blocks, n_draws, random_seed, correction, cluster_p, adjacency, nprocs
-        As for `compare_groups`.
+    exchangeability_blocks : (participants,), optional
+        Each participant's family or site, which permutations respect as in `compare_groups`.
+    n_draws : int, default 1000
+        The number of permutations or surrogates. Where fewer are possible, all are used.
+    random_seed : int, numpy.random.Generator or None, default 0
+        Fixes every draw. None gives other draws each time.
+    correction : {"fdr", "fdr-by", "fwe", "bonferroni", "cluster-extent", "cluster-mass"}, optional
+        Decides ``p_corrected`` only.
+    cluster_p : float, default 0.001
+        The tail probability at which clusters form.
+    adjacency : (locations, locations) sparse, optional
+        Non-zero between neighbours; clusters need it. `sklearn.feature_extraction.image.grid_to_graph` makes one.
+    censored : (participants, time) bool, optional
+        Time points to leave out, whatever they hold. Each correlation is over the time points that both have.
+    nprocs : int, optional
+        Threads; by default as many as the process may use. The result does not depend on it.
 
     Returns
     -------
     Inference
         As from `isc_test`. The effect is the slope or the correlation, and p is two-sided.
+
+    Raises
+    ------
+    ValueError
+        If the options do not go together. The message names those that would.
+
+    References
+    ----------
+    Chen, Taylor, Shin, Reynolds and Cox (2017), NeuroImage 147, 825-840.
+
+    Finn, Glerean, Khojandi, Nielson, Molfese, Handwerker and Bandettini (2020), NeuroImage 215, 116828.
+
+    Examples
+    --------
+    >>> import numpy as np, bids_isc
+    >>> rng = np.random.default_rng(0)
+    >>> story = rng.normal(size=(200, 2))
+    >>> score = np.linspace(0.2, 1, 20)
+    >>> data = score[:, None, None] * story + rng.normal(size=(20, 200, 2))
+    >>> bids_isc.covariate_test(data, score).p <= 0.001
+    array([ True,  True])
     """
-    (series,) = checked_arrays({"data": data}, censored)
-    columns = [per_participant(covariate, series.shape[0], "covariate")]
+    (arrays,) = checked_arrays({"data": data}, censored)
+    n_participants, n_times, _ = arrays.shape
+    columns = [per_participant(covariate, n_participants, "covariate")]
     if adjust_for is not None:
         if test != "lme":
             raise ValueError(f"The test {test} cannot adjust for other covariates. Choose lme.")
-        columns += [
-            per_participant(one, series.shape[0], "adjust_for") for one in np.atleast_2d(np.transpose(adjust_for))
-        ]
+        others = np.atleast_2d(np.transpose(adjust_for))
+        columns += [per_participant(column, n_participants, "adjust_for") for column in others]
     if any(np.asarray(column).dtype.kind in "SU" for column in columns):
         raise ValueError("Covariates must be numbers. Code two categories as 0 and 1, or use compare_groups.")
-    procedure = designs.covariate(
-        np.array(columns, dtype=float).T,
+    design = Covariate(
+        (n_participants,),
+        (n_times,),
+        scores=np.array(columns, dtype=float).T,
         similarity=similarity,
-        blocks=per_participant(exchangeability_blocks, series.shape[0], "exchangeability_blocks"),
+        exchangeability_blocks=per_participant(exchangeability_blocks, n_participants, "exchangeability_blocks"),
+    )
+    options = options_from(
         test=test,
         n_draws=n_draws,
-        random_seed=seed_from(random_seed),
-        correction=correction_from(correction, cluster_p),
+        random_seed=random_seed,
+        correction=correction,
+        cluster_p=cluster_p,
     )
-    return run_test(procedure, series, adjacency=adjacency, nprocs=nprocs)
+    return test_isc(design, [arrays], options, adjacency, nprocs)

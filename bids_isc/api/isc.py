@@ -8,13 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from bids_isc.api.arguments import ArrayData, Arrays, Seed, checked_arrays, seed_from, segment_lengths
-from bids_isc.api.blocks import correction_from, map_blocks, run_test
-from bids_isc.inference import designs
-from bids_isc.inference.results import Inference
+from bids_isc.api.arguments import ArrayData, Seed, checked_arrays, seed_from, segment_lengths
+from bids_isc.api.running import locations_of, map_locations, options_from, test_isc, threads
+from bids_isc.engine.run import Plan, run_test
+from bids_isc.engine.sources import Arrays
+from bids_isc.engine.temporal import TemporalISC
 from bids_isc.measures.isc import Estimate, estimate
 from bids_isc.measures.reliability import from_pairwise, to_pairwise
 from bids_isc.measures.series import segment_slices
+from bids_isc.stats.designs import OneSample
+from bids_isc.stats.results import Inference
 
 
 def isc(
@@ -32,12 +35,14 @@ def isc(
     ----------
     data : (participants, time, locations) array, or a list of (time, locations) arrays
         Each series is standardised. One that is constant or holds a NaN is missing, for that participant alone.
-    estimator : {"loo", "pairwise", "splithalf"}
+    estimator : {"loo", "pairwise", "splithalf"}, default "loo"
         Correlate each participant with the mean of the others, every two participants, or the means of two halves.
-    summary : {"mean", "median"}
+    summary : {"mean", "median"}, default "mean"
         The mean is taken over Fisher z.
-    random_seed : int
+    random_seed : int, numpy.random.Generator or None, default 0
         Chooses the halves, where there are more than 100 ways to split the group.
+    censored : (participants, time) bool, optional
+        Time points to leave out, whatever they hold. Each correlation is over the time points that both have.
     nprocs : int, optional
         Threads; by default as many as the process may use. The result does not depend on it.
 
@@ -46,11 +51,26 @@ def isc(
     Estimate
         ``r`` (locations,), NaN where fewer than two participants have data; ``values`` (participants, pairs or
         splits, locations); and ``n`` (locations,), the participants with data.
+
+    References
+    ----------
+    Nastase, Gazzola, Hasson and Keysers (2019), Social Cognitive and Affective Neuroscience 14, 667-685.
+
+    Examples
+    --------
+    >>> import numpy as np, bids_isc
+    >>> rng = np.random.default_rng(0)
+    >>> story = rng.normal(size=(200, 2))
+    >>> data = story + rng.normal(size=(10, 200, 2))
+    >>> bids_isc.isc(data, estimator="pairwise").r.round(1)
+    array([0.5, 0.5], dtype=float32)
     """
     measure = partial(estimate, estimator=estimator, summary=summary, random_seed=seed_from(random_seed))
-    parts = map_blocks(measure, *checked_arrays({"data": data}, censored), nprocs=nprocs)
+    parts = map_locations(measure, checked_arrays({"data": data}, censored), nprocs)
     return Estimate(
-        *(np.concatenate([getattr(part, name) for part in parts], axis=-1) for name in ("r", "values", "n"))
+        r=np.concatenate([part.r for part in parts]),
+        values=np.hstack([part.values for part in parts]),
+        n=np.concatenate([part.n for part in parts]),
     )
 
 
@@ -74,24 +94,33 @@ def isc_test(
 
     Parameters
     ----------
-    data, estimator, summary, nprocs
-        As for `isc`. Remove time points that are censored in most participants first.
+    data : (participants, time, locations) array, or a list of (time, locations) arrays
+        Each series is standardised. One that is constant or holds a NaN is missing, for that participant alone.
     test : {"timeshift", "phase", "analytic", "pooled", "block", "neff", "bootstrap", "signflip", "lme", "ttest"}
-        A test that rejects too often warns with its measured rate.
-    n_draws : int
-        Draws of the null. Where there are fewer arrangements, all are used. "pooled" takes ten million in all.
-    random_seed : int
-        Fixes every draw.
+        By default "timeshift". A test with an inflated false-positive rate warns, and quotes that rate. "pooled"
+        takes ten million surrogates in all, whatever `n_draws` is.
+    estimator : {"loo", "pairwise", "splithalf"}, default "loo"
+        Correlate each participant with the mean of the others, every two participants, or the means of two halves.
+    summary : {"mean", "median"}, default "mean"
+        The mean is taken over Fisher z.
     segments : sequence of int, optional
         The lengths of the runs or clips that the time axis was joined from. Surrogates stay within them.
     block_length : int, optional
-        Time points in a stretch of the "block" test; by default twice the square root of their number.
+        Time points in a block of the "block" test; by default twice the square root of their number.
+    n_draws : int, default 1000
+        The number of permutations or surrogates. Where fewer are possible, all are used.
+    random_seed : int, numpy.random.Generator or None, default 0
+        Fixes every draw. None gives other draws each time.
     correction : {"fdr", "fdr-by", "fwe", "bonferroni", "cluster-extent", "cluster-mass"}, optional
         Decides ``p_corrected`` only.
-    cluster_p : float
+    cluster_p : float, default 0.001
         The tail probability at which clusters form.
     adjacency : (locations, locations) sparse, optional
         Non-zero between neighbours; clusters need it. `sklearn.feature_extraction.image.grid_to_graph` makes one.
+    censored : (participants, time) bool, optional
+        Time points to leave out, whatever they hold. Surrogates also skip those that most participants lack.
+    nprocs : int, optional
+        Threads; by default as many as the process may use. The result does not depend on it.
 
     Returns
     -------
@@ -103,33 +132,41 @@ def isc_test(
     ------
     ValueError
         If the options do not go together. The message names those that would.
+
+    Examples
+    --------
+    >>> import numpy as np, bids_isc
+    >>> rng = np.random.default_rng(0)
+    >>> story = rng.normal(size=(200, 2))
+    >>> data = story * [1, 0] + rng.normal(size=(10, 200, 2))
+    >>> bids_isc.isc_test(data).p_fwe <= 0.05
+    array([ True, False])
     """
-    (series,) = checked_arrays({"data": data}, censored)
-    lengths = segment_lengths(segments, series.shape[1])
-    build = partial(
-        designs.one_sample,
-        series.shape[0],
-        n_locations=series.shape[2],
-        block_length=block_length,
+    (arrays,) = checked_arrays({"data": data}, censored)
+    n_participants, n_times, _ = arrays.shape
+    design = OneSample((n_participants,), segment_lengths(segments, n_times))
+    options = options_from(
         test=test,
         estimator=estimator,
         summary=summary,
+        block_length=block_length,
         n_draws=n_draws,
-        random_seed=seed_from(random_seed),
-        correction=correction_from(correction, cluster_p),
+        random_seed=random_seed,
+        correction=correction,
+        cluster_p=cluster_p,
     )
-    procedure = build(lengths)
-    common = series.censored.mean(axis=0) <= 0.5
-    if common.all() or not procedure.segments:
-        return run_test(procedure, series, adjacency=adjacency, nprocs=nprocs)
+    common = arrays.censored.mean(axis=0) <= 0.5
+    plan = Plan(TemporalISC(), design, locations_of([arrays]), replace(options, tested=False))
+    if common.all() or not plan.test.segments:
+        return test_isc(design, [arrays], options, adjacency, nprocs)
     # Surrogates would scatter the censoring that most participants share, and so make the null too narrow.
     if common.sum() < 3:
         raise ValueError("Most participants have nearly every time point censored. Check that true means left out.")
-    remaining = [int(common[part].sum()) for part in segment_slices(lengths) if common[part].any()]
-    shortened = Arrays([one[common] for one in series.series], series.censored[:, common])
-    result = run_test(build(tuple(remaining)), shortened, adjacency=adjacency, nprocs=nprocs)
-    effect, low, high = np.hstack(map_blocks(procedure.effect, series, nprocs=nprocs)).astype(float)
-    return replace(result, effect=effect, ci_low=low, ci_high=high)
+    remaining = tuple(int(common[part].sum()) for part in segment_slices(design.segments) if common[part].any())
+    shortened = Arrays([series[common] for series in arrays.series], arrays.censored[:, common])
+    inference = test_isc(OneSample(design.sizes, remaining), [shortened], options, adjacency, nprocs)
+    effect = run_test(plan, [arrays], threads(nprocs)).effect
+    return replace(inference, effect=effect.value, ci_low=effect.low, ci_high=effect.high)
 
 
 def convert_isc(value: ArrayLike, *, source: str, target: str, n_participants: ArrayLike) -> np.ndarray:
@@ -148,6 +185,12 @@ def convert_isc(value: ArrayLike, *, source: str, target: str, n_participants: A
     Returns
     -------
     array of the broadcast shape; NaN stays NaN.
+
+    Examples
+    --------
+    >>> import bids_isc
+    >>> print(bids_isc.convert_isc(0.5, source="splithalf", target="pairwise", n_participants=40).round(2))
+    0.05
     """
     if np.any(np.asarray(n_participants) < 2):
         raise ValueError("n_participants must be at least 2.")

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bids_isc.api.arguments import ArrayData, checked_arrays
-from bids_isc.api.blocks import map_blocks
+from bids_isc.api.running import map_locations
 from bids_isc.measures.isfc import connectivity, individual, symmetric
 
 
@@ -23,16 +23,19 @@ class Connectivity:
         Functional connectivity within participants, summarised over them. Computed when first read.
     """
 
-    def __init__(self, r: np.ndarray, blocks: list[np.ndarray], estimator: str, summary: str) -> None:
-        self.r, self._blocks, self._estimator, self._summary = r, blocks, estimator, summary
+    def __init__(self, r: np.ndarray, chunks: list[np.ndarray], estimator: str, summary: str) -> None:
+        self.r = r
+        self._chunks = chunks
+        self._estimator = estimator
+        self._summary = summary
 
     @cached_property
     def values(self) -> np.ndarray:
-        return individual(*self._blocks, kind=self._estimator)
+        return individual(*self._chunks, kind=self._estimator)
 
     @cached_property
     def fc(self) -> np.ndarray:
-        return connectivity(*self._blocks, kind="fc", summary=self._summary)
+        return connectivity(*self._chunks, kind="fc", summary=self._summary)
 
     def __repr__(self) -> str:
         return f"Connectivity(r={self.r!r})"
@@ -60,6 +63,8 @@ def isfc(
         Correlate with the mean of the others, or with each of them.
     summary : {"mean", "median"}
         The mean is taken over Fisher z.
+    censored : (participants, time) bool, optional
+        Time points to leave out, whatever they hold. With `targets`, one array serves both, or pass a list of two.
     nprocs : int, optional
         Threads; by default as many as the process may use. The result does not depend on it.
 
@@ -68,6 +73,19 @@ def isfc(
     Connectivity
         ``r`` (locations, locations or targets); and, computed when first read, ``values`` per participant or pair
         and ``fc``, the connectivity within participants.
+
+    References
+    ----------
+    Simony, Honey, Chen, Lositsky, Yeshurun, Wiesel and Hasson (2016), Nature Communications 7, 12141.
+
+    Examples
+    --------
+    >>> import numpy as np, bids_isc
+    >>> rng = np.random.default_rng(0)
+    >>> story = rng.normal(size=(200, 2))
+    >>> data = story[:, [0, 0, 1]] + rng.normal(size=(10, 200, 3))
+    >>> bids_isc.isfc(data).r[0] > 0.5
+    array([ True,  True, False])
     """
     if estimator not in ("loo", "pairwise"):
         raise ValueError(f"There is no estimator {estimator!r} for ISFC. Choose loo or pairwise.")
@@ -78,8 +96,8 @@ def isfc(
             f"targets must have the {series.shape[0]} participants and {series.shape[1]} time points of data, "
             f"not {ends.shape[0]} and {ends.shape[1]}."
         )
-    seeds = series.block()
-    r = np.hstack(map_blocks(partial(connectivity, seeds, kind=estimator, summary=summary), ends, nprocs=nprocs))
+    seeds = series.chunk()
+    r = np.hstack(map_locations(partial(connectivity, seeds, kind=estimator, summary=summary), [ends], nprocs))
     if targets is None:
         return Connectivity(symmetric(r), [seeds], estimator, summary)
-    return Connectivity(r, [seeds, ends.block()], estimator, summary)
+    return Connectivity(r, [seeds, ends.chunk()], estimator, summary)

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 from bids_isc.errors import BadUsage, closest, suggestion
 from bids_isc.settings import OPTIONS, SECTIONS
+from bids_isc.settings.analyses import ANALYSES
 from bids_isc.settings.option import Option, flag
 from bids_isc.version import __version__
 
@@ -44,7 +45,7 @@ def build_parser(*, full_help: bool = False) -> argparse.ArgumentParser:
         prog="bids-isc",
         usage="bids-isc BIDS_DIR OUTPUT_DIR {participant,group} [options]",
         description=_DESCRIPTION,
-        epilog=_EXAMPLES + ("" if full_help else "\n\nThese are the common options. --help-all lists the rest."),
+        epilog=_epilog(full_help=full_help),
         formatter_class=argparse.RawDescriptionHelpFormatter,
         argument_default=argparse.SUPPRESS,
         allow_abbrev=False,
@@ -64,6 +65,15 @@ def build_parser(*, full_help: bool = False) -> argparse.ArgumentParser:
     return parser
 
 
+def _epilog(*, full_help: bool) -> str:
+    width = max(map(len, ANALYSES))
+    rows = [f"  {analysis.name:{width}}  {analysis.meaning}" for analysis in ANALYSES.values()]
+    paragraphs = ["\n".join(["analyses (--analysis):", *rows]), _EXAMPLES]
+    if not full_help:
+        paragraphs.append("These are the common options. --help-all lists the rest.")
+    return "\n\n".join(paragraphs)
+
+
 def _arity(field: Field[Any]) -> dict[str, Any]:
     option: Option = field.metadata["option"]
     if option.parse is None:
@@ -75,7 +85,7 @@ def _arity(field: Field[Any]) -> dict[str, Any]:
 def _help(field: Field[Any]) -> str:
     option: Option = field.metadata["option"]
     text, _, default = option.help.partition(" (default: ")
-    if option.choices:
+    if option.choices and field.name != "analysis":  # the analyses have a list of their own
         text += ": " + ", ".join(option.choices)
     if default:
         return f"{text} (default: {default}"

@@ -11,6 +11,8 @@ from pathlib import Path
 from bids_isc.errors import CannotWrite
 
 MB = 2**20
+FLOAT_BYTES = 4
+"""The size of a float32, in which all series are held."""
 RESERVE = 450 * MB
 """Memory set aside for the interpreter, the libraries, compiled code and drawing a report."""
 

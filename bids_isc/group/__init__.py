@@ -1,1 +1,1 @@
-"""The group level: stored runs are lined up, and analysed block by block."""
+"""The group level from start to end."""

@@ -2,39 +2,55 @@
 
 from __future__ import annotations
 
-import importlib
 import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from types import ModuleType
 
+from bids_isc.analyses.shared.steps import MemoryNeed, Step, plan_analysis, run_steps
+from bids_isc.cautions import Caution, merged
 from bids_isc.errors import CannotCreate, MissingInput, Problems
+from bids_isc.execution.executor import Executor
 from bids_isc.execution.folders import temporary_folder
 from bids_isc.execution.resources import check_room
-from bids_isc.execution.workers import start_workers
-from bids_isc.group import preview, quality, sample
-from bids_isc.group.answer_sections import threshold_sentences
-from bids_isc.group.catalog import read_catalog
-from bids_isc.group.locations import Regions
-from bids_isc.group.study import Findings, Study
+from bids_isc.execution.workers import Workers, start_workers
+from bids_isc.group import needs, preview, sample
+from bids_isc.group.report import describe
 from bids_isc.inputs.dataset import locate
-from bids_isc.outputs.dataset import SOFTWARE, check_folders, describe_dataset, versions
+from bids_isc.outputs.dataset import SOFTWARE, check_folders, describe_dataset
 from bids_isc.outputs.files import publish, stage
 from bids_isc.outputs.results import recover, replacing
-from bids_isc.participant.methods import cleaning_methods
-from bids_isc.participant.summary import SIMULATED, load_report
+from bids_isc.participant.summary import load_report
+from bids_isc.qc.checks import check_conditions
 from bids_isc.report import archive, parts
 from bids_isc.report.methods import citation_files
+from bids_isc.results.findings import Findings
+from bids_isc.results.writer import DerivativeWriter
 from bids_isc.settings import Settings
+from bids_isc.settings.analyses import chosen_analyses, unused_options
 from bids_isc.settings.loading import plain_values, to_toml
+from bids_isc.study.opening import open_study
+from bids_isc.study.study import Study
+from bids_isc.timeline.stored_runs import read_catalog
 
 log = logging.getLogger(__name__)
 
 _ARCHIVE = "report.npz"
 
 
+@dataclass(frozen=True)
+class _Planned:
+    """The steps of each analysis, the memory that they take, and the cautions that hold for all of them."""
+
+    analyses: Sequence[Sequence[Step]]
+    needs: Sequence[MemoryNeed]
+    cautions: Sequence[Caution]
+
+
 def run(settings: Settings) -> None:
     """Run the level."""
-    folder, page = settings.output_dir / "group" / settings.name, settings.output_dir / f"group-{settings.name}.html"
+    folder = settings.output_dir / "group" / settings.name
+    page = settings.output_dir / f"group-{settings.name}.html"
     if settings.reports_only:
         recover(folder)
         if not (folder / _ARCHIVE).exists():
@@ -47,90 +63,83 @@ def run(settings: Settings) -> None:
     dataset = locate(settings.bids_dir, settings.fmriprep_dir)
     check_folders(settings.output_dir, settings.work_dir, dataset)
     with start_workers(settings.nprocs, settings.mem, None if settings.dry_run else settings.dask_scheduler) as workers:
-        study = Study(dataset, read_catalog(dataset, settings, workers), workers)
-        analyses = _checked_analyses(study)
+        catalog = read_catalog(dataset, settings, workers)
+        settings = catalog.settings
+        study = open_study(dataset, catalog)
+        planned = _plan(study, settings, workers)
         if settings.dry_run:
-            print("\n".join(preview.preview(study)))
+            print("\n".join(preview.preview(study, settings, planned.needs, workers)))
         else:
-            _analyse(study, analyses, folder, page)
+            _analyse(study, settings, planned, workers, folder, page)
 
 
-def _checked_analyses(study: Study) -> list[ModuleType]:
-    for notice in sample.notices(study):
+def _plan(study: Study, settings: Settings, workers: Workers) -> _Planned:
+    """Plan all analyses, and refuse together whatever cannot be done. No series is read."""
+    cautions = [*study.cautions, *unused_options(settings)]
+    for notice in study.notices:
         log.info("%s", notice)
-    for warning in sample.warnings(study):
-        log.warning("%s", warning)
-    names = dict.fromkeys(name.replace("-", "_") for name in study.settings.analysis)
-    analyses = [importlib.import_module(f"bids_isc.group.analyses.{name}") for name in names]
+    for caution in cautions:
+        log.warning("%s", caution.text)
     problems = Problems()
-    for analysis in analyses:
+    analyses = []
+    all_needs = []
+    for analysis in chosen_analyses(settings):
         with problems.collect():
-            if hasattr(analysis, "check"):
-                analysis.check(study)
+            steps, of_steps = plan_analysis(analysis, study, settings)
+            analyses.append(steps)
+            all_needs += of_steps
     problems.raise_any()
-    study.require_memory(preview.task_bytes(study), "The group level")
-    return analyses
+    all_needs.append(needs.of_every_job(study))
+    for need in all_needs:
+        workers.at_once(need.task_bytes, need.purpose, needs.held_bytes(study) + need.held_bytes)
+    return _Planned(analyses, all_needs, cautions)
 
 
-def _analyse(study: Study, analyses: list[ModuleType], folder: Path, page: Path) -> None:
-    settings = study.settings
+def _findings(
+    study: Study, settings: Settings, planned: _Planned, executor: Executor, writer: DerivativeWriter
+) -> Findings:
+    """Run everything. The checks of the data come first, so that their cautions reach the results' sidecars."""
+    writer = writer.warning_of(planned.cautions)
+    quality = check_conditions(study, settings, executor, writer)
+    writer = writer.warning_of(quality.cautions)
+    findings = Findings()
+    for steps in planned.analyses:
+        findings.extend(run_steps(steps, executor, writer))
+    findings.extend(quality)
+    findings.extend(sample.describe(study, writer))
+    findings.cautions = [*planned.cautions, *merged(findings.cautions)]
+    return findings
+
+
+def _analyse(study: Study, settings: Settings, planned: _Planned, workers: Workers, folder: Path, page: Path) -> None:
     work_dir = settings.work_dir or settings.output_dir
-    check_room(work_dir, preview.scratch_bytes(study), "scratch files")
+    check_room(work_dir, needs.scratch_bytes(study, workers), "scratch files")
     if folder.exists():
         log.info("The earlier result named '%s' will be replaced; another --name would keep it", settings.name)
-    with replacing(folder, plain_values(settings)) as study.results:
-        findings = Findings()
-        with temporary_folder(work_dir) as study.scratch:
-            for analysis in [*analyses, quality, sample]:
-                findings.extend(analysis.run(study))
-        report = _report(study, findings)
+    with replacing(folder, plain_values(settings)) as results:
+        with temporary_folder(work_dir) as scratch:
+            executor = Executor(workers, scratch, needs.held_bytes(study))
+            findings = _findings(
+                study, settings, planned, executor, DerivativeWriter(results, study.space, study.locations)
+            )
+        report = describe(study, settings, findings)
         for warning in report.warnings:
             log.warning("%s", warning)
         citations = citation_files(report.all_methods())
         for extension, text in citations.items():
-            stage(study.results.folder / f"CITATION.{extension}", text)
-        stage(study.results.folder / "settings.toml", to_toml(settings))
-        stage(study.results.folder / _ARCHIVE, archive.dumps(report))
+            stage(results.folder / f"CITATION.{extension}", text)
+        stage(results.folder / "settings.toml", to_toml(settings))
+        stage(results.folder / _ARCHIVE, archive.dumps(report))
         html = None if settings.no_report else _render(report)
     # The earlier page describes the result that has just been replaced.
     page.unlink(missing_ok=True)
-    describe_dataset(settings.output_dir, study.dataset)
+    describe_dataset(settings.output_dir, study.reader.stored()[0])
     for extension, text in citations.items():
         publish(settings.output_dir / f"logs/CITATION.{extension}", text)
+    print(*report.headlines, f"Results: {folder}", sep="\n")
     if html is not None:
         publish(page, html)
-    print(*report.headlines, f"Results: {folder}", *([] if html is None else [f"Report: {page}"]), sep="\n")
-
-
-def _report(study: Study, findings: Findings) -> parts.Report:
-    settings, dataset = study.settings, study.dataset
-    participants = {subject for condition in study.conditions for subject in condition.participants}
-    regions = isinstance(study.locations, Regions)
-    sizes = [len(study.locations) if regions else study.covered(condition).sum() for condition in study.conditions]
-    return parts.Report(
-        title="Inter-subject correlation",
-        subtitle=f"Group analysis “{settings.name}”",
-        headlines=[*findings.headlines, *threshold_sentences(findings.sections)],
-        warnings=list(dict.fromkeys([*sample.warnings(study), *findings.warnings])),
-        notices=([SIMULATED] if dataset.simulated else []) + sample.notices(study),
-        facts={
-            "Participants": str(len(participants)),
-            "Time points": " + ".join(str(len(condition.times)) for condition in study.conditions),
-            study.locations.unit.capitalize(): " to ".join(f"{size:,}" for size in sorted({min(sizes), max(sizes)})),
-            "Space": str(study.space),
-        },
-        sections=findings.sections,
-        methods=[
-            *cleaning_methods([run.record for run in study.runs], study.space, dataset.version),
-            parts.Method("paragraph"),
-            sample.method(study),
-            *sample.spheres_method(study),
-        ],
-        closing_methods=[parts.Method("software", versions(dataset))],
-        command=settings.command,
-        settings=plain_values(settings),
-        versions=versions(dataset),
-    )
+        print(f"Report: {page}")
 
 
 def _render(report: parts.Report) -> str:

@@ -2,30 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from bids_isc.execution.resources import RESERVE, amount
-from bids_isc.group import sample
-from bids_isc.group.loading import loading_bytes
-from bids_isc.group.study import Study
+from bids_isc.analyses.shared.steps import MemoryNeed
+from bids_isc.execution.resources import FLOAT_BYTES, RESERVE, amount
+from bids_isc.execution.workers import Workers
+from bids_isc.group import needs, sample
 from bids_isc.outputs.names import file_name
+from bids_isc.results.writer import result_entities
+from bids_isc.settings import Settings
+from bids_isc.study.study import Study
+
+_GROUP_MAPS = 8  # of one test: the effect, its interval, p-values and counts
 
 
-def task_bytes(study: Study) -> int:
-    """The memory of the largest task that every analysis has: loading a participant, or working on a block."""
-    blocks = [study.blocks_bytes([condition]) for condition in study.conditions]
-    loading = [loading_bytes(condition, study.locations) for condition in study.conditions]
-    return max(sum(blocks) if study.settings.contrast else max(blocks), *loading)
-
-
-def scratch_bytes(study: Study) -> int:
-    """The scratch space of all conditions."""
-    return sum(study.scratch_bytes(condition, study.locations) for condition in study.conditions)
-
-
-def preview(study: Study) -> Iterator[str]:
-    """Lines on the conditions, exclusions and outputs, and on what the job needs."""
-    settings, locations = study.settings, study.locations
+def preview(study: Study, settings: Settings, memory: Sequence[MemoryNeed], workers: Workers) -> Iterator[str]:
+    """Yield lines on the conditions, exclusions and outputs, and on what the job needs."""
+    locations = study.locations
+    _, catalog = study.reader.stored()
     folder = settings.output_dir / "group" / settings.name
     for condition in study.conditions:
         yield (
@@ -36,16 +30,16 @@ def preview(study: Study) -> Iterator[str]:
         for span in condition.spans:
             name = " ".join(filter(None, [span.trial_type, span.stimulus])) or "unnamed"
             yield f"  segment  {name}: {span.stop - span.start} time points from {condition.times[span.start]:.1f} s"
-        yield f"  outputs  {folder / file_name(study.entities(condition), '*')}  ({', '.join(settings.analysis)})"
+        pattern = file_name(result_entities([condition], study.space, locations), "*")
+        yield f"  outputs  {folder / pattern}  ({', '.join(settings.analysis)})"
     for name, _, reason in zip(*sample.exclusions(study).values(), strict=True):
         yield f"{name}: excluded, {reason}"
-    yield from (f"Not used: {item.name} ({item.reason})" for item in study.catalog.unused)
+    yield from (f"Not used: {item.name} ({item.reason})" for item in catalog.unused)
     yield f"Report: {settings.output_dir / f'group-{settings.name}.html'}"
-    least = max(task + held for task, held in study.needs)
-    most = max(study.workers.at_once(task, "", held) * task + held for task, held in study.needs)
+    sizes = [(need.task_bytes, needs.held_bytes(study) + need.held_bytes) for need in memory]
+    least = max(task + held for task, held in sizes)
+    most = max(workers.at_once(task, "", held) * task + held for task, held in sizes)
     yield f"Memory: about {amount(RESERVE + most)} at most; --mem must allow {amount(RESERVE + least)}"
-    maps = sum(len(condition.participants) + 8 for condition in study.conditions)
-    yield (
-        f"Disk: about {amount(4 * maps * len(locations.support))} of ISC maps, and {amount(scratch_bytes(study))} of "
-        "scratch"
-    )
+    n_maps = sum(len(condition.participants) + _GROUP_MAPS for condition in study.conditions)
+    maps = amount(FLOAT_BYTES * n_maps * len(locations.support))
+    yield f"Disk: about {maps} of ISC maps, and {amount(needs.scratch_bytes(study, workers))} of scratch"

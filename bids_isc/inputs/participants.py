@@ -25,7 +25,7 @@ def same_label(key: str, cell: str, label: str) -> bool:
     return cell == label.casefold() or (cell.isdecimal() and label.isdecimal() and int(cell) == int(label))
 
 
-def _meaning(text: str) -> Decimal | str:
+def label_key(text: str) -> Decimal | str:
     """Give what a label is compared by: its value if it is a number, or else its text in any letter case."""
     plain = folded(text).replace("\u2212", "-")
     if re.fullmatch(r"[+-]?(\d*\.?\d+|\d+,\d\d?)(e[+-]\d{1,3})?", plain):
@@ -42,10 +42,10 @@ def read_labels(dataset: Dataset, column: str, runs: Runs) -> list[str | None]:
     cells = {subject: [text for table in rows[subject] for text in table.texts(column) if text] for subject in rows}
     spellings: dict[Decimal | str, str] = {}
     for text in sorted((text for texts in cells.values() for text in texts), key=len):
-        spellings.setdefault(_meaning(text), text)
+        spellings.setdefault(label_key(text), text)
     labels = []
     for subject, tables in rows.items():
-        texts = {spellings[_meaning(text)] for text in cells[subject]}
+        texts = {spellings[label_key(text)] for text in cells[subject]}
         if len(texts) > 1:
             raise BadData(
                 f"{tables[0].path}: {subject} has several values of '{column}' for this condition "

@@ -37,6 +37,11 @@ class Space:
         return space
 
     @property
+    def is_adult_mni(self) -> bool:
+        """Whether coordinates are those of an adult MNI template, or close to them as on the standard surfaces."""
+        return self.space.startswith(("MNI152", "MNI305", "MNIColin27", "fsaverage", "fsLR"))
+
+    @property
     def entities(self) -> dict[str, str]:
         entities = {key: value for key in SPATIAL if (value := getattr(self, key))}
         if self.cohort_in_label:

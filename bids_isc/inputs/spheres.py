@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from bids_isc.errors import BadData, BadUsage, listing
 from bids_isc.geometry import Geometry, Volume
 from bids_isc.inputs.tables import one_spelling, read_table, without_totals
-from bids_isc.settings.networks import SPHERE_RADIUS
+from bids_isc.settings.connectivity import SPHERE_RADIUS
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from scipy import fft
 from bids_isc.measures.censoring import has_censoring, restandardize, weighted_means
 from bids_isc.measures.clock import Clock, fill_censored
 from bids_isc.measures.isc import complete_pairs
+from bids_isc.measures.pairs import Pairs
 from bids_isc.measures.series import measured_points, standardize
 
 Band = tuple[float, float]
@@ -31,12 +32,12 @@ def frequencies_in(clock: Clock, band: Band) -> list[int]:
     return [int(_inside(steps[-1] + 1, clock.tr, band).sum()) for _, steps in clock.steps()]
 
 
-def analytic_signal(block: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
-    """A block within a band, as complex64 series whose real part is the filtered series. Missing ones stay zero."""
-    result = np.empty(block.shape, np.complex64)
-    if has_censoring(block):
-        block = fill_censored(block, clock.segments)
-    whole = np.split(clock.bridged(block), np.cumsum(clock.without_gaps().segments)[:-1], axis=1)
+def analytic_signal(chunk: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
+    """A chunk within a band, as complex64 series whose real part is the filtered series. Missing ones stay zero."""
+    result = np.empty(chunk.shape, np.complex64)
+    if has_censoring(chunk):
+        chunk = fill_censored(chunk, clock.segments)
+    whole = np.split(clock.bridged(chunk), np.cumsum(clock.without_gaps().segments)[:-1], axis=1)
     for (part, steps), series in zip(clock.steps(), whole, strict=True):
         length = series.shape[1]
         gain = np.where(2 * np.arange(length // 2 + 1) == length, 1, 2) * _inside(length, clock.tr, band)
@@ -46,44 +47,44 @@ def analytic_signal(block: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
     return result
 
 
-def band_pass(block: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
-    """Keep one band of a block, and standardise it again. Censored time points stay censored."""
-    return standardize(analytic_signal(block, clock, band).real, censored=~measured_points(block))
+def band_pass(chunk: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
+    """Keep one band of a chunk, and standardise it again. Censored time points stay censored."""
+    return standardize(analytic_signal(chunk, clock, band).real, censored=~measured_points(chunk))
 
 
-def attenuation(block: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
+def attenuation(chunk: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
     """Find the factor (pairs, locations) by which censoring lowers each pair's correlation within a band.
 
     It is the correlation of one series, the group's mean, with itself after each of the two participants' censoring
     and the filter. Without censoring that is 1.
     """
-    mean = weighted_means(block, np.ones((1, len(block)), bool))
-    copies = restandardize(mean * (block != 0))
+    mean = weighted_means(chunk, np.ones((1, len(chunk)), bool))
+    copies = restandardize(mean * (chunk != 0))
     return np.maximum(complete_pairs(band_pass(copies, clock, band)), _STRONGEST_ATTENUATION)
 
 
-def band_pairs(block: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
-    """Correlate every two participants within a band: (pairs, locations), NaN where either is missing."""
-    pairs = complete_pairs(band_pass(block, clock, band))
-    if has_censoring(block):
-        pairs = np.clip(pairs / attenuation(block, clock, band), -1, 1)
-    return pairs
+def band_pairs(chunk: np.ndarray, clock: Clock, band: Band) -> Pairs:
+    """Correlate every two participants within a band."""
+    pairs = Pairs.of_series(band_pass(chunk, clock, band))
+    if not has_censoring(chunk):
+        return pairs
+    return Pairs(np.clip(pairs.values / attenuation(chunk, clock, band), -1, 1), pairs.present)
 
 
-def phasors(block: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
+def phasors(chunk: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
     """Give each series' phase within a band as a complex number of length 1; 0 where missing or censored."""
-    signal = analytic_signal(block, clock, band)
+    signal = analytic_signal(chunk, clock, band)
     size = np.abs(signal)
-    signal *= measured_points(block)[..., np.newaxis] / np.where(size > 0, size, np.inf)
+    signal *= measured_points(chunk)[..., np.newaxis] / np.where(size > 0, size, np.inf)
     return signal
 
 
-def synchrony_series(block: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
-    """Measure a block's `synchrony` (time, locations) within a band, allowing for the `attenuation` by censoring."""
-    series = synchrony(phasors(block, clock, band))
-    if not has_censoring(block):
+def synchrony_series(chunk: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
+    """Measure a chunk's `synchrony` (time, locations) within a band, allowing for the `attenuation` by censoring."""
+    series = synchrony(phasors(chunk, clock, band))
+    if not has_censoring(chunk):
         return series
-    factors = attenuation(block, clock, band)
+    factors = attenuation(chunk, clock, band)
     n_pairs = np.isfinite(factors).sum(axis=0)
     mean_factor = np.nansum(factors, axis=0) / np.where(n_pairs > 0, n_pairs, np.nan)
     return np.clip(series / mean_factor, -1, 1).astype(np.float32)

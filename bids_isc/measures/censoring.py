@@ -1,7 +1,7 @@
 """Correlations and means over the time points that were measured.
 
-In a block, a censored time point is exactly zero and a measured one never is; see `bids_isc.measures.series`. The
-functions here read that mark, so a block needs no mask beside it.
+In a chunk, a censored time point is exactly zero and a measured one never is; see `bids_isc.measures.series`. The
+functions here read that mark, so a chunk needs no mask beside it.
 """
 
 import numpy as np
@@ -13,50 +13,50 @@ FEWEST_SHARED_POINTS = 3
 _SMALLEST_VARIANCE = 1e-5  # below this sum of squares, a part of a unit series is rounding error
 
 
-def has_censoring(block: np.ndarray) -> bool:
-    """Tell whether any participant of a block has some time points, but not all."""
-    measured = measured_points(block)
+def has_censoring(chunk: np.ndarray) -> bool:
+    """Tell whether any participant of a chunk has some time points, but not all."""
+    measured = measured_points(chunk)
     return bool((measured.any(axis=1) & ~measured.all(axis=1)).any())
 
 
-def restandardize(block: np.ndarray) -> np.ndarray:
-    """Standardise a part of a block, or a sum of blocks, over the time points that are not censored."""
-    return standardize(block, censored=~measured_points(block))
+def restandardize(chunk: np.ndarray) -> np.ndarray:
+    """Standardise a part of a chunk, or a sum of chunks, over the time points that are not censored."""
+    return standardize(chunk, censored=~measured_points(chunk))
 
 
-def z_scores(block: np.ndarray) -> np.ndarray:
-    """Scale a block so that each series has unit variance over its measured time points."""
-    n_measured = measured_points(block).sum(axis=1)
-    return block * np.sqrt(n_measured, dtype=np.float32)[:, np.newaxis, np.newaxis]
+def z_scores(chunk: np.ndarray) -> np.ndarray:
+    """Scale a chunk so that each series has unit variance over its measured time points."""
+    n_measured = measured_points(chunk).sum(axis=1)
+    return chunk * np.sqrt(n_measured, dtype=np.float32)[:, np.newaxis, np.newaxis]
 
 
-def weighted_means(block: np.ndarray, members: np.ndarray) -> np.ndarray:
+def weighted_means(chunk: np.ndarray, members: np.ndarray) -> np.ndarray:
     """Average the z-scores of sets of participants, at each time point over the members who have it.
 
-    `members` is (sets, participants) and boolean. The result is a block (sets, time, locations), in which a time
+    `members` is (sets, participants) and boolean. The result is a chunk (sets, time, locations), in which a time
     point that no member has is censored.
     """
     weights = members.astype(np.float32)
-    totals = np.tensordot(weights, z_scores(block), 1)
-    counts = np.tensordot(weights, (block != 0).astype(np.float32), 1)
-    return standardize(totals / np.maximum(counts, 1), censored=~counts.any(axis=2))
+    totals = np.tensordot(weights, z_scores(chunk), 1)
+    counts = np.tensordot(weights, (chunk != 0).astype(np.float32), 1)
+    return standardize(totals / np.maximum(counts, 1), censored=counts.sum(axis=2) == 0)
 
 
-def mean_of_others(block: np.ndarray) -> np.ndarray:
+def mean_of_others(chunk: np.ndarray) -> np.ndarray:
     """For each participant, average the z-scores of those others who have each time point.
 
-    The result has the block's shape, and is zero where no other participant has data. It is not standardised, but
+    The result has the chunk's shape, and is zero where no other participant has data. It is not standardised, but
     has the size of a sum of unit series, so that one limit tells it from rounding error with or without censoring.
     """
-    n_measured = measured_points(block).sum(axis=1)
-    scales = np.sqrt(n_measured / block.shape[1], dtype=np.float32)
-    return _mean_of_others(np.ascontiguousarray(block), scales, presence(block).sum(axis=0))
+    n_measured = measured_points(chunk).sum(axis=1)
+    scales = np.sqrt(n_measured / chunk.shape[1], dtype=np.float32)
+    return _mean_of_others(np.ascontiguousarray(chunk), scales, presence(chunk).sum(axis=0))
 
 
 @compiled
-def _mean_of_others(block: np.ndarray, scales: np.ndarray, n_present: np.ndarray) -> np.ndarray:
-    n_participants, n_times, n_locations = block.shape
-    means = np.empty_like(block)
+def _mean_of_others(chunk: np.ndarray, scales: np.ndarray, n_present: np.ndarray) -> np.ndarray:
+    n_participants, n_times, n_locations = chunk.shape
+    means = np.empty_like(chunk)
     total = np.empty(n_locations)
     count = np.empty(n_locations)
     for t in range(n_times):
@@ -64,19 +64,19 @@ def _mean_of_others(block: np.ndarray, scales: np.ndarray, n_present: np.ndarray
         count[:] = 0
         for i in range(n_participants):
             for v in range(n_locations):
-                total[v] += block[i, t, v] * scales[i]
-                count[v] += block[i, t, v] != 0
+                total[v] += chunk[i, t, v] * scales[i]
+                count[v] += chunk[i, t, v] != 0
         for i in range(n_participants):
             for v in range(n_locations):
-                n_others = count[v] - (block[i, t, v] != 0)
-                mean = (total[v] - block[i, t, v] * scales[i]) * max(n_present[v] - 1, 1) / n_others
+                n_others = count[v] - (chunk[i, t, v] != 0)
+                mean = (total[v] - chunk[i, t, v] * scales[i]) * max(n_present[v] - 1, 1) / n_others
                 measured_mean = mean if mean != 0 else MEASURED_ZERO
                 means[i, t, v] = measured_mean if n_others > 0 else 0
     return means
 
 
 def correlate(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Correlate the series of two blocks one by one, over the time points that both have.
+    """Correlate the series of two chunks one by one, over the time points that both have.
 
     The series need not be centred. Returns (participants, locations), NaN where they share too few time points or
     either is constant over those.
@@ -129,7 +129,7 @@ def _correlate_at(
 
 
 def on_shared_points(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Standardise two blocks again over the time points that each participant has in both."""
+    """Standardise two chunks again over the time points that each participant has in both."""
     in_first = measured_points(first)
     in_second = measured_points(second)
     if np.array_equal(in_first, in_second):
@@ -139,7 +139,7 @@ def on_shared_points(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray,
     return standardize(first, censored=~shared), standardize(second, censored=~shared)
 
 
-def pair_moments(block: np.ndarray, partners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def pair_moments(chunk: np.ndarray, partners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Describe each series over the time points that it shares with each other participant.
 
     Pearson's r of series x and y over their shared time points is
@@ -147,7 +147,7 @@ def pair_moments(block: np.ndarray, partners: np.ndarray) -> tuple[np.ndarray, n
 
     Parameters
     ----------
-    block : (participants, time, locations)
+    chunk : (participants, time, locations)
     partners : (participants, time) bool
         The time points that each participant has at the other end of the correlation.
 
@@ -157,27 +157,27 @@ def pair_moments(block: np.ndarray, partners: np.ndarray) -> tuple[np.ndarray, n
         The scale is NaN where the two share fewer than three time points or a tenth of all, since their Fisher z
         would swamp that of every other pair.
     """
-    n_shared = measured_points(block).astype(np.float32) @ partners.T.astype(np.float32)
-    n_shared[n_shared < max(FEWEST_SHARED_POINTS, block.shape[1] / 10)] = np.nan
+    n_shared = measured_points(chunk).astype(np.float32) @ partners.T.astype(np.float32)
+    n_shared[n_shared < max(FEWEST_SHARED_POINTS, chunk.shape[1] / 10)] = np.nan
     # A series sums to 0 and its squares to 1, so only the time points that a partner lacks have to be read.
     incomplete = ~partners[partners.any(axis=1)].all(axis=0)
     lacking = (~partners[:, incomplete]).astype(np.float32)
-    values = block[:, incomplete]
+    values = chunk[:, incomplete]
     offsets = -(lacking @ values) / np.sqrt(n_shared)[..., np.newaxis]
     variances = 1 - lacking @ np.square(values) - np.square(offsets)
     return offsets, 1 / np.sqrt(np.where(variances > _SMALLEST_VARIANCE, variances, np.nan))
 
 
-def overlap_marks(block: np.ndarray, *, over_time: bool | None = None) -> np.ndarray:
-    """Make a block whose products say how much each product of the block's own series counts.
+def overlap_marks(chunk: np.ndarray, *, over_time: bool | None = None) -> np.ndarray:
+    """Make a chunk whose products say how much each product of the chunk's own series counts.
 
     The product of two participants' marks is 1 without censoring, and otherwise the factor by which zeros lower the
     product of their series. A sum of products over the same sum of marks is therefore a mean correlation. Without
-    censoring, marks have one time point, unless `over_time` is set to match them with those of a censored block.
+    censoring, marks have one time point, unless `over_time` is set to match them with those of a censored chunk.
     """
     if over_time is None:
-        over_time = has_censoring(block)
+        over_time = has_censoring(chunk)
     if not over_time:
-        return presence(block)[:, np.newaxis].astype(np.float32)
-    n_measured = np.maximum(measured_points(block).sum(axis=1), 1)
-    return (block != 0) / np.sqrt(n_measured, dtype=np.float32)[:, np.newaxis, np.newaxis]
+        return presence(chunk)[:, np.newaxis].astype(np.float32)
+    n_measured = np.maximum(measured_points(chunk).sum(axis=1), 1)
+    return (chunk != 0) / np.sqrt(n_measured, dtype=np.float32)[:, np.newaxis, np.newaxis]

@@ -1,4 +1,4 @@
-"""Where the time points of a block stand in time, given that segments were joined and some points were dropped."""
+"""Where the time points of a chunk stand in time, given that segments were joined and some points were dropped."""
 
 from dataclasses import dataclass
 
@@ -43,12 +43,12 @@ class Clock:
         """The same segments, with the time points that were dropped from them."""
         return Clock.regular(tuple(int(steps[-1]) + 1 for _, steps in self.steps()), self.tr)
 
-    def bridged(self, block: np.ndarray) -> np.ndarray:
-        """A block on the clock `without_gaps`, with straight lines across the time points that were dropped."""
+    def bridged(self, chunk: np.ndarray) -> np.ndarray:
+        """A chunk on the clock `without_gaps`, with straight lines across the time points that were dropped."""
         if self.without_gaps().segments == self.segments:
-            return block
+            return chunk
         weights = [interpolation(steps, np.arange(steps[-1] + 1)) for _, steps in self.steps()]
-        return resample(sparse.csr_array(sparse.block_diag(weights)), block)
+        return resample(sparse.csr_array(sparse.block_diag(weights)), chunk)
 
     def unbroken(self) -> tuple[int, ...]:
         """The lengths of the stretches that hold neither a join nor a gap."""
@@ -78,12 +78,12 @@ def interpolation(known: np.ndarray, wanted: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((weights, (rows, columns)), shape=(len(wanted), len(known)))
 
 
-def standardize_segments(block: np.ndarray, censored: np.ndarray, segments: tuple[int, ...]) -> np.ndarray:
-    """Z-score each segment of a block over its uncensored time points, and standardise the joined series.
+def standardize_segments(chunk: np.ndarray, censored: np.ndarray, segments: tuple[int, ...]) -> np.ndarray:
+    """Z-score each segment of a chunk over its uncensored time points, and standardise the joined series.
 
     `censored` is (participants, time).
     """
-    result = block * ~censored[..., np.newaxis]
+    result = chunk * ~censored[..., np.newaxis]
     for part in segment_slices(segments):
         series = result[:, part]
         known = ~censored[:, part, np.newaxis]
@@ -95,13 +95,13 @@ def standardize_segments(block: np.ndarray, censored: np.ndarray, segments: tupl
     return standardize(result, censored)
 
 
-def fill_censored(block: np.ndarray, segments: tuple[int, ...]) -> np.ndarray:
+def fill_censored(chunk: np.ndarray, segments: tuple[int, ...]) -> np.ndarray:
     """Draw straight lines across each participant's censored time points, for what needs whole series.
 
     Lines stay within a segment, and a segment that is censored throughout stays zero.
     """
-    filled = block.copy()
-    for series, measured in zip(filled, measured_points(block), strict=True):
+    filled = chunk.copy()
+    for series, measured in zip(filled, measured_points(chunk), strict=True):
         for part in segment_slices(segments):
             known = np.flatnonzero(measured[part])
             unknown = np.flatnonzero(~measured[part])
@@ -110,6 +110,6 @@ def fill_censored(block: np.ndarray, segments: tuple[int, ...]) -> np.ndarray:
     return filled
 
 
-def resample(weights: sparse.csr_array, block: np.ndarray) -> np.ndarray:
-    """Apply weights (new time, time) to each participant of a block."""
-    return np.array([weights @ series for series in block], np.float32)
+def resample(weights: sparse.csr_array, chunk: np.ndarray) -> np.ndarray:
+    """Apply weights (new time, time) to each participant of a chunk."""
+    return np.array([weights @ series for series in chunk], np.float32)

@@ -19,16 +19,16 @@ def shuffles(n_participants: int, random_seed: int) -> np.ndarray:
     return np.random.default_rng(random_seed).permuted(np.tile(np.arange(n_participants), (N_SPLITS, 1)), axis=1)
 
 
-def replication(block: np.ndarray, orders: np.ndarray, size: int, *, estimator: str, summary: str) -> np.ndarray:
+def replication(chunk: np.ndarray, orders: np.ndarray, size: int, *, estimator: str, summary: str) -> np.ndarray:
     """Correlate the patterns of two separate groups: the first `size` participants of each order, and the next.
 
     Returns (2, splits): for ISFC, then for FC. NaN where the groups share fewer than three edges.
     """
-    own, found = edges(individual(block, kind="fc")), np.empty((2, len(orders)))
+    own, found = edges(individual(chunk, kind="fc")), np.empty((2, len(orders)))
     for split, order in enumerate(orders):
         halves = order[:size], order[size : 2 * size]
         found[0, split] = agreement(
-            *(edges(connectivity(block[half], kind=estimator, summary=summary)) for half in halves)
+            *(edges(connectivity(chunk[half], kind=estimator, summary=summary)) for half in halves)
         )
         found[1, split] = agreement(*(summarize(own[half], summary) for half in halves))
     return found
@@ -46,7 +46,7 @@ def classify(held_out: int, classes: Sequence[np.ndarray], *, summary: str) -> n
     held_out : int
         The participant, who is in no template and in no mean series.
     classes : sequence of (participants, time, regions)
-        Blocks of one shape, such as conditions or intervals. Whoever lacks a class is all zeros in it.
+        Chunks of one shape, such as conditions or intervals. Whoever lacks a class is all zeros in it.
     summary : {"mean", "median"}
 
     Returns
@@ -54,11 +54,11 @@ def classify(held_out: int, classes: Sequence[np.ndarray], *, summary: str) -> n
     (2, classes) int
         By ISFC and by FC, the class chosen for each true one; -1 where the participant or all templates lack the data.
     """
-    own = np.array([block[held_out] for block in classes])
+    own = np.array([chunk[held_out] for chunk in classes])
     own_fc, likeness = edges(individual(own, kind="fc")), np.full((2, len(classes), len(classes)), np.nan)
-    for candidate, block in enumerate(classes):
-        having = np.flatnonzero(block.any(axis=(1, 2)))
-        rest = block[np.setdiff1d(having, held_out if held_out in having else np.roll(having, -held_out)[:1])]
+    for candidate, chunk in enumerate(classes):
+        having = np.flatnonzero(chunk.any(axis=(1, 2)))
+        rest = chunk[np.setdiff1d(having, held_out if held_out in having else np.roll(having, -held_out)[:1])]
         if not len(rest):
             continue
         mean = weighted_means(rest, np.ones((1, len(rest)), bool))[0]

@@ -21,7 +21,7 @@ other would be aligned, and in a region of many points it would pass for a stron
 
 @dataclass(frozen=True, eq=False)
 class Fold:
-    """Consecutive time points of a block, their clock, and the drifts (time, columns) that are taken out of them."""
+    """Consecutive time points of a chunk, their clock, and the drifts (time, columns) that are taken out of them."""
 
     points: slice
     clock: Clock

@@ -38,12 +38,12 @@ class Estimate:
     n: np.ndarray
 
 
-def estimate(block: np.ndarray, *, estimator: str, summary: str, random_seed: int = 0) -> Estimate:
-    """Estimate ISC at each location of a block.
+def estimate(chunk: np.ndarray, *, estimator: str, summary: str, random_seed: int = 0) -> Estimate:
+    """Estimate ISC at each location of a chunk.
 
     Parameters
     ----------
-    block : (participants, time, locations)
+    chunk : (participants, time, locations)
         See `bids_isc.measures.series`.
     estimator : {"loo", "pairwise", "splithalf"}
         Correlate each participant with the mean of the others, every two participants, or the means of two halves.
@@ -52,43 +52,33 @@ def estimate(block: np.ndarray, *, estimator: str, summary: str, random_seed: in
     random_seed : int
         Chooses the halves, where there are more than `N_SPLITS` ways to split the group.
     """
-    present = presence(block)
+    present = presence(chunk)
     if estimator == "loo":
-        values = loo_values(block)
+        values = loo_values(chunk)
     elif estimator == "pairwise":
-        values = pair_values(block)
+        values = pair_values(chunk)
     elif estimator == "splithalf":
-        values = _split_values(block, halves(len(block), random_seed))
+        values = _split_values(chunk, halves(len(chunk), random_seed))
     else:
         raise ValueError(f"Unknown estimator {estimator!r}; choose from {', '.join(ESTIMATORS)}.")
     return Estimate(summarize(values, summary), values, present.sum(axis=0))
 
 
-def loo_values(block: np.ndarray) -> np.ndarray:
+def group_isc(chunk: np.ndarray, *, estimator: str = "loo", summary: str = "mean") -> np.ndarray:
+    """Give only the group's ISC at each location of a chunk."""
+    return estimate(chunk, estimator=estimator, summary=summary).r
+
+
+def loo_values(chunk: np.ndarray) -> np.ndarray:
     """Correlate each participant, over their own time points, with the mean of the others who have each."""
-    if has_censoring(block):
-        return correlate(block, mean_of_others(block))
-    return loo_from_sums(row_sums(np.ascontiguousarray(block))[np.newaxis], presence(block))[0]
+    if has_censoring(chunk):
+        return correlate(chunk, mean_of_others(chunk))
+    return loo_from_sums(row_sums(np.ascontiguousarray(chunk))[np.newaxis], presence(chunk))[0]
 
 
 def loo_from_pairs(pairs: np.ndarray, present: np.ndarray) -> np.ndarray:
     """Work out leave-one-out correlations (participants, locations) from those of `complete_pairs`."""
     return loo_from_sums(square(pairs, present).sum(axis=1, dtype=float)[np.newaxis], present)[0]
-
-
-def comparable_estimate(block: np.ndarray, *, estimator: str, summary: str, random_seed: int = 0) -> Estimate:
-    """Estimate ISC as `estimate` does, on a scale that suits a comparison with other samples.
-
-    Where others are censored, a mean of the others has fewer members and more noise, which lowers leave-one-out
-    ISC a little. Worked out from the pairs, it is what it would be if all had every time point.
-    """
-    if estimator != "loo" or not has_censoring(block):
-        return estimate(block, estimator=estimator, summary=summary, random_seed=random_seed)
-    present = presence(block)
-    values = np.empty(present.shape, np.float32)
-    for part in batches(block.shape[2], len(block) ** 2):
-        values[:, part] = loo_from_pairs(complete_pairs(block[..., part]), present[:, part].copy())
-    return Estimate(summarize(values, summary), values, present.sum(axis=0))
 
 
 def fisher_z(r: np.ndarray) -> np.ndarray:
@@ -155,19 +145,19 @@ def _counts(r: np.float32) -> np.float32:
 
 
 @compiled
-def row_sums(block: np.ndarray) -> np.ndarray:
+def row_sums(chunk: np.ndarray) -> np.ndarray:
     """Each series' dot product with the sum of all series, the row sums of their correlation matrix."""
-    n_participants, n_times, n_locations = block.shape
+    n_participants, n_times, n_locations = chunk.shape
     sums = np.zeros((n_participants, n_locations))
     total = np.empty(n_locations)
     for t in range(n_times):
         total[:] = 0
         for i in range(n_participants):
             for v in range(n_locations):
-                total[v] += block[i, t, v]
+                total[v] += chunk[i, t, v]
         for i in range(n_participants):
             for v in range(n_locations):
-                sums[i, v] += block[i, t, v] * total[v]
+                sums[i, v] += chunk[i, t, v] * total[v]
     return sums
 
 
@@ -209,30 +199,30 @@ def loo_value(row_sum: float, total: float, present: bool) -> np.float32:
     return r if present & (others > _SMALLEST_NORM) else np.float32(np.nan)
 
 
-def pair_values(block: np.ndarray) -> np.ndarray:
+def pair_values(chunk: np.ndarray) -> np.ndarray:
     """Correlate every two participants over the time points that both have.
 
     Returns (pairs, locations) float32, NaN where either is missing or the two share too few time points.
     """
-    first, second = np.triu_indices(len(block), 1)
-    values = np.empty((len(first), block.shape[2]), np.float32)
-    for locations, tile in tiles(block):
+    first, second = np.triu_indices(len(chunk), 1)
+    values = np.empty((len(first), chunk.shape[2]), np.float32)
+    for locations, tile in tiles(chunk):
         values[:, locations] = _pair_products(tile)[:, : locations.stop - locations.start]
-    if has_censoring(block):
-        measured = measured_points(block)
-        for part in batches(block.shape[2], len(block) ** 2):
-            offsets, scales = pair_moments(block[..., part], measured)
+    if has_censoring(chunk):
+        measured = measured_points(chunk)
+        for part in batches(chunk.shape[2], len(chunk) ** 2):
+            offsets, scales = pair_moments(chunk[..., part], measured)
             values[:, part] -= offsets[first, second] * offsets[second, first]
             values[:, part] *= scales[first, second] * scales[second, first]
-    present = presence(block)
+    present = presence(chunk)
     if not present.all():
         values[~(present[first] & present[second])] = np.nan
     return np.clip(values, -1, 1, out=values)
 
 
-def complete_pairs(block: np.ndarray) -> np.ndarray:
+def complete_pairs(chunk: np.ndarray) -> np.ndarray:
     """Correlate every two participants as `pair_values` does, and fill in those that share too few time points."""
-    return fill_pairs(pair_values(block), presence(block))
+    return fill_pairs(pair_values(chunk), presence(chunk))
 
 
 def fill_pairs(pairs: np.ndarray, present: np.ndarray) -> np.ndarray:
@@ -298,10 +288,10 @@ def halves(n_participants: int, random_seed: int) -> np.ndarray:
     return np.array([np.isin(np.arange(n_participants), half) for half in chosen])
 
 
-def _split_values(block: np.ndarray, splits: np.ndarray) -> np.ndarray:
-    values = np.empty((len(splits), block.shape[2]), np.float32)
-    for part in batches(block.shape[2], len(block) ** 2):
-        values[:, part] = splits_from_pairs(complete_pairs(block[..., part]), presence(block[..., part]), splits)
+def _split_values(chunk: np.ndarray, splits: np.ndarray) -> np.ndarray:
+    values = np.empty((len(splits), chunk.shape[2]), np.float32)
+    for part in batches(chunk.shape[2], len(chunk) ** 2):
+        values[:, part] = splits_from_pairs(complete_pairs(chunk[..., part]), presence(chunk[..., part]), splits)
     return values
 
 

@@ -19,19 +19,19 @@ TILE_NUMBERS = 2**22
 _SMALLEST_NORM = 1e-5  # below this squared length, a sum of unit series is rounding error
 
 
-def others(block: np.ndarray) -> np.ndarray:
-    """For each participant, the mean series of all others, as a block: zeros where they are missing or cancel out."""
-    if has_censoring(block):
-        means = mean_of_others(block)
+def others(chunk: np.ndarray) -> np.ndarray:
+    """For each participant, the mean series of all others, as a chunk: zeros where they are missing or cancel out."""
+    if has_censoring(chunk):
+        means = mean_of_others(chunk)
         return standardize(means, censored=~measured_points(means))
-    rest = block.sum(axis=0) - block
+    rest = chunk.sum(axis=0) - chunk
     squares = np.einsum("itv,itv->iv", rest, rest)
     rest *= 1 / np.sqrt(np.where(squares > _SMALLEST_NORM, squares, np.inf))[:, np.newaxis]
     return rest
 
 
 def products(seeds: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Correlate the series of two blocks, row by row: (participants, seeds, targets), NaN where either is missing."""
+    """Correlate the series of two chunks, row by row: (participants, seeds, targets), NaN where either is missing."""
     if has_censoring(seeds) or has_censoring(targets):
         seeds, targets = on_shared_points(seeds, targets)
     values = seeds.transpose(0, 2, 1) @ targets
@@ -40,7 +40,7 @@ def products(seeds: np.ndarray, targets: np.ndarray) -> np.ndarray:
     return values
 
 
-def _ordered_pairs(seeds: np.ndarray, targets: np.ndarray) -> np.ndarray:
+def ordered_pairs(seeds: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """Everyone's seeds against everyone else's targets: (participants, participants, seeds, targets)."""
     values = np.tensordot(seeds, targets, (1, 1))
     values[~presence(seeds)] = np.nan
@@ -63,7 +63,7 @@ def connectivity(
     Parameters
     ----------
     seeds : (participants, time, seeds)
-        A block; see `bids_isc.measures.series`.
+        A chunk; see `bids_isc.measures.series`.
     targets : (participants, time, targets), optional
         Without them, the seeds are their own targets and the matrix is averaged with its transpose, as the last step.
         The diagonal of ISFC is then ISC.
@@ -81,7 +81,7 @@ def connectivity(
         return symmetric(connectivity(seeds, seeds, kind=kind, summary=summary))
     if kind not in KINDS:
         raise ValueError(f"Unknown kind {kind!r}; choose from {', '.join(KINDS)}.")
-    correlate, items = (_ordered_pairs, len(seeds) ** 2) if kind == "pairwise" else (products, len(seeds))
+    correlate, items = (ordered_pairs, len(seeds) ** 2) if kind == "pairwise" else (products, len(seeds))
     matrix = np.empty((seeds.shape[2], targets.shape[2]), np.float32)
     for columns in batches(targets.shape[2], math.isqrt(items * TILE_NUMBERS), TILE_NUMBERS):
         partners = others(targets[..., columns]) if kind == "loo" else targets[..., columns]

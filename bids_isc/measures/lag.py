@@ -32,7 +32,7 @@ class LaggedEstimate:
 
 
 def lagged_estimate(
-    block: np.ndarray,
+    chunk: np.ndarray,
     *,
     max_lag: int,
     segments: Sequence[int] | None = None,
@@ -46,7 +46,7 @@ def lagged_estimate(
 
     Parameters
     ----------
-    block : (participants, time, locations)
+    chunk : (participants, time, locations)
         See `bids_isc.measures.series`.
     max_lag : int
         In volumes.
@@ -57,7 +57,7 @@ def lagged_estimate(
     counterparts : (participants, time, locations), optional
         What each participant is correlated with, in place of the mean of the others.
     """
-    n_participants, n_times, n_locations = block.shape
+    n_participants, n_times, n_locations = chunk.shape
     segments = [n_times] if segments is None else segments
     if max_lag < 0:
         raise ValueError(f"max_lag must be 0 or more, not {max_lag}.")
@@ -67,7 +67,7 @@ def lagged_estimate(
     overlaps = [_overlap(segments, lag) for lag in lags.tolist()]
     values = np.empty((n_participants, len(lags), n_locations), np.float32)
     for part in batches(n_locations, n_times, _NUMBERS_IN_CACHE):
-        series = np.ascontiguousarray(block[..., part])
+        series = np.ascontiguousarray(chunk[..., part])
         others = mean_of_others(series) if counterparts is None else np.ascontiguousarray(counterparts[..., part])
         for index, (lag, times) in enumerate(zip(lags, overlaps, strict=True)):
             values[:, index, part] = correlate_at(series, others, times + lag, times)

@@ -95,12 +95,12 @@ def _try_out(module: ModuleType) -> None:
         raise ArithmeticError(f"{module.__name__} calculates wrongly.")
 
 
-def tiles(block: np.ndarray, times: np.ndarray | None = None) -> Iterator[tuple[slice, np.ndarray]]:
-    """Walk over a block's locations, `WIDTH` at a time.
+def tiles(chunk: np.ndarray, times: np.ndarray | None = None) -> Iterator[tuple[slice, np.ndarray]]:
+    """Walk over a chunk's locations, `WIDTH` at a time.
 
     Parameters
     ----------
-    block : (participants, time, locations) float32
+    chunk : (participants, time, locations) float32
     times : (rows,) int, optional
         The time points to copy, in this order. All by default.
 
@@ -110,24 +110,24 @@ def tiles(block: np.ndarray, times: np.ndarray | None = None) -> Iterator[tuple[
     tile : (participants, rows, WIDTH) float32
         Filled up with zeros after the last location, and overwritten by the next step.
     """
-    block = np.ascontiguousarray(block, dtype=np.float32)
-    times = np.arange(block.shape[1]) if times is None else times
-    size = len(block) * len(times) * WIDTH
+    chunk = np.ascontiguousarray(chunk, dtype=np.float32)
+    times = np.arange(chunk.shape[1]) if times is None else times
+    size = len(chunk) * len(times) * WIDTH
     memory = np.empty(size + WIDTH, np.float32)
     start = -memory.ctypes.data // 4 % WIDTH  # a row that straddles two cache lines costs two reads
-    tile = memory[start : start + size].reshape(len(block), len(times), WIDTH)
-    for first in range(0, block.shape[2], WIDTH):
-        _fill(tile, block, times, first)
-        yield slice(first, min(first + WIDTH, block.shape[2])), tile
+    tile = memory[start : start + size].reshape(len(chunk), len(times), WIDTH)
+    for first in range(0, chunk.shape[2], WIDTH):
+        _fill(tile, chunk, times, first)
+        yield slice(first, min(first + WIDTH, chunk.shape[2])), tile
 
 
 @compiled
-def _fill(tile: np.ndarray, block: np.ndarray, times: np.ndarray, first: int) -> None:
-    width = min(WIDTH, block.shape[2] - first)
-    for i in range(len(block)):
+def _fill(tile: np.ndarray, chunk: np.ndarray, times: np.ndarray, first: int) -> None:
+    width = min(WIDTH, chunk.shape[2] - first)
+    for i in range(len(chunk)):
         for row in range(len(times)):
             if width == WIDTH:
-                store(tile, i * len(times) + row, load(block[i, times[row], first:], 0))
+                store(tile, i * len(times) + row, load(chunk[i, times[row], first:], 0))
             else:
                 for lane in range(WIDTH):
-                    tile[i, row, lane] = block[i, times[row], first + lane] if lane < width else 0
+                    tile[i, row, lane] = chunk[i, times[row], first + lane] if lane < width else 0

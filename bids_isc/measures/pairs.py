@@ -33,9 +33,9 @@ class Pairs:
     present: np.ndarray
 
     @classmethod
-    def of_series(cls, block: np.ndarray) -> "Pairs":
-        """Correlate the series of a block."""
-        return cls(complete_pairs(block), presence(block))
+    def of_series(cls, chunk: np.ndarray) -> "Pairs":
+        """Correlate the series of a chunk."""
+        return cls(complete_pairs(chunk), presence(chunk))
 
     @property
     def n_participants(self) -> int:

@@ -1,6 +1,6 @@
 """ISC of response patterns over the points of one region or searchlight (Nastase et al. 2019, figures 4 and 5).
 
-*Patterns* are a block (participants, time, points); see `bids_isc.measures.series`. A participant who has fewer than
+*Patterns* are a chunk (participants, time, points); see `bids_isc.measures.series`. A participant who has fewer than
 half of the points is missing. Correlations allow for any other points that they lack, and for censored time points.
 """
 
@@ -36,16 +36,15 @@ class SpatialEstimate:
     matrix: np.ndarray | None = None
 
 
-def usable(patterns: np.ndarray) -> np.ndarray:
-    """Which series take part, (participants, points): those of participants who have half of the points, and three."""
-    present = presence(patterns)
+def usable_series(present: np.ndarray) -> np.ndarray:
+    """Tell which of the `present` series (participants, points) take part: those of whoever has half, and three."""
     count = present.sum(axis=1, keepdims=True)
     return present & (2 * count >= present.any(axis=0).sum()) & (count >= FEWEST_POINTS)
 
 
 def centred(patterns: np.ndarray) -> np.ndarray:
     """Each pattern less its mean over the participant's points. Censored and flat ones become exactly zero."""
-    present = usable(patterns)[:, np.newaxis].astype(np.float32)
+    present = usable_series(presence(patterns))[:, np.newaxis].astype(np.float32)
     result = patterns - patterns @ (present / np.maximum(present.sum(axis=2, keepdims=True), 1)).swapaxes(1, 2)
     if not present.all():
         result *= present
@@ -85,7 +84,7 @@ def products_over_time(patterns: np.ndarray) -> np.ndarray:
     """
     by_time = patterns.swapaxes(0, 1)
     products = by_time @ by_time.swapaxes(1, 2)
-    present = patterns.any(axis=1).astype(np.float32)
+    present = np.asarray(patterns.any(axis=1), np.float32)
     if not present.all():
         n_shared = present @ present.T
         n_points = n_shared.diagonal()
@@ -102,7 +101,7 @@ def pattern_means(patterns: np.ndarray, members: np.ndarray, own: np.ndarray) ->
     weights = members.astype(np.float32)
     means = np.tensordot(weights, patterns, 1)
     present = patterns.any(axis=1)
-    own_points = own.any(axis=1)
+    own_points = np.asarray(own.any(axis=1))
     if present.all() and own_points.all():
         return means
     means /= np.maximum(np.tensordot(weights, (patterns != 0).astype(np.float32), 1), 1)
@@ -110,8 +109,8 @@ def pattern_means(patterns: np.ndarray, members: np.ndarray, own: np.ndarray) ->
 
 
 def trajectories(patterns: np.ndarray) -> np.ndarray:
-    """A block in which each participant who takes part has length 1 over all time points and points."""
-    kept = patterns * usable(patterns)[:, np.newaxis]
+    """A chunk in which each participant who takes part has length 1 over all time points and points."""
+    kept = patterns * usable_series(presence(patterns))[:, np.newaxis]
     return unit_length(kept.reshape(len(kept), -1)).reshape(kept.shape)
 
 

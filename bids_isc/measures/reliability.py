@@ -58,7 +58,7 @@ def mean_reliability(r: ArrayLike, n: ArrayLike) -> np.ndarray:
     return from_pairwise(r, "splithalf", 2 * np.asarray(n))
 
 
-def participants_needed(r: ArrayLike, reliability: float) -> np.ndarray:
+def size_for_reliability(r: ArrayLike, reliability: float) -> np.ndarray:
     """The smallest group whose `mean_reliability` reaches `reliability`; infinite unless `r` is positive."""
     r = np.asarray(r, dtype=float)
     with np.errstate(divide="ignore"):
@@ -66,7 +66,7 @@ def participants_needed(r: ArrayLike, reliability: float) -> np.ndarray:
     return np.where(r <= 0, np.inf, np.maximum(needed, 1))
 
 
-def between_groups(block: np.ndarray, in_first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def between_groups(chunk: np.ndarray, in_first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """ISC between two groups, as measured and freed of each group's noise.
 
     The second divides the first by the geometric mean of the ISC within each group, and so estimates the
@@ -75,7 +75,7 @@ def between_groups(block: np.ndarray, in_first: np.ndarray) -> tuple[np.ndarray,
 
     Parameters
     ----------
-    block : (participants, time, locations)
+    chunk : (participants, time, locations)
     in_first : (participants,) bool
         Members of the first group; the others form the second.
 
@@ -85,8 +85,8 @@ def between_groups(block: np.ndarray, in_first: np.ndarray) -> tuple[np.ndarray,
         `corrected` is NaN unless both groups' ISC is positive. It is a ratio of estimates: it can pass 1, and it
         is unsteady where either group's ISC is near zero.
     """
-    pairs = pair_values(block)
-    first, second = np.triu_indices(len(block), 1)
+    pairs = pair_values(chunk)
+    first, second = np.triu_indices(len(chunk), 1)
     members = in_first[first].astype(int) + in_first[second]
     second_group, between, first_group = (summarize(pairs[members == count], "mean") for count in range(3))
     defined = (first_group > 0) & (second_group > 0)

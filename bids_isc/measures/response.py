@@ -9,9 +9,9 @@ from bids_isc.measures.censoring import z_scores
 from bids_isc.measures.series import segment_slices
 
 
-def mean_series(block: np.ndarray) -> np.ndarray:
+def mean_series(chunk: np.ndarray) -> np.ndarray:
     """Average the z-scores (time, locations) of those who have data there and then; 0 where nobody has."""
-    return z_scores(block).sum(axis=0) / np.maximum(np.count_nonzero(block, axis=0), 1).astype(np.float32)
+    return z_scores(chunk).sum(axis=0) / np.maximum(np.count_nonzero(chunk, axis=0), 1).astype(np.float32)
 
 
 def peaks(series: np.ndarray, segments: tuple[int, ...], spacing: int, most: int) -> np.ndarray:

@@ -47,29 +47,29 @@ class LagProfiles:
         return replace(self, **changed)
 
 
-def lag_profiles(block: np.ndarray, segments: Sequence[int], max_lag: int) -> LagProfiles:
+def lag_profiles(chunk: np.ndarray, segments: Sequence[int], max_lag: int) -> LagProfiles:
     """Find who fits the others clearly better when moved in time.
 
     In a small sample, one who is shifted makes the others look shifted too. They are then judged again without the
     participant who gains most by a shift.
     """
-    profiles = _against_the_others(block, segments, max_lag)
-    if profiles.shifted.sum() < 2 or not 2 < len(block) <= _SMALL_SAMPLE:
+    profiles = _against_the_others(chunk, segments, max_lag)
+    if profiles.shifted.sum() < 2 or not 2 < len(chunk) <= _SMALL_SAMPLE:
         return profiles
     worst = np.argmax(np.where(profiles.shifted, profiles.peak_r - profiles.at_zero, -np.inf))
-    rest = np.delete(np.arange(len(block)), worst)
-    return profiles.with_rows(rest, lag_profiles(block[rest], segments, max_lag))
+    rest = np.delete(np.arange(len(chunk)), worst)
+    return profiles.with_rows(rest, lag_profiles(chunk[rest], segments, max_lag))
 
 
-def _against_the_others(block: np.ndarray, segments: Sequence[int], max_lag: int) -> LagProfiles:
-    lagged = lagged_estimate(block, max_lag=max_lag, segments=segments)
+def _against_the_others(chunk: np.ndarray, segments: Sequence[int], max_lag: int) -> LagProfiles:
+    lagged = lagged_estimate(chunk, max_lag=max_lag, segments=segments)
     r = summarize(lagged.values.transpose(1, 2, 0), "mean").T
     best = np.nan_to_num(r, nan=-np.inf).argmax(axis=1)
     peak = r[np.arange(len(r)), best]
     lags, at_zero = lagged.lags[best], r[:, max_lag]
     # Where segments are short, a long lag pairs few points, and chance grows with it.
     weight = np.sqrt(np.maximum(np.subtract.outer(segments, np.abs(lags)), 0).sum(axis=0) / sum(segments))
-    chance = _over_all_shifts(block)
+    chance = _over_all_shifts(chunk)
     spread = np.array([_robust_sd(curve) for curve in chance])
     step = np.array([_robust_sd(curve - np.roll(curve, lag)) for curve, lag in zip(chance, lags, strict=True)])
     clear = weight * fisher_z(peak) > _CLEAR_PEAK * np.maximum(spread, np.median(spread))
@@ -78,17 +78,17 @@ def _against_the_others(block: np.ndarray, segments: Sequence[int], max_lag: int
     return LagProfiles(lagged.lags, r, np.where(clear, lags, np.nan), peak, shifted, spread)
 
 
-def _over_all_shifts(block: np.ndarray) -> np.ndarray:
+def _over_all_shifts(chunk: np.ndarray) -> np.ndarray:
     """Each participant's mean correlation with the others at every circular shift, which is nearly all chance."""
-    total, curves = block.sum(axis=0), np.empty(block.shape[:2])
-    for own, curve in zip(block, curves, strict=True):
+    total, curves = chunk.sum(axis=0), np.empty(chunk.shape[:2])
+    for own, curve in zip(chunk, curves, strict=True):
         others = total - own
         norms = np.linalg.norm(others, axis=0)
         used = own.any(axis=0) & (norms > 1e-3)
         cross = np.fft.rfft(own[:, used], axis=0) * np.fft.rfft(others[:, used] / norms[used], axis=0).conj()
         curve[:] = np.fft.irfft(cross.sum(axis=1), len(own)) / max(used.sum(), 1)
     # Censored points add nothing to the products, though they count in the length of the others' series.
-    measured_share = measured_points(np.ascontiguousarray(block)).mean(axis=1, keepdims=True)
+    measured_share = measured_points(np.ascontiguousarray(chunk)).mean(axis=1, keepdims=True)
     return curves / np.sqrt(np.where(measured_share > 0, measured_share, 1))
 
 
@@ -117,25 +117,25 @@ def low_outliers_given_groups(r: np.ndarray, chance: np.ndarray, groups: Sequenc
     return outlying
 
 
-def mean_pairwise(block: np.ndarray) -> np.ndarray:
+def mean_pairwise(chunk: np.ndarray) -> np.ndarray:
     """The mean r of every two participants over the locations that both have; NaN on the diagonal."""
-    if has_censoring(block):
-        return _mean_over_shared_points(block)
-    flat, present = block.reshape(len(block), -1), presence(block).astype(np.float32)
+    if has_censoring(chunk):
+        return _mean_over_shared_points(chunk)
+    flat, present = chunk.reshape(len(chunk), -1), presence(chunk).astype(np.float32)
     shared = present @ present.T
     np.fill_diagonal(shared, 0)
     return np.clip(flat @ flat.T / np.where(shared > 0, shared, np.nan), -1, 1)
 
 
-def _mean_over_shared_points(block: np.ndarray) -> np.ndarray:
-    first, second = np.triu_indices(len(block), 1)
+def _mean_over_shared_points(chunk: np.ndarray) -> np.ndarray:
+    first, second = np.triu_indices(len(chunk), 1)
     total = np.zeros(len(first))
     count = np.zeros(len(first))
-    for part in batches(block.shape[2], len(first)):
-        values = pair_values(np.ascontiguousarray(block[..., part]))
+    for part in batches(chunk.shape[2], len(first)):
+        values = pair_values(np.ascontiguousarray(chunk[..., part]))
         total += np.nansum(values, axis=1)
         count += np.isfinite(values).sum(axis=1)
-    means = np.full((len(block), len(block)), np.nan)
+    means = np.full((len(chunk), len(chunk)), np.nan)
     means[first, second] = means[second, first] = total / np.where(count > 0, count, np.nan)
     return means
 

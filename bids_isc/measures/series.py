@@ -1,6 +1,6 @@
-"""Blocks: the form in which series enter every measure and test.
+"""Chunks: the form in which series enter every measure and test.
 
-A *block* is a float32 array of shape (participants, time, locations). Each series is centred and has unit
+A *chunk* is a float32 array of shape (participants, time, locations). Each series is centred and has unit
 length over its measured time points. A censored time point is exactly zero, a measured one never is, and a missing
 series is all zeros. Without censoring, a dot product is a correlation; `bids_isc.measures.censoring` has the rest.
 """
@@ -27,18 +27,18 @@ def standardize(data: np.ndarray | Sequence[np.ndarray], censored: np.ndarray | 
 
     Returns
     -------
-    block : (participants, time, locations) float32
+    chunk : (participants, time, locations) float32
         A series that is constant, or holds a NaN or an infinity, becomes all zeros.
     """
-    block = np.empty((len(data), *data[0].shape), np.float32)
+    chunk = np.empty((len(data), *data[0].shape), np.float32)
     if censored is None:
-        censored = np.zeros(block.shape[:2], bool)
-    for series, blank, out in zip(data, censored, block, strict=True):
+        censored = np.zeros(chunk.shape[:2], bool)
+    for series, blank, out in zip(data, censored, chunk, strict=True):
         out[blank] = 0
         if not blank.all():
             kind = np.float32 if np.can_cast(series.dtype, np.float32) else np.float64
             _standardize(np.ascontiguousarray(series, dtype=kind), np.flatnonzero(~blank), out)
-    return block
+    return chunk
 
 
 @compiled
@@ -69,34 +69,34 @@ def _standardize(series: np.ndarray, times: np.ndarray, out: np.ndarray) -> None
 
 
 @compiled
-def measured_points(block: np.ndarray) -> np.ndarray:
-    """Tell which time points each participant of a block has, as booleans of shape (participants, time)."""
-    n_participants, n_times, n_locations = block.shape
+def measured_points(chunk: np.ndarray) -> np.ndarray:
+    """Tell which time points each participant of a chunk has, as booleans of shape (participants, time)."""
+    n_participants, n_times, n_locations = chunk.shape
     measured = np.zeros((n_participants, n_times), np.bool_)
     for i in range(n_participants):
         likely = 0  # the last location that had data
         for t in range(n_times):
             for step in range(n_locations):
                 v = likely + step - (n_locations if likely + step >= n_locations else 0)
-                if block[i, t, v] != 0:
+                if chunk[i, t, v] != 0:
                     measured[i, t] = True
                     likely = v
                     break
     return measured
 
 
-def presence(block: np.ndarray) -> np.ndarray:
-    """Tell which series of a block are not missing, as booleans of shape (participants, locations)."""
-    present = block[:, 0] != 0
+def presence(chunk: np.ndarray) -> np.ndarray:
+    """Tell which series of a chunk are not missing, as booleans of shape (participants, locations)."""
+    present = chunk[:, 0] != 0
     for i in np.flatnonzero(~present.all(axis=1)):
-        present[i] = block[i].any(axis=0)
+        present[i] = chunk[i].any(axis=0)
     return present
 
 
-def autocorrelation(block: np.ndarray) -> np.ndarray:
+def autocorrelation(chunk: np.ndarray) -> np.ndarray:
     """The mean over participants of the autocorrelation at lag 1: (locations,), NaN where all are missing."""
-    n = presence(block).sum(axis=0)
-    return np.einsum("itv,itv->v", block[:, 1:], block[:, :-1]) / np.where(n > 0, n, np.nan)
+    n = presence(chunk).sum(axis=0)
+    return np.einsum("itv,itv->v", chunk[:, 1:], chunk[:, :-1]) / np.where(n > 0, n, np.nan)
 
 
 def segment_slices(segments: Sequence[int]) -> list[slice]:

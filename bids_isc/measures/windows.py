@@ -19,7 +19,7 @@ _FEWEST_PAIRS = 0.01  # a count of pairs below this is rounding error
 
 @dataclass(frozen=True, eq=False)
 class Windows:
-    """Stretches of a block's time axis.
+    """Stretches of a chunk's time axis.
 
     Attributes
     ----------
@@ -67,10 +67,10 @@ class Windows:
     def __getitem__(self, chosen: slice) -> "Windows":
         return Windows(self.starts[chosen], self.stops[chosen], self.ticks[chosen], self.absent[chosen])
 
-    def blocks(self, block: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield each window as a block of its own."""
+    def chunks(self, chunk: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield each window as a chunk of its own."""
         for start, stop, absent in zip(self.starts, self.stops, self.absent, strict=True):
-            window = restandardize(block[:, start:stop])
+            window = restandardize(chunk[:, start:stop])
             window[absent] = 0
             yield window
 
@@ -107,31 +107,31 @@ class Courses:
     def __len__(self) -> int:
         return self.members.shape[1] + len(self.pairs)
 
-    def measure(self, block: np.ndarray, windows: Windows) -> np.ndarray:
+    def measure(self, chunk: np.ndarray, windows: Windows) -> np.ndarray:
         """(windows, courses): ISC of each set, then ISFC of each pair. NaN where there is no region or edge.
 
         Each participant's correlations are averaged over regions or edges, and then summarised over participants.
         In that order no edge has to be computed on its own, which makes a null of many draws affordable.
         """
         courses = np.empty((len(windows), len(self)), np.float32)
-        if has_censoring(block):
-            for number, window in enumerate(windows.blocks(block)):
+        if has_censoring(chunk):
+            for number, window in enumerate(windows.chunks(chunk)):
                 courses[number] = summarize(self._per_participant(window)[:, 0], self.summary)
             return courses
-        # Without censoring, windows of one length can stand side by side as the locations of one block.
+        # Without censoring, windows of one length can stand side by side as the locations of one chunk.
         lengths = windows.stops - windows.starts
         for length in np.unique(lengths):
             alike = np.flatnonzero(lengths == length)
-            for part in batches(len(alike), len(block) * length * block.shape[2], 2**17):
+            for part in batches(len(alike), len(chunk) * length * chunk.shape[2], 2**17):
                 chosen = alike[part]
-                stack = block[:, np.arange(length)[:, np.newaxis] + windows.starts[chosen]]
+                stack = chunk[:, np.arange(length)[:, np.newaxis] + windows.starts[chosen]]
                 stack.transpose(2, 0, 1, 3)[windows.absent[chosen]] = 0
-                values = self._per_participant(standardize(stack.reshape(len(block), length, -1)))
-                courses[chosen] = summarize(values.reshape(len(block), -1), self.summary).reshape(len(chosen), -1)
+                values = self._per_participant(standardize(stack.reshape(len(chunk), length, -1)))
+                courses[chosen] = summarize(values.reshape(len(chunk), -1), self.summary).reshape(len(chosen), -1)
         return courses
 
     def _per_participant(self, stack: np.ndarray) -> np.ndarray:
-        """Measure (participants, windows, courses) in a block with the regions of one window after another."""
+        """Measure (participants, windows, courses) in a chunk with the regions of one window after another."""
         if self.estimator == "loo":
             partners = others(stack)
             if has_censoring(stack):

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import Field, dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from bids_isc.settings.family import FamilySettings
+from bids_isc.settings.analyses import refused_options
+from bids_isc.settings.connectivity import ConnectivitySettings
 from bids_isc.settings.group import GroupSettings, MatchingSettings
 from bids_isc.settings.job import JobSettings, SelectionSettings
-from bids_isc.settings.networks import NetworkSettings
 from bids_isc.settings.option import Section
 from bids_isc.settings.participant import ParticipantSettings
+from bids_isc.settings.patterns import PatternSettings
 from bids_isc.settings.statistics import StatisticsSettings
 
 
@@ -22,8 +24,8 @@ class Settings(
     GroupSettings,
     StatisticsSettings,
     MatchingSettings,
-    NetworkSettings,
-    FamilySettings,
+    ConnectivitySettings,
+    PatternSettings,
     JobSettings,
 ):
     """The sections, in the order of the help, and the command's own arguments."""
@@ -34,6 +36,23 @@ class Settings(
     command: str = ""
     given: frozenset[str] = frozenset()
     """The options that the user set, by flag or in the config file."""
+
+    def changed(self, name: str) -> bool:
+        """Tell whether an option has another value than its default."""
+        return bool(getattr(self, name) != OPTIONS[name].default)
+
+    @property
+    def by_events(self) -> bool:
+        """Whether all that is analysed is matched by events' names, so that time points need not line up."""
+        return bool(self.event_column) and set(self.analysis) == {"spatial"}
+
+    def conflicts(self) -> Iterator[str]:
+        """Yield what is wrong with the combination of values from different sections."""
+        yield from refused_options(self)
+        if self.spheres and self.atlas:
+            yield "--spheres and --atlas both name the regions. Keep one."
+        if "seed" in self.analysis and not self.seeds:
+            yield "--analysis seed needs --seeds, as in --seeds PCC=0,-53,26 or --seeds mask.nii.gz."
 
 
 SECTIONS: tuple[type[Section], ...] = Settings.__bases__

@@ -5,33 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from pathlib import Path
 
+from bids_isc.settings.analyses import ANALYSES
 from bids_isc.settings.option import Section, number, option, path, plain_name
-
-ANALYSES = (
-    "isc",
-    "isfc",
-    "seed",
-    "voxel-isfc",
-    "dynamic",
-    "reliability",
-    "decoding",
-    "networks",
-    "spatial",
-    "spatiotemporal",
-    "dissimilarity",
-    "hyperalignment",
-    "lag",
-    "cross-condition",
-    "intrasubject",
-    "bands",
-    "phase-synchrony",
-    "response",
-    "export",
-)
-"""Each is the module of that name in `group.analyses`, with a dash where the module has an underscore."""
-
-OF_PATTERNS = ("spatial", "spatiotemporal", "dissimilarity", "hyperalignment")
-"""The analyses that take a region's points one by one, and not their mean."""
 
 GREY_MATTER = "gm"
 
@@ -49,8 +24,8 @@ class GroupSettings(Section):
     name: str = option("main", "names this analysis; several live side by side", plain_name, common=True)
     analysis: tuple[str, ...] = option(
         ("isc",),
-        "one or more, as the manual's pages isfc.md and analyses.md describe them",
-        choices=ANALYSES,
+        "one or more of the analyses that are listed below",
+        choices=tuple(ANALYSES),
         nargs="+",
         common=True,
     )

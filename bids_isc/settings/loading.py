@@ -41,6 +41,8 @@ def load_settings(flags: Mapping[str, Any], *, bids_dir: Path, output_dir: Path,
         for section in SECTIONS:
             for message in section.problems(settings):
                 problems.add(BadUsage(message))
+        for message in settings.conflicts():
+            problems.add(BadUsage(message))
     problems.raise_any()
     return settings
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from bids_isc.inference import catalogue
+from bids_isc.stats import catalogue
 from bids_isc.settings.option import Section, integer, number, option
 
 NO_TEST = "none"
@@ -71,7 +71,7 @@ class StatisticsSettings(Section):
         nargs="+",
     )
     exchangeability_blocks: str | None = option(
-        None, "a column, such as family or site, that relabelling must respect", str, metavar="COLUMN"
+        None, "a column, such as family or site, that permutations must respect", str, metavar="COLUMN"
     )
     random_seed: int = option(0, "fixes every draw", integer(0, 2**63 - 1), metavar="N", common=True)
 
@@ -81,10 +81,10 @@ class StatisticsSettings(Section):
         return bool(self.contrast or self.groups or self.covariates)
 
     @property
-    def one_sample_test(self) -> str:
-        """The test of ISC against zero, or `NO_TEST`."""
+    def one_sample_test(self) -> str | None:
+        """The test against zero that was asked for, `NO_TEST`, or None for the measure's default."""
         named = self.test if not self.compares or self.test == NO_TEST else None
-        return self.isc_test or named or catalogue.default_test("one-sample")
+        return self.isc_test or named
 
     def problems(self) -> Iterator[str]:
         if self.test and self.isc_test and not self.compares:
@@ -92,6 +92,8 @@ class StatisticsSettings(Section):
         if self.block_length and self.one_sample_test != "block":
             yield "--block-length belongs to the moving-block bootstrap. Add --test block, or drop it."
         if self.exchangeability_blocks and not self.compares:
-            yield "--exchangeability-blocks restricts the relabelling of --groups or --covariates. Add one, or drop it."
+            yield (
+                "--exchangeability-blocks restricts the permutations of --groups or --covariates. Add one, or drop it."
+            )
         if self.groups in self.covariates:
             yield f"'{self.groups}' is named by both --groups and --covariates. Keep one."

@@ -1,0 +1,1 @@
+"""Analyses of ISFC, the coupling of different locations across participants."""

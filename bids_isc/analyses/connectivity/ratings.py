@@ -1,0 +1,231 @@
+"""Time courses of ISC and ISFC against the scores of --rating."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bids_isc.analyses.connectivity.windows import Timing
+from bids_isc.analyses.shared.job import Extras, Job
+from bids_isc.cautions import Caution, Code
+from bids_isc.engine.run import Result, run_test
+from bids_isc.engine.units import Units
+from bids_isc.engine.windows import RatedCourses, RatingCorrelation, ScoreCourses
+from bids_isc.errors import BadData, listing
+from bids_isc.execution.executor import Executor
+from bids_isc.inputs.ratings import Ratings, read_ratings
+from bids_isc.report import parts
+from bids_isc.results.findings import Findings
+from bids_isc.results.layouts import LongTable, numbers_table
+from bids_isc.results.outcome import Outcome
+from bids_isc.results.writer import DerivativeWriter
+from bids_isc.settings import Settings
+from bids_isc.study.study import Study
+from bids_isc.timeline.conditions import Condition
+
+_FEWEST_WINDOWS = 10
+_WELL_COVERED = 0.9
+_MOST_SHOWN = 20
+_MOST_IN_HEADLINE = 3
+
+
+def check(study: Study, settings: Settings) -> None:
+    """Refuse a table that does not say which stimulus it rates, or that covers too little of it."""
+    path = settings.rating
+    assert path is not None
+    table = read_ratings(path)
+    names = [condition.name for condition in study.conditions]
+    if table.conditions is None and len(names) > 1:
+        raise BadData(
+            f"{path}: does not say which condition it rates ({listing(names)}). Add a column 'condition', or choose "
+            "one with --task-id."
+        )
+    if not (rated := [condition for condition in study.conditions if _rates(table, condition)]):
+        raise BadData(f"{path}: its column 'condition' names none of {listing(names)}. Check the spelling.")
+    for condition in rated:
+        _check_segments(path, table, condition)
+        for name, means in zip(
+            table.names, Timing(settings, condition).windows.means(_scores(table, condition)).T, strict=True
+        ):
+            known = means[~np.isnan(means)]
+            if len(known) < _FEWEST_WINDOWS or np.ptp(known) <= 1e-9 * abs(known).max():
+                raise BadData(
+                    f"{path}: '{name}' must vary over at least {_FEWEST_WINDOWS} windows of {condition.name}, and has "
+                    f"{len(np.unique(known.round(9)))} value(s) in {len(known)}. Its onsets should be seconds of the "
+                    f"stimulus, which is analysed from {condition.times.min():.0f} to {condition.times.max():.0f} s."
+                )
+
+
+def _check_segments(path: Path, table: Ratings, condition: Condition) -> None:
+    """A number beyond the segments means that the table counts them differently, so its others are wrong too."""
+    count = len(condition.spans)
+    remedy = "from 1, in the order that --dry-run prints."
+    if table.segments is None:
+        if _clock_restarts(condition):
+            raise BadData(
+                f"{path}: the {count} segments of {condition.name} each have a clock of their own. Add a column "
+                f"'segment' that counts them {remedy}"
+            )
+    elif len(unknown := np.setdiff1d(table.segments[table.rows_of(condition.name)], np.arange(1, count + 1))):
+        raise BadData(
+            f"{path}: rates segment {listing(f'{number:g}' for number in unknown)}, but {condition.name} is analysed "
+            f"in {count} segment(s). Count them {remedy}"
+        )
+
+
+def _rates(table: Ratings, condition: Condition) -> bool:
+    return bool(table.rows_of(condition.name).any())
+
+
+def _clock_restarts(condition: Condition) -> bool:
+    """Whether two segments stand at the same time on the clocks of different stimuli."""
+    times = condition.times
+    return any(
+        (a.trial_type, a.stimulus) != (b.trial_type, b.stimulus) or a.stimulus is None
+        for a, b in itertools.combinations(condition.spans, 2)
+        if times[a.start] <= times[b.stop - 1] and times[b.start] <= times[a.stop - 1]
+    )
+
+
+def _scores(table: Ratings, condition: Condition) -> np.ndarray:
+    """Give the scores (time, scores) at the condition's time points."""
+    return np.vstack(
+        [
+            table.at(condition.times[span.start : span.stop], condition.tr, condition.name, number)
+            for number, span in enumerate(condition.spans, 1)
+        ]
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class TimeCourses:
+    """Time courses that can be related to a rating.
+
+    Attributes
+    ----------
+    values : (windows, courses)
+    labels : mapping of str to (courses,)
+        The columns that tell the courses apart in a table.
+    names : sequence of str
+        Each course in words.
+    main : int
+        The course that is shown beside the scores.
+    """
+
+    values: np.ndarray
+    labels: Mapping[str, Sequence[str]]
+    names: Sequence[str]
+    main: int
+
+
+def relate(parent: Job, timing: Timing, courses: TimeCourses, writer: DerivativeWriter, executor: Executor) -> Findings:
+    """Correlate every course that a job has measured with every score of --rating, as a job of its own."""
+    path = parent.settings.rating
+    assert path is not None
+    table = read_ratings(path)
+    condition = timing.condition
+    if not _rates(table, condition):
+        message = f"{path.name} has no row for {condition.name}, so it was not related to it."
+        return Findings(cautions=[Caution(Code.LEFT_OUT, message)])
+    hypothesis = parent.hypothesis
+    details = hypothesis.details | parent.details | {"Rating": path.name}
+    hypothesis = replace(hypothesis, options=replace(hypothesis.options, test=None), details=details, cautions=())
+    job = _Job(parent.study, parent.settings, hypothesis, RatingCorrelation(), timing, courses, table)
+    return job.run(executor, writer)
+
+
+@dataclass(frozen=True, eq=False)
+class _Job(Job):
+    desc = "rating"
+
+    timing: Timing
+    courses: TimeCourses
+    table: Ratings
+
+    @property
+    def heading(self) -> str:
+        return "Rating"
+
+    @cached_property
+    def _scores(self) -> np.ndarray:
+        return _scores(self.table, self.timing.condition)
+
+    @cached_property
+    def units(self) -> Units:
+        return ScoreCourses(RatedCourses(self.courses.values, self._scores, self.timing.windows))
+
+    def compute(self, executor: Executor) -> Result:
+        return run_test(self.plan, [], executor, f"Rating: {self.hypothesis.title}")
+
+    def layout(self, executor: Executor) -> LongTable:
+        scores = self.table.names
+        rows: dict[str, Any] = {"score": np.repeat(scores, len(self.courses.names))}
+        rows |= {name: np.tile(values, len(scores)) for name, values in self.courses.labels.items()}
+        return LongTable(
+            units="pairs of a time course and a score",
+            rows=rows,
+            places=[f"for {course} and {score}" for score in scores for course in self.courses.names],
+            columns=("r", "p", "p_fdr", "p_fwe"),
+            suffix="stats",
+            description="The correlation over windows of each time course with each score.",
+        )
+
+    def methods(self) -> list[parts.Method]:
+        table = self.table
+        rows = table.rows_of(self.timing.condition.name)
+        values = {
+            "scores": table.names,
+            "draws": self.plan.test.description.n_draws if self.hypothesis.options.tested else 0,
+            "raters": 1 if table.raters is None else len(np.unique(table.raters[rows])),
+        }
+        return [parts.Method("rating", values)]
+
+    def extras(self, outcome: Outcome, executor: Executor) -> Extras:
+        means = dict(zip(self.table.names, self.timing.windows.means(self._scores).T, strict=True))
+        columns = self.timing.columns()
+        by_score = {f"{name}_" if name in columns else name: values for name, values in means.items()}
+        outcome.writer.write_table("timeseries", columns | by_score, "The mean of each score in each window.")
+        cautions = []
+        for name, values in means.items():
+            n_known = np.isfinite(values).sum()
+            if n_known < _WELL_COVERED * len(values):
+                message = (
+                    f"{self.hypothesis.details['Rating']} gives {name} in only {n_known} of the {len(values)} windows. "
+                    "Its correlations rest on those."
+                )
+                cautions.append(Caution(Code.LEFT_OUT, message))
+        lead = f"Each time course is related to {listing(means)}, averaged in the same windows."
+        return Extras(
+            self._figures(outcome, means, executor), cautions=cautions, lead=lead, headline=self._main_result(outcome)
+        )
+
+    def _main_result(self, outcome: Outcome) -> str:
+        """Say how the main course relates to the first few scores."""
+        inference = outcome.result.inference
+        sentences = []
+        for number, score in enumerate(self.table.names[:_MOST_IN_HEADLINE]):
+            row = number * len(self.courses.names) + self.courses.main
+            sentence = f"{self.courses.names[self.courses.main]} and {score} correlate at r = {outcome.effect[row]:.2f}"
+            if inference:
+                sentence += f" (p = {inference.p[row]:.2g} uncorrected, {inference.p_fwe[row]:.2g} family-wise)"
+            sentences.append(f"{sentence}.")
+        return " ".join(sentences)
+
+    def _figures(self, outcome: Outcome, means: dict[str, np.ndarray], executor: Executor) -> list[parts.Part]:
+        series = {self.courses.names[self.courses.main]: self.courses.values[:, self.courses.main]} | means
+        curves = parts.Curves(
+            title="The time course and the scores",
+            caption="Overlapping windows make both smooth, so a large r arises easily by chance. Go by its p.",
+            panels={name: [parts.Curve(y=values, name=name)] for name, values in series.items()},
+            **self.timing.axis(),
+        )
+        strongest = np.argsort(-abs(outcome.effect), kind="stable")[:_MOST_SHOWN]
+        table = {name: values[strongest] for name, values in self.layout(executor).table(outcome).items()}
+        caption = "The corrections count every time course and every score."
+        return [curves, numbers_table(table, title="Strongest relations", caption=caption)]

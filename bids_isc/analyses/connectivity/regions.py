@@ -1,0 +1,52 @@
+"""What the analyses of ISFC share: their demands on regions and participants, and the sentences that define it."""
+
+from __future__ import annotations
+
+from bids_isc.errors import BadData, BadUsage, listing
+from bids_isc.execution.resources import FLOAT_BYTES
+from bids_isc.report import parts
+from bids_isc.settings import Settings
+from bids_isc.settings.connectivity import BUNDLED_SPHERES
+from bids_isc.study.locations import Regions
+from bids_isc.study.study import Study
+from bids_isc.timeline.conditions import Condition
+
+
+def require_regions(study: Study, analysis: str, fewest: int = 2) -> Regions:
+    """Give the study's regions, or refuse with a message that says how to name some."""
+    regions = study.regions
+    if regions is None:
+        raise BadUsage(
+            f"--analysis {analysis} needs regions. Pass --atlas FILE, or --spheres with a table of coordinates or a "
+            f"bundled set ({listing(BUNDLED_SPHERES)}). For {study.geometry.unit}, use --analysis seed or voxel-isfc."
+        )
+    count = int((regions.sizes > 0).sum())
+    if count < fewest:
+        raise BadUsage(f"--analysis {analysis} needs at least {fewest} regions with data; {regions.title} has {count}.")
+    return regions
+
+
+def require_participants(study: Study, analysis: str, fewest: int, reason: str) -> None:
+    """Refuse conditions with fewer participants."""
+    for condition in study.conditions:
+        if len(condition.participants) < fewest:
+            raise BadData(
+                f"--analysis {analysis} needs {fewest} participants {reason}, and {condition.name} has "
+                f"{len(condition.participants)}. Select or process more."
+            )
+
+
+def refuse_split_half(settings: Settings, analysis: str) -> None:
+    """Refuse the estimator that ISFC does not have."""
+    if settings.estimator == "splithalf":
+        raise BadUsage(f"--analysis {analysis} has no split-half estimator. Choose --estimator loo or pairwise.")
+
+
+def series_bytes(regions: Regions, condition: Condition) -> int:
+    """Give the size of a condition's series in all regions."""
+    return FLOAT_BYTES * len(regions) * condition.censored.size
+
+
+def isfc_method(settings: Settings, estimator: str | None = None) -> parts.Method:
+    """Give the sentences that define ISFC and FC."""
+    return parts.Method("isfc", {"estimator": estimator or settings.estimator, "summary": settings.summary})

@@ -1,0 +1,62 @@
+"""ISC in sliding windows without regions: a map for each window, and its mean. There are no edges, and no test."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from bids_isc.analyses.connectivity.windows import Timing
+from bids_isc.analyses.shared.steps import Step, Untested
+from bids_isc.engine.run import map_units
+from bids_isc.execution.executor import Executor
+from bids_isc.measures.isc import estimate
+from bids_isc.measures.windows import Windows
+from bids_isc.report import parts
+from bids_isc.results.findings import Findings
+from bids_isc.results.writer import DerivativeWriter
+from bids_isc.settings import Settings
+from bids_isc.study.study import Study
+
+
+def plan(study: Study, settings: Settings) -> list[Step]:
+    """Map each condition's windows."""
+    return [Untested(partial(_run, study, settings, Timing(settings, condition))) for condition in study.conditions]
+
+
+def _isc_in_windows(chunk: np.ndarray, windows: Windows, estimator: str, summary: str) -> np.ndarray:
+    return np.array([estimate(window, estimator=estimator, summary=summary).r for window in windows.chunks(chunk)])
+
+
+def _run(study: Study, settings: Settings, timing: Timing, executor: Executor, writer: DerivativeWriter) -> Findings:
+    condition = timing.condition
+    windows = timing.windows
+    unit = study.locations.unit
+    units = study.units()
+    store = executor.new_store(len(windows), len(units), units.width, "the windows' maps")
+    function = partial(_isc_in_windows, windows=windows, estimator=settings.estimator, summary=settings.summary)
+    results = map_units(function, units, [study.series(condition, executor)], executor, f"Windows of {condition.name}")
+    total = np.zeros(len(windows))
+    count = np.zeros(len(windows))
+    for tile, r in zip(store.tiles, results, strict=True):
+        store.write(r, column=tile.start)
+        total += np.nansum(r, axis=1, dtype=float)
+        count += np.isfinite(r).sum(axis=1)
+    course = total / np.where(count > 0, count, np.nan)
+    columns = timing.columns()
+    writer = writer.of(condition).adding(Estimator=settings.estimator, Summary=settings.summary, **timing.details())
+    maps = writer.adding({"stat": "r", "desc": "dynamicIsc"})
+    maps.write_rows(store, "ISC in each window.", columns, timing.step * condition.tr, "statmap")
+    store.discard()
+    writer.write_table("timeseries", columns | {"r": course}, f"In each window, mean ISC over {unit}.", desc="dynamic")
+    figure = parts.Curves(
+        title=f"Mean ISC of all {unit}",
+        caption="Not tested. With --atlas or --spheres there is also ISFC, and a null band.",
+        panels={"": [parts.Curve(y=course, name="ISC")]},
+        y_label="r",
+        y_reference=0,
+        **timing.axis(),
+    )
+    method = parts.Method("windows", timing.method_values() | {"regions": False, "tested": False})
+    section = parts.Section(title=f"Over time: {condition.name}", lead=timing.lead(), parts=[figure], methods=[method])
+    return Findings([f"{condition.name}: ISC was mapped in {len(windows)} windows, and not tested."], [], [section])

@@ -1,0 +1,148 @@
+"""Each participant's aligned, joined series and Fisher-z maps, in the form that other software takes."""
+
+from __future__ import annotations
+
+import itertools
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from bids_isc.analyses.shared.steps import MemoryNeed, Step, Untested
+from bids_isc.engine.run import map_units
+from bids_isc.errors import BadUsage
+from bids_isc.execution.executor import Executor
+from bids_isc.execution.resources import FLOAT_BYTES, MB, check_room
+from bids_isc.execution.store import Store
+from bids_isc.measures.censoring import z_scores
+from bids_isc.measures.isc import estimate, fisher_z
+from bids_isc.outputs.images import STRUCTURES, image_names
+from bids_isc.report import parts
+from bids_isc.results.findings import Findings
+from bids_isc.results.writer import DerivativeWriter, map_bytes, series_bytes, time_axis
+from bids_isc.settings import Settings
+from bids_isc.study.locations import Regions
+from bids_isc.study.series import LoadedSeries
+from bids_isc.study.study import Study
+from bids_isc.timeline.conditions import Condition
+
+_STREAMING_BYTES = 128 * MB  # the pieces of a series that are on their way to its file
+_VALUE_COPIES = 6  # of a chunk's correlations, on their way to Fisher z
+
+
+def plan(study: Study, settings: Settings) -> list[Step]:
+    """Export each condition, if the maps belong to participants or pairs and the disk can hold the series."""
+    if settings.estimator == "splithalf":
+        raise BadUsage("--analysis export writes a map per participant or pair. Use --estimator loo or pairwise.")
+    n_rows = sum(condition.censored.size for condition in study.conditions)
+    check_room(settings.output_dir, FLOAT_BYTES * n_rows * len(study.locations), "the exported series")
+    return [
+        Untested(
+            partial(_run, study, settings.estimator, condition),
+            [MemoryNeed("--analysis export", _writing_bytes(study, condition))],
+        )
+        for condition in study.conditions
+    ]
+
+
+def _writing_bytes(study: Study, condition: Condition) -> int:
+    return _STREAMING_BYTES + series_bytes(study.locations, len(condition.times))
+
+
+def _run(study: Study, estimator: str, condition: Condition, executor: Executor, writer: DerivativeWriter) -> Findings:
+    writer = writer.of(condition).adding({"desc": "export"})
+    series = study.series(condition, executor)
+    task = partial(_write_series, condition=condition, series=series, writer=writer, scratch=executor.scratch)
+    rows = range(len(condition.participants))
+    list(executor.map(task, rows, label=f"Exporting {condition.name}", task_bytes=_writing_bytes(study, condition)))
+    n_maps = _write_z(study, estimator, series, executor, writer)
+    writer.write_image("mask", study.locations.paint(series.covered, 0) > 0, "Where enough participants have data.")
+    return _findings(condition, n_maps, pairwise=estimator == "pairwise")
+
+
+def _write_series(
+    row: int, condition: Condition, series: LoadedSeries, writer: DerivativeWriter, scratch: Path | None
+) -> None:
+    first = int(series.rows[row]) * series.n_times
+    store = Store(series.n_times, series.store.columns, series.store.width, scratch)
+    for tile in store.tiles:
+        values = series.store.read(slice(first, first + series.n_times), tile) * series.covered[tile]
+        store.write(z_scores(values[np.newaxis])[0], column=tile.start)
+    details = {"RepetitionTime": condition.tr, "CensoredVolumes": np.flatnonzero(condition.censored[row])}
+    writer = writer.adding({"sub": condition.participants[row].removeprefix("sub-")}, **details)
+    text = "Z-scores at the time points that all participants share; 0 where censored or without data."
+    suffix = "timeseries" if isinstance(writer.locations, Regions) else "bold"
+    writer.write_rows(store, text, time_axis(condition.clock), condition.tr, suffix)
+    store.discard()
+
+
+def _z(chunk: np.ndarray, estimator: str) -> np.ndarray:
+    return np.nan_to_num(fisher_z(estimate(chunk, estimator=estimator, summary="mean").values))
+
+
+def _write_z(study: Study, estimator: str, series: LoadedSeries, executor: Executor, writer: DerivativeWriter) -> int:
+    """Write one map per participant or pair, and the table of them that AFNI's 3dISC and 3dMVM read."""
+    owners = list(itertools.combinations(series.participants, 2 if estimator == "pairwise" else 1))
+    units = study.units()
+    store = executor.new_store(len(owners), len(units), units.width, "the Fisher-z maps")
+    more_bytes = _VALUE_COPIES * FLOAT_BYTES * len(owners) * units.width
+    results = map_units(partial(_z, estimator=estimator), units, [series], executor, "Fisher-z maps", more_bytes)
+    for tile, z in zip(store.tiles, results, strict=True):
+        store.write(z, column=tile.start)
+    writer = writer.adding({"stat": "fisherz"}, Estimator=estimator)
+    entities = [
+        dict(zip(("sub", "with"), (subject.removeprefix("sub-") for subject in subjects), strict=False))
+        for subjects in owners
+    ]
+    task = partial(_write_map, store=store, writer=writer)
+    list(executor.map(task, list(enumerate(entities)), label="Writing them", task_bytes=map_bytes(study.geometry)))
+    store.discard()
+    _write_lists(writer, owners, entities)
+    return len(owners)
+
+
+def _write_map(job: tuple[int, dict[str, str]], store: Store, writer: DerivativeWriter) -> None:
+    row, entities = job
+    writer.adding(entities).write_map(
+        store.read(slice(row, row + 1))[0], "Fisher z of ISC; 0 where there are no data.", fill=0
+    )
+
+
+def _write_lists(writer: DerivativeWriter, owners: list[tuple[str, ...]], entities: list[dict[str, str]]) -> None:
+    """List the maps. A model takes one file per participant or pair, so each hemisphere of GIFTI gets its own table."""
+    headings = ("Subj1", "Subj2") if len(owners[0]) == 2 else ("Subj",)
+    columns = dict(zip(headings, zip(*owners, strict=True), strict=True))
+    names = [image_names(writer.geometry, writer.entities | of_map, "statmap") for of_map in entities]
+    by_side = list(zip(*names, strict=True))
+    text = "The Fisher-z maps, relative to this table's folder, with the columns of AFNI's -dataTable."
+    for side, files in zip(STRUCTURES, by_side, strict=False):
+        paths = [f"{subjects[0]}/{file}" for subjects, file in zip(owners, files, strict=True)]
+        hemisphere = {"hemi": side} if len(by_side) > 1 else {}
+        writer.write_table("files", {**columns, "InputFile": paths}, text, **hemisphere)
+
+
+def _findings(condition: Condition, n_maps: int, *, pairwise: bool) -> Findings:
+    n_participants = len(condition.participants)
+    if pairwise:
+        lead = "Pairs that share a participant are not independent. Use a model that knows this, such as AFNI's 3dISC."
+    else:
+        lead = (
+            "Leave-one-out maps are not independent: a t-test over them has two to three times its nominal "
+            "false-positive rate. With --estimator pairwise, the maps suit AFNI's 3dISC, which allows for that."
+        )
+    facts = parts.Facts(
+        title="Files",
+        caption="Their names hold desc-export, and most lie in the participants' folders.",
+        items={
+            "Series": f"{n_participants}, each of {len(condition.times):,} time points",
+            "Fisher-z maps": f"{n_maps:,}, one per {'pair' if pairwise else 'participant'}",
+        },
+    )
+    section = parts.Section(
+        title=f"Export: {condition.name}",
+        lead=lead,
+        parts=[facts],
+        methods=[parts.Method("paragraph"), parts.Method("export", {"pairwise": pairwise})],
+    )
+    headline = f"{condition.name}: {n_participants} series and {n_maps:,} Fisher-z maps were exported."
+    return Findings([headline], [], [section])

@@ -1,0 +1,1 @@
+"""Analyses of the patterns over the points of a region or searchlight."""

@@ -1,0 +1,247 @@
+"""Spatial ISC: whether the pattern over a region or searchlight is shared at each time point or event."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bids_isc.analyses.patterns.point_sets import PatternJob, point_sets
+from bids_isc.analyses.shared.hypotheses import hypotheses, two_sets
+from bids_isc.analyses.shared.job import Extras, columns_at, strongest, write_rows
+from bids_isc.analyses.shared.steps import MemoryNeed, Step
+from bids_isc.cautions import Caution, Code
+from bids_isc.engine.measure import PARTICIPANTS
+from bids_isc.engine.patterns import PatternChunk, PatternMeasure, PatternValues
+from bids_isc.engine.run import map_units
+from bids_isc.execution.executor import Executor
+from bids_isc.execution.resources import FLOAT_BYTES
+from bids_isc.measures import patterns as maths
+from bids_isc.measures.clock import Clock
+from bids_isc.measures.isc import summarize
+from bids_isc.outputs.arrays import array_file
+from bids_isc.report import parts
+from bids_isc.results.figures import over_time
+from bids_isc.results.outcome import Hypothesis, Outcome
+from bids_isc.results.writer import series_bytes, time_axis
+from bids_isc.settings import Settings
+from bids_isc.stats.builder import TestOptions
+from bids_isc.study.locations import Regions
+from bids_isc.study.study import Study
+from bids_isc.timeline.conditions import Condition, Sample
+from bids_isc.timeline.events import by_events
+from bids_isc.timeline.pairing import Pairing
+
+_MATRIX_PIXELS = 400
+_MATRIX_COPIES = 8
+_SERIES = "series"
+
+
+@dataclass(frozen=True, eq=False)
+class SpatialISC(PatternMeasure):
+    """The correlation of participants' patterns at each time point (Chen, Leong et al. 2017).
+
+    Attributes
+    ----------
+    events : sequence of str
+        The names of the time points, if these are events.
+    pairing : Pairing, optional
+        How a first sample lines up with a second, if its patterns are correlated with those.
+    """
+
+    name = "spatial ISC"
+
+    events: Sequence[str] = ()
+    pairing: Pairing | None = None
+
+    @property
+    def of_events(self) -> bool:
+        return bool(self.events)
+
+    @property
+    def variant(self) -> str:  # type: ignore[override]
+        return "events" if self.events else "spatial"
+
+    @property
+    def statistic(self) -> str:  # type: ignore[override]
+        return "sum of pattern correlations" if self.events else "sum of whitened pattern correlations"
+
+    @property
+    def whitened(self) -> bool:  # type: ignore[override]
+        return not self.events
+
+    @property
+    def effect(self) -> str:
+        return (
+            f"correlation of patterns across participants, averaged over {'events' if self.events else 'time points'}"
+        )
+
+    def with_counterparts(self, *patterns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give each participant's centred patterns, and the mean of those that they are correlated with."""
+        if self.pairing is None:
+            centred = maths.centred(patterns[0])
+            return centred, maths.pattern_means(centred, ~np.eye(len(centred), dtype=bool), centred)
+        first, second = map(maths.centred, self.pairing.chunks(*patterns))
+        return first, maths.pattern_means(second, self.pairing.different, first)
+
+    def of_patterns(self, *patterns: np.ndarray, options: TestOptions) -> PatternValues:
+        counterparts = None
+        if self.pairing is None:
+            centred = maths.centred(patterns[0])
+            products = maths.products_over_time(centred)
+            loo = maths.from_products(products, "loo")
+            values = loo if options.estimator == "loo" else maths.from_products(products, options.estimator)
+            vectors = maths.unit_length(centred)
+        else:
+            vectors, counterparts = self.with_counterparts(*patterns)
+            loo = values = maths.matched_values(vectors, counterparts)
+        tables = {_SERIES: summarize(values, options.summary), PARTICIPANTS: maths.over_time(loo)}
+        return PatternValues(maths.over_time(values), tables, vectors, counterparts)
+
+
+def plan(study: Study, settings: Settings) -> list[Step]:
+    """Test spatial ISC in each condition, or between the two of --contrast."""
+    sets = point_sets(study, settings)
+    steps: list[Step] = []
+    for conditions in [study.conditions] if settings.contrast else [[condition] for condition in study.conditions]:
+        events: list[str] = []
+        warnings: list[str] = []
+        details: dict[str, Any] = {}
+        if settings.event_column:
+            conditions, events, warnings = by_events(study.reader.stored()[0], settings, conditions)
+            details = {"Events": events, "ResponseDelay": settings.response_delay}
+        cautions = tuple(Caution(Code.LEFT_OUT, message) for message in warnings)
+        for hypothesis, pairing in _hypotheses(study, settings, conditions):
+            hypothesis = replace(
+                hypothesis, details=hypothesis.details | details, cautions=hypothesis.cautions + cautions
+            )
+            steps.append(_Job(study, settings, hypothesis, SpatialISC(events, pairing), sets))
+    return steps
+
+
+def _hypotheses(
+    study: Study, settings: Settings, conditions: Sequence[Condition]
+) -> Iterator[tuple[Hypothesis, Pairing | None]]:
+    if not settings.contrast:
+        for hypothesis in hypotheses(study, settings, "spatial", conditions):
+            yield hypothesis, None
+        return
+    first, second = map(Sample.whole, conditions)
+    if settings.event_column:
+        pairing = Pairing.of_one_clock(first, second)
+    else:
+        pairing = Pairing.of_conditions(first, second, settings)
+    yield two_sets(first, second, pairing.clock.segments, settings), pairing
+
+
+@dataclass(frozen=True, eq=False)
+class _Job(PatternJob):
+    desc = "spatial"
+    caption = (
+        "A response that is the same throughout a region or searchlight does not count here. One that fades towards "
+        "its edge does, so spatial ISC also rings the places with temporal ISC."
+    )
+
+    measure: SpatialISC
+
+    @property
+    def _clock(self) -> Clock:
+        return self.measure.pairing.clock if self.measure.pairing else self.hypothesis.samples[0].condition.clock
+
+    @property
+    def _axis(self) -> dict[str, Any]:
+        return {"event": self.measure.events} if self.measure.events else time_axis(self._clock)
+
+    @property
+    def _matrix_bytes(self) -> int:
+        return 0 if self.study.regions is None else _MATRIX_COPIES * FLOAT_BYTES * len(self._clock.times) ** 2
+
+    def check(self) -> list[MemoryNeed]:
+        (need,) = super().check()
+        writing = MemoryNeed("Writing spatial ISC", series_bytes(self.mapped_at, len(self._clock.times)))
+        return [replace(need, task_bytes=need.task_bytes + self._matrix_bytes), writing]
+
+    def methods(self) -> list[parts.Method]:
+        values = self.method_values() | {
+            "between": [sample.name for sample in self.hypothesis.samples] if self.measure.pairing else [],
+            "events": len(self.measure.events),
+            "delay": self.settings.response_delay,
+        }
+        return [parts.Method("paragraph"), parts.Method("spatial", values)]
+
+    def extras(self, outcome: Outcome, executor: Executor) -> Extras:
+        if _SERIES not in outcome.result.tables:
+            return Extras()
+        text = f"Spatial ISC at each {'event' if self.measure.events else 'time point'}."
+        write_rows(outcome, _SERIES, text, self._axis, self._clock.tr)
+        figures = list(self._courses(outcome))
+        if self.study.regions is not None:
+            figures += self._matrices(outcome, self.study.regions, executor)
+        return Extras(figures)
+
+    def _courses(self, outcome: Outcome) -> Iterator[parts.Part]:
+        series = columns_at(outcome, _SERIES, strongest(outcome))
+        caption = "These places were picked for their high values, which the picture therefore overstates."
+        if series and self.measure.events:
+            yield parts.Dots(
+                title="By event", caption=caption, series=series, labels=self.measure.events, y_label="Spatial ISC"
+            )
+        elif series:
+            panels = {name: [parts.Curve(y=values, name="Spatial ISC")] for name, values in series.items()}
+            yield over_time(self._clock, panels, title="Over time", caption=caption, y_label="r")
+
+    def _matrices(self, outcome: Outcome, regions: Regions, executor: Executor) -> list[parts.Part]:
+        """Write each region's time-by-time matrix, and show those of the strongest."""
+        axis = {name: list(values) for name, values in self._axis.items()}
+        writer = outcome.writer.adding(Estimator="loo", Summary="mean", Regions=regions.names, Axis=axis)
+        path = writer.array_path(
+            "For each region, each participant's pattern at the row's time point or event against the mean of the "
+            "others' at the column's; the Fisher mean over participants.",
+            stat="r",
+        )
+        size = len(self._clock.times)
+        step = size // _MATRIX_PIXELS + 1
+        best = strongest(outcome, 2)
+        shown = dict.fromkeys(best, np.zeros(0))
+        function = partial(_time_by_time, measure=self.measure)
+        label = f"Matrices: {self.hypothesis.title}"
+        matrices = map_units(function, self.sets, self.sources(executor), executor, label, self._matrix_bytes)
+        with array_file(path, (len(regions), size, size)) as write:
+            for region, matrix in enumerate(matrices):
+                write(np.where(np.isnan(outcome.effect[region]), np.nan, matrix).reshape(1, -1), region, 0)
+                if regions.names[region] in best:
+                    shown[regions.names[region]] = matrix[::step, ::step].copy()
+        return [self._matrix_figure(shown)] if shown else []
+
+    def _matrix_figure(self, matrices: dict[str, np.ndarray]) -> parts.Part:
+        events = self.measure.events
+        axis = "Event" if events else "Time"
+        caption = (
+            "The diagonal is spatial ISC. Squares around it are periods with a steady pattern, and patches away from "
+            "it are patterns that return. A ridge beside the diagonal means a lag."
+        )
+        if not events:
+            clock = self._clock
+            caption += f" Each axis runs over {len(clock.times):,} time points of {clock.tr:g} s, from the top left."
+        x_label = f"{axis} in the others"
+        y_label = f"{axis} in one participant"
+        if self.measure.pairing:
+            first, second = self.hypothesis.samples
+            x_label += f" ({second.name})"
+            y_label += f" ({first.name})"
+        return parts.Matrices(
+            title=f"{axis} by {axis.lower()}",
+            caption=caption,
+            matrices=matrices,
+            labels=events if len(events) < _MATRIX_PIXELS else (),
+            label="r",
+            x_label=x_label,
+            y_label=y_label,
+        )
+
+
+def _time_by_time(*chunks: PatternChunk, measure: SpatialISC) -> np.ndarray:
+    return maths.time_by_time(*measure.with_counterparts(*(chunk.patterns(0) for chunk in chunks)))

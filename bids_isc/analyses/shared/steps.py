@@ -1,0 +1,94 @@
+"""The contract between an analysis and the group level."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+from bids_isc.cautions import Caution
+from bids_isc.errors import Problems
+from bids_isc.execution.executor import Executor
+from bids_isc.results.findings import Findings
+from bids_isc.results.sections import correction_methods
+from bids_isc.results.writer import DerivativeWriter
+from bids_isc.settings import Settings
+from bids_isc.settings.analyses import Analysis
+from bids_isc.study.study import Study
+
+
+@dataclass(frozen=True)
+class MemoryNeed:
+    """The memory, in bytes, of one kind of task, and of what is held beside it while it runs."""
+
+    purpose: str
+    task_bytes: int
+    held_bytes: int = 0
+
+
+class Step(Protocol):
+    """A part of an analysis that can be checked before any series is read. `Job` and `Untested` are the two kinds."""
+
+    @property
+    def leads(self) -> bool:
+        """Whether its findings come before the others' in the report, as a comparison does before what it compares."""
+
+    def check(self) -> list[MemoryNeed]:
+        """Refuse what cannot be done, and say what memory the rest takes."""
+
+    def run(self, executor: Executor, writer: DerivativeWriter) -> Findings:
+        """Compute, write the files, and describe the result for the report."""
+
+
+@dataclass(frozen=True)
+class Untested:
+    """A step that tests nothing, and is free in what it computes and writes.
+
+    Attributes
+    ----------
+    function : callable
+        Takes the executor and the writer, and returns `Findings`.
+    needs : sequence of MemoryNeed
+    """
+
+    function: Callable[[Executor, DerivativeWriter], Findings]
+    needs: Sequence[MemoryNeed] = ()
+
+    leads = False
+
+    @classmethod
+    def warning(cls, *cautions: Caution) -> Untested:
+        """Make a step that only tells of something which the analysis had to leave out."""
+        return cls(lambda executor, writer: Findings(cautions=list(cautions)))
+
+    def check(self) -> list[MemoryNeed]:
+        return list(self.needs)
+
+    def run(self, executor: Executor, writer: DerivativeWriter) -> Findings:
+        return self.function(executor, writer)
+
+
+def plan_analysis(analysis: Analysis, study: Study, settings: Settings) -> tuple[list[Step], list[MemoryNeed]]:
+    """Plan an analysis and check all its steps. Their refusals are raised together."""
+    steps = importlib.import_module(f"bids_isc.analyses.{analysis.module}").plan(study, settings)
+    problems = Problems()
+    needs = []
+    for step in steps:
+        with problems.collect():
+            needs += step.check()
+    problems.raise_any()
+    return steps, needs
+
+
+def run_steps(steps: Sequence[Step], executor: Executor, writer: DerivativeWriter) -> Findings:
+    """Run one analysis's steps in their order, and put their findings in the report's."""
+    leading = Findings()
+    following = Findings()
+    for step in steps:
+        (leading if step.leads else following).extend(step.run(executor, writer))
+    leading.extend(following)
+    if leading.tests:
+        last = leading.sections[-1]
+        leading.sections[-1] = replace(last, methods=[*last.methods, *correction_methods(leading.tests)])
+    return leading

@@ -1,0 +1,1 @@
+"""Analyses of the series at single locations."""

@@ -1,0 +1,204 @@
+"""Phase synchrony: how closely the participants' phases within a band agree at each time point."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bids_isc.analyses.shared.hypotheses import hypotheses
+from bids_isc.analyses.shared.job import Extras, Job, columns_at, strongest, write_rows
+from bids_isc.analyses.shared.steps import MemoryNeed, Step
+from bids_isc.analyses.temporal.frequencies import bands_of, in_band, words
+from bids_isc.cautions import Caution, Code
+from bids_isc.engine.measure import Measure, Measured, surrogate_test
+from bids_isc.engine.run import Plan, run_test
+from bids_isc.engine.sources import Source
+from bids_isc.engine.units import Coverage, Series, Units
+from bids_isc.execution.executor import Executor
+from bids_isc.measures import bands
+from bids_isc.measures.bands import Band
+from bids_isc.measures.clock import Clock
+from bids_isc.report import parts
+from bids_isc.results.figures import over_time
+from bids_isc.results.outcome import Outcome
+from bids_isc.results.writer import series_bytes, time_axis
+from bids_isc.settings import Settings
+from bids_isc.stats.base import Streamed, Test, whole_chunks
+from bids_isc.stats.builder import TestOptions
+from bids_isc.stats.designs import Design, InTime, OneSample
+from bids_isc.stats.results import Effect, Inference
+from bids_isc.stats.surrogates.draws import TimeShifts
+from bids_isc.stats.surrogates.whitened import Null, band_table
+from bids_isc.study.locations import Regions
+from bids_isc.study.study import Study
+
+_EDGES = (0.04, 0.07)
+_SERIES = "series"
+
+
+@dataclass(frozen=True, eq=False)
+class PhaseSynchrony(Measure):
+    """The cosine of two participants' difference in phase, averaged over pairs and time (Glerean et al. 2012)."""
+
+    name = "phase synchrony"
+    variant = "synchrony"
+    statistic = "ISC of the cosine of the phase"
+
+    clock: Clock
+    band: Band
+
+    @property
+    def effect(self) -> str:
+        return "cosine of two participants' difference in phase, averaged over pairs and time"
+
+    def evaluate(self, *chunks: np.ndarray, options: TestOptions, surrogates: Null | None) -> Measured:
+        (chunk,) = chunks
+        series = bands.synchrony_series(chunk, self.clock, self.band)
+        n_known = np.isfinite(series).sum(axis=0)
+        mean = np.nansum(series, axis=0) / np.where(n_known, n_known, np.nan)
+        null = band_table(chunk, self.clock, self.band, surrogates, None) if surrogates else None
+        return Measured(mean, {_SERIES: series}, null)
+
+
+@dataclass(frozen=True, eq=False)
+class MomentarySynchrony(Measure):
+    """Phase synchrony at each time point, for the units `TimePoints`."""
+
+    name = "synchrony at each time point"
+    variant = "moments"
+
+    clock: Clock
+    band: Band
+
+    def build_test(self, design: Design, units: Units, options: TestOptions) -> Test:
+        """Build the usual test against time shifts, but on Rayleigh's statistic, whose null is the same everywhere."""
+        assert isinstance(design, InTime)
+        usual = surrogate_test(self, design, units, options)
+        assert isinstance(usual.surrogates, TimeShifts)
+        return Streamed(
+            description=replace(usual.description, statistic="Rayleigh's statistic"),
+            correction=usual.correction,
+            effect=self._effect,
+            prepare=whole_chunks,
+            segments=usual.segments,
+            if_short=usual.if_short,
+            statistics=partial(self._rayleigh, shifts=usual.surrogates),
+        )
+
+    def _effect(self, chunk: np.ndarray) -> Effect:
+        return Effect.alone(bands.synchrony(bands.phasors(chunk, self.clock, self.band)).T.ravel())
+
+    def _rayleigh(self, chunk: np.ndarray, *, shifts: TimeShifts) -> Iterator[np.ndarray]:
+        for phases in shifts.apply(bands.phasors(chunk, self.clock, self.band)):
+            yield bands.rayleigh(phases).T.reshape(1, -1)
+
+
+@dataclass(frozen=True)
+class _AtEachTime:
+    task: Any
+
+    def read(self, sources: Sequence[Source], coverage: Coverage) -> tuple[list[np.ndarray], np.ndarray]:
+        chunks, _ = self.task.read(sources, coverage)
+        return chunks, np.count_nonzero(chunks[0], axis=0).T.ravel()
+
+
+class TimePoints(Units):
+    """Every time point of every location. The time point varies fastest."""
+
+    def __init__(self, locations: Series, n_times: int) -> None:
+        self._locations = locations
+        self._n_times = n_times
+        self.width = locations.width * n_times
+
+    def __len__(self) -> int:
+        return len(self._locations) * self._n_times
+
+    def tasks(self) -> list[_AtEachTime]:
+        return [_AtEachTime(task) for task in self._locations.tasks()]
+
+    def task_bytes(self, n_rows: int) -> int:
+        return self._locations.task_bytes(n_rows)
+
+
+def plan(study: Study, settings: Settings) -> list[Step]:
+    """Test synchrony in each condition and band."""
+    steps: list[Step] = []
+    for hypothesis in hypotheses(study, settings, "phase-synchrony"):
+        condition = hypothesis.samples[0].condition
+        for band in bands_of(settings, condition, _EDGES):
+            asked = in_band(hypothesis, band, settings)
+            asked = replace(asked, details=asked.details | {"Estimator": "pairwise"})
+            if band[1] > 2 * band[0]:
+                message = f"{words(band)} is wider than an octave, so its phase is hard to interpret."
+                asked = replace(asked, cautions=(*asked.cautions, Caution(Code.INTERPRETATION, message)))
+            steps.append(_Job(study, settings, asked, PhaseSynchrony(condition.clock, band)))
+    return steps
+
+
+@dataclass(frozen=True, eq=False)
+class _Job(Job):
+    desc = "synchrony"
+    caption = "Amplitude plays no part here. The first and last cycle of each segment are blurred by the filter."
+
+    measure: PhaseSynchrony
+
+    @property
+    def _tests_moments(self) -> bool:
+        one_sample = isinstance(self.hypothesis.design, OneSample)
+        return one_sample and self.hypothesis.options.tested and isinstance(self.mapped_at, Regions)
+
+    def check(self) -> list[MemoryNeed]:
+        writing = series_bytes(self.mapped_at, len(self.measure.clock.times))
+        return [*super().check(), MemoryNeed("Writing phase synchrony", writing)]
+
+    def methods(self) -> list[parts.Method]:
+        values = {"band": words(self.measure.band), "moments": self._tests_moments}
+        return [parts.Method("paragraph"), parts.Method("phase_synchrony", values)]
+
+    def extras(self, outcome: Outcome, executor: Executor) -> Extras:
+        if _SERIES not in outcome.result.tables:
+            return Extras()
+        clock = self.measure.clock
+        text = "The mean over pairs of the cosine of their difference in phase: 1 in phase, 0 by chance."
+        write_rows(outcome, _SERIES, text, time_axis(clock), clock.tr)
+        moments = self._test_moments(outcome, executor) if self._tests_moments else None
+        places = strongest(outcome)
+        panels = {}
+        for name, series in columns_at(outcome, _SERIES, places).items():
+            panels[name] = [parts.Curve(y=series, name="Synchrony")]
+            if moments:
+                significant = moments.p_corrected.reshape(len(self.mapped_at), -1)[places[name]] <= self.settings.alpha
+                panels[name].append(parts.Curve(y=np.where(significant, series, np.nan), name="Significant"))
+        caption = "1 is all in phase, and 0 is chance. These places were picked for their high values."
+        figures = [over_time(clock, panels, title="Over time", caption=caption, y_label="Synchrony")] if panels else []
+        cautions = [caution.about("At each time point") for caution in moments.description.cautions] if moments else []
+        return Extras(figures, cautions=cautions)
+
+    def _test_moments(self, outcome: Outcome, executor: Executor) -> Inference:
+        """Test every time point of every region, and write the tables of p."""
+        clock = self.measure.clock
+        moments = Plan(
+            MomentarySynchrony(clock, self.measure.band),
+            OneSample(self.hypothesis.design.sizes, clock.segments),
+            TimePoints(self.study.units(), len(clock.times)),
+            self.hypothesis.options,
+            self.study.min_coverage,
+        )
+        inference = run_test(moments, self.sources(executor), executor, "Testing each time point").inference
+        assert inference is not None
+        description = inference.description
+        writer = outcome.writer.warning_of(description.cautions)
+        writer = writer.adding(Test=description.name, TestStatistic=description.statistic, Draws=description.n_draws)
+        for stat, p, text in (
+            ("p", inference.p, "Uncorrected p of synchrony at each time point."),
+            ("pfdr", inference.p_fdr, "p corrected for the false discovery rate over all time points and regions."),
+            ("pfwe", inference.p_fwe, "p corrected for the family-wise error rate over all time points and regions."),
+        ):
+            writer.adding({"stat": stat}).write_region_rows(
+                p.reshape(len(self.mapped_at), -1).T, text, time_axis(clock)
+            )
+        return inference

@@ -1,0 +1,159 @@
+"""Spatial and lagged ISC, on arrays."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bids_isc.api.arguments import ArrayData, checked_arrays, segment_lengths
+from bids_isc.api.running import map_locations
+from bids_isc.measures import patterns
+from bids_isc.measures.censoring import weighted_means
+from bids_isc.measures.isc import summarize
+from bids_isc.measures.lag import LaggedEstimate, lagged_estimate
+from bids_isc.measures.patterns import SpatialEstimate
+from bids_isc.measures.series import standardize
+
+
+def spatial_isc(
+    data: ArrayData,
+    *,
+    estimator: str = "loo",
+    summary: str = "mean",
+    events: ArrayLike | None = None,
+    matrix: bool = False,
+    censored: ArrayLike | None = None,
+) -> SpatialEstimate:
+    """Correlate the participants' patterns over all locations at each time point (Chen et al. 2017).
+
+    Parameters
+    ----------
+    data : (participants, time, locations) array, or a list of (time, locations) arrays
+        The locations of one region. Each series is standardised over time, so a pattern that never changes does not
+        count. A series that is constant or holds a NaN is missing, and so is a participant who lacks over half.
+    estimator : {"loo", "pairwise"}
+    summary : {"mean", "median"}
+        The mean is taken over Fisher z.
+    events : (time,), optional
+        Each time point's event, as a number or name. Patterns are then averaged per event and standardised over
+        events, and the results have one entry per event, in the order of `numpy.unique`.
+    matrix : bool
+        Also correlate every time point with every other, leaving one participant out.
+    censored : (participants, time) bool, optional
+        Time points to leave out, whatever they hold. A participant has no pattern there.
+
+    Returns
+    -------
+    SpatialEstimate
+        ``r`` (time,), NaN where fewer than two participants have a pattern; ``values`` (participants or pairs,
+        time); and ``matrix`` (time, time), if asked for.
+
+    References
+    ----------
+    Chen, Leong, Honey, Yong, Norman and Hasson (2017), Nature Neuroscience 20, 115-125.
+
+    Examples
+    --------
+    >>> import numpy as np, bids_isc
+    >>> rng = np.random.default_rng(0)
+    >>> data = rng.normal(size=(50, 100)) + rng.normal(size=(10, 50, 100))
+    >>> print(bids_isc.spatial_isc(data, estimator="pairwise").r.mean().round(1))
+    0.5
+    """
+    (arrays,) = checked_arrays({"data": data}, censored)
+    chunk = arrays.chunk()
+    if chunk.shape[2] < patterns.FEWEST_POINTS:
+        raise ValueError(f"A pattern needs at least {patterns.FEWEST_POINTS} locations; data has {chunk.shape[2]}.")
+    if events is not None:
+        if np.shape(events) != chunk.shape[1:2]:
+            raise ValueError(f"events must name each of {chunk.shape[1]} time points, not {np.shape(events)}.")
+        names, numbers = np.unique(events, return_inverse=True)
+        members = (numbers == np.arange(len(names))[:, np.newaxis]).astype(np.float32)
+        n_measured = ~arrays.censored @ members.T
+        chunk = standardize(members @ chunk / np.maximum(n_measured, 1)[..., np.newaxis], censored=n_measured == 0)
+    own = patterns.centred(chunk)
+    values = patterns.from_products(patterns.products_over_time(own), estimator)
+    return SpatialEstimate(
+        summarize(values, summary),
+        values,
+        patterns.time_by_time(own, patterns.pattern_means(own, ~np.eye(len(own), dtype=bool), own)) if matrix else None,
+    )
+
+
+def lagged_isc(
+    data: ArrayData,
+    *,
+    max_lag: int,
+    summary: str = "mean",
+    segments: Sequence[int] | None = None,
+    reference: ArrayData | None = None,
+    censored: ArrayLike | None = None,
+    nprocs: int | None = None,
+) -> LaggedEstimate:
+    """Estimate leave-one-out ISC at each lag and location (Stephens et al. 2010).
+
+    Parameters
+    ----------
+    data : (participants, time, locations) array, or a list of (time, locations) arrays
+        Each series is standardised. One that is constant or holds a NaN is missing, for that participant alone.
+    max_lag : int
+        In time points. Nothing wraps around, so longer lags rest on fewer of them.
+    summary : {"mean", "median"}
+        The mean is taken over Fisher z.
+    segments : sequence of int, optional
+        The lengths of the runs or clips that the time axis was joined from. No lag reaches across a join.
+    reference : (other participants, time, locations) array, or such a list, optional
+        Correlate with the mean of these, such as ``[speaker]``, instead of the mean of the rest of `data`.
+    censored : (participants, time) bool, optional
+        Time points to leave out, whatever they hold. With a `reference`, pass a list of two arrays.
+    nprocs : int, optional
+        Threads; by default as many as the process may use. The result does not depend on it.
+
+    Returns
+    -------
+    LaggedEstimate
+        ``lags``, from ``-max_lag`` to ``max_lag``; ``r`` (lags, locations); and ``values`` (participants, lags,
+        locations). A peak at a positive lag means that the participant is late.
+
+    References
+    ----------
+    Stephens, Silbert and Hasson (2010), Proceedings of the National Academy of Sciences 107, 14425-14430.
+
+    Examples
+    --------
+    >>> import numpy as np, bids_isc
+    >>> rng = np.random.default_rng(0)
+    >>> story = rng.normal(size=(200, 2))
+    >>> listeners = np.roll(story, 2, axis=0) + rng.normal(size=(10, 200, 2))
+    >>> result = bids_isc.lagged_isc(listeners, max_lag=5, reference=[story])
+    >>> result.lags[result.r.argmax(axis=0)]
+    array([2, 2])
+    """
+    if reference is None:
+        inputs = checked_arrays({"data": data}, censored)
+    else:
+        of_data_alone = isinstance(censored, np.ndarray) and censored.ndim == 2 and len(censored) == len(data)
+        masks = {"data": censored} if of_data_alone else censored
+        inputs = checked_arrays({"data": data, "reference": reference}, masks, fewest=1)
+        if inputs[0].shape[1:] != inputs[1].shape[1:]:
+            raise ValueError(
+                f"reference must have data's (time, locations), {inputs[0].shape[1:]}, not {inputs[1].shape[1:]}."
+            )
+    n_times = inputs[0].shape[1]
+    segments = segment_lengths(segments, n_times, shortest=0)
+    if not isinstance(max_lag, int | np.integer) or not 0 <= max_lag < n_times:
+        raise ValueError(f"max_lag must be a whole number of time points below {n_times}, not {max_lag!r}.")
+    measure = partial(_lagged, max_lag=int(max_lag), segments=segments, summary=summary)
+    parts = map_locations(measure, inputs, nprocs)
+    r, values = (np.concatenate([getattr(part, name) for part in parts], axis=-1) for name in ("r", "values"))
+    return LaggedEstimate(parts[0].lags, r, values)
+
+
+def _lagged(
+    chunk: np.ndarray, reference: np.ndarray | None = None, *, max_lag: int, segments: Sequence[int], summary: str
+) -> LaggedEstimate:
+    others = None
+    if reference is not None:
+        others = np.broadcast_to(weighted_means(reference, np.ones((1, len(reference)), bool)), chunk.shape)
+    return lagged_estimate(chunk, max_lag=max_lag, segments=segments, summary=summary, counterparts=others)

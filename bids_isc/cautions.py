@@ -1,0 +1,63 @@
+"""Warnings as data. Code that must act on a warning reads its code, and never its sentence."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from enum import StrEnum
+
+
+class Code(StrEnum):
+    """What a caution is about."""
+
+    INFLATED_ERROR_RATE = "inflated-error-rate"
+    """The test's measured false-positive rate is above its nominal one, in general or for data like these."""
+    TOO_FEW_DRAWS = "too-few-draws"
+    """The permutations or surrogates are too few for the correction."""
+    CONFOUNDED = "confounded"
+    """What is compared also differs in something that changes ISC by itself, such as motion or length."""
+    LEFT_OUT = "left-out"
+    """Participants, events or results are missing from an analysis."""
+    SAMPLE = "sample"
+    """The selection, matching or placing of the data may not be what was meant."""
+    PREPROCESSING = "preprocessing"
+    """The participant level could not do all that it was asked to."""
+    QUALITY = "quality"
+    """A check of the data flagged someone."""
+    INTERPRETATION = "interpretation"
+    """A result is easily misread."""
+    OPTION = "option"
+    """An option had no effect, or an effect that its name does not tell."""
+
+
+@dataclass(frozen=True)
+class Caution:
+    """Something that whoever reads a result should read too.
+
+    Attributes
+    ----------
+    code : Code
+    message : str
+        One or more whole sentences.
+    subject : str
+        What it is about, such as a condition, where a list mixes the cautions of several results.
+    """
+
+    code: Code
+    message: str
+    subject: str = ""
+
+    @property
+    def text(self) -> str:
+        """The message after its subject."""
+        return f"{self.subject}: {self.message}" if self.subject else self.message
+
+    def about(self, subject: str) -> "Caution":
+        """Give the same caution under a wider subject."""
+        return Caution(self.code, self.text, subject)
+
+
+def merged(cautions: Iterable[Caution]) -> list[Caution]:
+    """List each caution once, with all the subjects that it was given for."""
+    subjects: dict[Caution, dict[str, None]] = {}
+    for caution in cautions:
+        subjects.setdefault(replace(caution, subject=""), {})[caution.subject] = None
+    return [replace(caution, subject="; ".join(filter(None, names))) for caution, names in subjects.items()]

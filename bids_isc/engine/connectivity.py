@@ -1,0 +1,218 @@
+"""ISFC as a measure. Its tests are two-sided, since negative ISFC is a finding too.
+
+A value for every pair of participants at every edge would not fit into the memory. So the tests against zero, between
+conditions and between groups work from each participant's sums instead, and other designs get a few edges at a time.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bids_isc.engine.edges import SeedTargets
+from bids_isc.engine.measure import Measure
+from bids_isc.engine.units import Units
+from bids_isc.execution.resources import FLOAT_BYTES
+from bids_isc.measures import isfc
+from bids_isc.measures.isc import fill_pairs
+from bids_isc.measures.pairs import Pairs
+from bids_isc.measures.series import batches, presence
+from bids_isc.stats import calibration, catalogue
+from bids_isc.stats.base import Streamed, Test, whole_chunks
+from bids_isc.stats.builder import Builder, TestOptions
+from bids_isc.stats.designs import Conditions, Design, Groups, OneSample, Stimuli, WithinBetween
+from bids_isc.stats.results import Effect
+from bids_isc.stats.subjectwise import isfc as subjectwise
+from bids_isc.stats.subjectwise.isfc import Ends
+from bids_isc.stats.subjectwise.permutation import permute
+from bids_isc.stats.subjectwise.resampling import random_signs
+from bids_isc.stats.surrogates.draws import PAGE, Phases, TimeShifts
+from bids_isc.stats.surrogates.isfc import surrogate_isfc
+
+_TILE_COPIES = 6
+TILE_BYTES = _TILE_COPIES * FLOAT_BYTES * isfc.TILE_NUMBERS
+"""What `bids_isc.measures.isfc.connectivity` takes beyond its chunks."""
+_MATRIX_BYTES_PER_PARTICIPANT = 56  # per entry: sums, counts and pseudo-values, partly in float64
+_MATRIX_BYTES_FOR_DRAWS = 400  # per entry: a page of draws, their counts and the results
+
+
+@dataclass(frozen=True, eq=False)
+class ISFC(Measure):
+    """The correlation of one participant's seed with the others' target (Simony et al. 2016).
+
+    Its chunks are `Ends`, as the units `Edges` and `SeedTargets` read them.
+
+    Attributes
+    ----------
+    adjust_variance : bool
+        Without it, surrogates are read as Simony et al. read them. `bids_isc.stats.surrogates.isfc` says why that
+        inflates the false-positive rate.
+    """
+
+    name = "ISFC"
+
+    adjust_variance: bool = True
+
+    def working_bytes(self, design: Design, units: Units) -> int:
+        n_participants = sum(design.sizes)
+        if isinstance(units, SeedTargets):
+            return min(_TILE_COPIES * FLOAT_BYTES * n_participants**2 * units.width, TILE_BYTES)
+        n_entries = 2 * len(units)
+        return (_MATRIX_BYTES_PER_PARTICIPANT * n_participants + _MATRIX_BYTES_FOR_DRAWS) * n_entries + TILE_BYTES
+
+    def pairs(self, chunk: Ends) -> Pairs:
+        """Average each pair's two directions, from the seeds to the targets. The seed varies fastest."""
+        seeds, targets = chunk
+        first, second = np.triu_indices(len(seeds), 1)
+        directed = isfc.ordered_pairs(seeds, targets)
+        values = _by_target((directed[first, second] + directed[second, first]) / 2).clip(-1, 1)
+        present = _by_target(presence(seeds)[:, :, np.newaxis] & presence(targets)[:, np.newaxis])
+        return Pairs(fill_pairs(values, present), present)
+
+    def pair_batches(self, chunks: Sequence[Ends], cost: int) -> Iterator[list[Pairs]]:
+        if chunks[0].seeds is not chunks[0].series:
+            for narrow in _narrow_targets(chunks, cost * chunks[0].seeds.shape[2]):
+                yield [self.pairs(ends) for ends in narrow]
+            return
+        for seed in range(chunks[0].seeds.shape[2] - 1):
+            row = [Ends(series[..., [seed]], series[..., seed + 1 :]) for _, series in chunks]
+            for narrow in _narrow_targets(row, cost):
+                yield [self.pairs(ends) for ends in narrow]
+
+    def pool(self, chunks: Sequence[Ends]) -> Ends:
+        targets = np.concatenate([ends.series for ends in chunks])
+        if chunks[0].seeds is chunks[0].series:
+            return Ends(targets, targets)
+        return Ends(np.concatenate([ends.seeds for ends in chunks]), targets)
+
+    def build_test(self, design: Design, units: Units, options: TestOptions) -> Test:
+        if isinstance(design, OneSample):
+            return _against_zero(_EdgeBuilder("isfc", design.sizes, units, options), design, self.adjust_variance)
+        if isinstance(design, Conditions):
+            return _between_conditions(_EdgeBuilder("isfc-conditions", design.sizes[:1], units, options), design)
+        if isinstance(design, Groups) and not isinstance(design, WithinBetween):
+            return _between_groups(_EdgeBuilder(f"isfc-{design.name}", design.sizes, units, options), design)
+        return super().build_test(design, units, options)
+
+
+def _by_target(matrices: np.ndarray) -> np.ndarray:
+    """Flatten (..., seeds, targets) so that the seed varies fastest."""
+    return matrices.swapaxes(-1, -2).reshape(*matrices.shape[:-2], -1)
+
+
+def _narrow_targets(chunks: Sequence[Ends], cost: int) -> Iterator[list[Ends]]:
+    for part in batches(chunks[0].series.shape[2], cost):
+        yield [Ends(seeds, np.ascontiguousarray(targets[..., part])) for seeds, targets in chunks]
+
+
+class _EdgeBuilder(Builder):
+    """Builds tests from functions that give matrices (..., seeds, targets), and flattens those as the units lie."""
+
+    def __init__(self, suite: str, sizes: Sequence[int], units: Units, options: TestOptions) -> None:
+        super().__init__(suite, sizes, options, ISFC.name)
+        self.warn_of_rate()
+        self._n_seeds = units.n_seeds if isinstance(units, SeedTargets) else 0
+        self._flatten = _by_target if self._n_seeds else isfc.edges
+        self.prepare = _narrow_targets if self._n_seeds else whole_chunks
+
+    def estimate_by(self, function: Callable[..., np.ndarray], estimator: str) -> None:
+        """Say which function gives the effect's matrix."""
+        matrix = partial(function, estimator=estimator, summary=self.options.summary)
+        self.effect = partial(_effect, matrix=matrix, flatten=self._flatten)
+
+    def jackknife(self, evaluate: Callable[..., np.ndarray], n_series: int) -> Test:
+        """Finish a test without draws. `n_series` counts the participants of all samples."""
+        self.cost = max(self._n_seeds * max(PAGE, n_series), 1)
+        return self.parametric(_flat_result, function=evaluate, flatten=self._flatten)
+
+    def streamed(self, statistics: Callable, n_draws: int, exact: bool, n_series: int, **more: Any) -> Test:
+        """Finish a test whose function yields the matrices of the data and of the draws."""
+        self.describe_draws(n_draws, exact)
+        rows_held = n_draws if self.options.correction.of_clusters else max(PAGE, n_series)
+        self.cost = max(self._n_seeds * rows_held, 1)
+        tables = partial(_flat_tables, function=statistics, flatten=self._flatten)
+        return Streamed(**self.common(), statistics=tables, **more)
+
+
+def _effect(*samples: Ends, matrix: Callable[..., np.ndarray], flatten: Callable) -> Effect:
+    return Effect.alone(flatten(matrix(*samples)))
+
+
+def _flat_result(*samples: Ends, function: Callable[..., np.ndarray], flatten: Callable) -> np.ndarray:
+    return flatten(function(*samples))
+
+
+def _flat_tables(*samples: Ends, function: Callable, flatten: Callable) -> Iterator[np.ndarray]:
+    return map(flatten, function(*samples))
+
+
+def _against_zero(builder: _EdgeBuilder, design: OneSample, adjust_variance: bool) -> Test:
+    options = builder.options
+    (n_participants,) = design.sizes
+    builder.estimate_by(_matrix, options.estimator)
+    if builder.test == "jackknife":
+        return builder.jackknife(subjectwise.jackknife_test, n_participants)
+    kind = TimeShifts if builder.test == "timeshift" else Phases
+    surrogates = kind(n_participants, design.segments, options.n_draws, options.random_seed)
+    return builder.streamed(
+        partial(_surrogate_matrices, surrogates=surrogates, adjust_variance=adjust_variance),
+        surrogates.n_draws,
+        surrogates.exact,
+        n_participants,
+        segments=design.segments,
+        if_short=calibration.short_segments("isfc", builder.test, "loo"),
+    )
+
+
+def _between_conditions(builder: _EdgeBuilder, design: Conditions) -> Test:
+    options = builder.options
+    builder.describe(effect=f"difference in {builder.estimate}")
+    builder.warn(*calibration.unequal_lengths(design.lengths))
+    builder.estimate_by(_paired_difference, options.estimator)
+    if builder.test == "jackknife":
+        return builder.jackknife(subjectwise.jackknife_test, sum(design.sizes))
+    signs, exact = random_signs(design.sizes[0], options.n_draws, options.random_seed, symmetric=True)
+    statistics = partial(subjectwise.flipped_jackknife, signs=signs)
+    return builder.streamed(statistics, len(signs) - 1, exact, sum(design.sizes))
+
+
+def _between_groups(builder: _EdgeBuilder, design: Groups) -> Test:
+    """Leave-one-out ISFC grows with the group, so the effect of unequal groups is that of pairs."""
+    options = builder.options
+    same_stimulus = not isinstance(design, Stimuli)
+    estimator = options.estimator if min(design.sizes) == max(design.sizes) else "pairwise"
+    estimate = f"{catalogue.ESTIMATORS[estimator]} ISFC"
+    builder.describe(effect=f"difference in {estimate}")
+    if len(design.sizes) > 2:
+        recomputed = same_stimulus and builder.test == "permutation"
+        statistic = "standard deviation of the groups' mean pairwise r" if recomputed else "F among the groups"
+        builder.describe(effect=f"highest minus lowest {estimate}", statistic=statistic, sides="right")
+    builder.warn(*calibration.unequal_lengths(design.lengths))
+    builder.check_exchangeability(design.exchangeability_blocks)
+    builder.estimate_by(_difference, estimator)
+    if builder.test == "jackknife":
+        return builder.jackknife(subjectwise.welch_test, sum(design.sizes))
+    permutations = permute(design.labels, options.n_draws, options.random_seed, design.exchangeability_blocks)
+    function = subjectwise.permuted_difference if same_stimulus else subjectwise.permuted_jackknife
+    statistics = partial(function, labels=permutations.values, centre=design.exchangeability_blocks is not None)
+    return builder.streamed(statistics, permutations.n_draws, permutations.exact, sum(design.sizes))
+
+
+def _surrogate_matrices(ends: Ends, **keywords: Any) -> Iterator[np.ndarray]:
+    return surrogate_isfc(*ends, **keywords)
+
+
+def _matrix(ends: Ends, *, estimator: str, summary: str) -> np.ndarray:
+    seeds, targets = ends
+    return isfc.connectivity(seeds, None if targets is seeds else targets, kind=estimator, summary=summary)
+
+
+def _difference(*samples: Ends, estimator: str, summary: str) -> np.ndarray:
+    matrices = [_matrix(ends, estimator=estimator, summary=summary) for ends in samples]
+    return matrices[0] - matrices[1] if len(samples) == 2 else np.ptp(matrices, axis=0)
+
+
+def _paired_difference(a: Ends, b: Ends, *, estimator: str, summary: str) -> np.ndarray:
+    return _difference(*subjectwise.paired(a, b), estimator=estimator, summary=summary)

@@ -1,0 +1,97 @@
+"""Units that join two locations: the edges among regions, and those from seeds to every location."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from bids_isc.engine.sources import Source
+from bids_isc.engine.units import Coverage, Series, Units
+from bids_isc.execution.resources import FLOAT_BYTES
+from bids_isc.measures.isfc import edges
+from bids_isc.measures.series import presence
+from bids_isc.stats.subjectwise.isfc import Ends
+
+SERIES_COPIES = 12
+"""Series at one end of an edge are also held as spectra, stacked spectra and totals."""
+
+
+def _having_both(first: Sequence[np.ndarray], second: Sequence[np.ndarray], *, paired: bool) -> np.ndarray:
+    """Count the participants with data at both ends: (first's locations, second's). Each end has a chunk per sample."""
+    flags = []
+    for chunks in (first, second):
+        present = [presence(chunk) for chunk in chunks]
+        flags.append((np.all(present, axis=0) if paired else np.vstack(present)).astype(np.float32))
+    return (flags[0].T @ flags[1]).astype(np.int32)
+
+
+@dataclass(frozen=True)
+class _AllEdges:
+    def read(self, sources: Sequence[Source], coverage: Coverage) -> tuple[list[Ends], np.ndarray]:
+        chunks, _ = coverage.apply([source.chunk() for source in sources])
+        return [Ends(chunk, chunk) for chunk in chunks], edges(_having_both(chunks, chunks, paired=coverage.paired))
+
+
+class Edges(Units):
+    """The edges among some locations, in the order of `bids_isc.measures.isfc.edges`."""
+
+    def __init__(self, n_locations: int) -> None:
+        self.n_locations = n_locations
+        self.width = n_locations * (n_locations - 1) // 2
+
+    def __len__(self) -> int:
+        return self.width
+
+    def tasks(self) -> list[_AllEdges]:
+        return [_AllEdges()]
+
+    def task_bytes(self, n_rows: int) -> int:
+        return SERIES_COPIES * FLOAT_BYTES * n_rows * self.n_locations
+
+
+@dataclass(frozen=True, eq=False)
+class _Targets:
+    columns: slice
+    seeds: Sequence[np.ndarray]
+
+    def read(self, sources: Sequence[Source], coverage: Coverage) -> tuple[list[Ends], np.ndarray]:
+        # Arrays can reach a cluster's worker misaligned, and NumPy's products of those round differently.
+        seeds, _ = coverage.apply([np.require(chunk, requirements="A") for chunk in self.seeds])
+        targets, _ = coverage.apply([source.chunk(self.columns) for source in sources])
+        n = _having_both(targets, seeds, paired=coverage.paired).ravel()
+        return [Ends(*ends) for ends in zip(seeds, targets, strict=True)], n
+
+
+class SeedTargets(Units):
+    """The edges from each of a few seeds to every location. The seed varies fastest.
+
+    Parameters
+    ----------
+    targets : Series
+    n_seeds : int
+    seeds : sequence of (participants, time, seeds)
+        The seeds' chunk in each sample. A dry run leaves them out.
+    """
+
+    def __init__(self, targets: Series, n_seeds: int, seeds: Sequence[np.ndarray] = ()) -> None:
+        self.targets = targets
+        self.n_seeds = n_seeds
+        self.seeds = seeds
+        self.width = n_seeds * targets.width
+
+    def __len__(self) -> int:
+        return self.n_seeds * len(self.targets)
+
+    def tasks(self) -> list[_Targets]:
+        return [_Targets(task.columns, self.seeds) for task in self.targets.tasks()]
+
+    def task_bytes(self, n_rows: int) -> int:
+        return self.targets.task_bytes(n_rows)
+
+    def adjacency(self) -> sparse.sparray | None:
+        """Give the targets' neighbours within each seed's map, so that no cluster joins two maps."""
+        neighbours = self.targets.adjacency()
+        if neighbours is None:
+            return None
+        return sparse.kron(neighbours, sparse.eye_array(self.n_seeds, dtype=bool), "csr")

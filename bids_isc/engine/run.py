@@ -1,0 +1,203 @@
+"""Run a measure, a design and units through their test, and return one kind of result."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from bids_isc.engine.measure import Measure
+from bids_isc.engine.sources import Source
+from bids_isc.engine.units import Coverage, Task, Units, participants_needed
+from bids_isc.execution.executor import Executor
+from bids_isc.execution.store import Store
+from bids_isc.stats.base import Test, join
+from bids_isc.stats.builder import TestOptions
+from bids_isc.stats.designs import Design
+from bids_isc.stats.results import ChunkResult, Description, Effect, Inference, at_units
+
+Output = TypeVar("Output")
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What is computed, what is asked, and of which units. It needs no series, so a dry run can check it.
+
+    Attributes
+    ----------
+    measure : Measure
+    design : Design
+    units : Units
+    options : TestOptions
+    min_coverage : float
+        The share of each sample's participants that a unit needs.
+    """
+
+    measure: Measure
+    design: Design
+    units: Units
+    options: TestOptions = field(default_factory=TestOptions)
+    min_coverage: float = 0
+
+    @cached_property
+    def test(self) -> Test:
+        """The test, with its draws fixed. Reading this raises a `DesignError` if the parts do not go together."""
+        return self.measure.build_test(self.design, self.units, self.options)
+
+    @property
+    def coverage(self) -> Coverage:
+        needed = [participants_needed(size, self.min_coverage) for size in self.design.sizes]
+        return Coverage(tuple(needed if self.min_coverage else np.zeros(len(needed), int)), self.design.paired)
+
+    def task_bytes(self, n_rows: int) -> int:
+        """Bound the memory of one task, given all samples' participants times time points."""
+        test_bytes = self.test.working_bytes if self.options.tested or self.design.compares else 0
+        return self.units.task_bytes(n_rows) + self.measure.working_bytes(self.design, self.units) + test_bytes
+
+
+@dataclass(frozen=True, eq=False)
+class UnitTable:
+    """A table (rows, units) in scratch space, whose columns lie in the order in which the tasks took the units."""
+
+    store: Store
+    order: np.ndarray
+
+    def read(self, units: np.ndarray | None = None) -> np.ndarray:
+        """Read the columns of a few units, or of all."""
+        places = np.argsort(self.order)
+        if units is None:
+            return self.store.read()[:, places]
+        tiles, offsets = np.divmod(places[units], self.store.width)
+        columns = np.empty((self.store.rows, len(units)), np.float32)
+        for tile in np.unique(tiles):
+            columns[:, tiles == tile] = self.store.read(columns=self.store.tiles[tile])[:, offsets[tiles == tile]]
+        return columns
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The result of any analysis. Arrays have one value per unit.
+
+    Attributes
+    ----------
+    description : Description
+        The effect and the test in words, and the test's cautions.
+    effect : Effect
+    n : (units,)
+        The participants with data; in paired conditions, in all of them.
+    inference : Inference or None
+        None if the effect was not tested.
+    tables : mapping of str to UnitTable
+        The measure's further results.
+    """
+
+    description: Description
+    effect: Effect
+    n: np.ndarray
+    inference: Inference | None
+    tables: Mapping[str, UnitTable] = field(default_factory=dict)
+
+    def at(self, units: np.ndarray | slice) -> "Result":
+        """Keep or reorder some of the units. The corrections stay those of all, and the tables as they are."""
+        return replace(
+            self,
+            effect=Effect(*(values[units] for values in self.effect)),
+            n=self.n[units],
+            inference=at_units(self.inference, units) if self.inference else None,
+        )
+
+
+def run_test(plan: Plan, sources: Sequence[Source], executor: Executor, label: str = "") -> Result:
+    """Estimate a plan's effect at every unit and, unless its options say otherwise, test and correct it.
+
+    Parameters
+    ----------
+    plan : Plan
+    sources : sequence of Source
+        One for each sample of the design.
+    executor : Executor
+    label : str
+        Names the step in the log.
+
+    Examples
+    --------
+    >>> from bids_isc.engine.sources import Arrays
+    >>> from bids_isc.engine.temporal import TemporalISC
+    >>> from bids_isc.engine.units import Series
+    >>> from bids_isc.stats.designs import OneSample
+    >>> rng = np.random.default_rng(0)
+    >>> data = rng.normal(size=(8, 100, 2)) + rng.normal(size=(100, 1))
+    >>> plan = Plan(TemporalISC(), OneSample((8,), (100,)), Series(2, width=16), TestOptions(n_draws=99))
+    >>> run_test(plan, [Arrays.uncensored(data)], Executor.in_memory()).inference.p
+    array([0.01, 0.01])
+    """
+    test = plan.test
+    units = plan.units
+    order = np.arange(len(units)) if units.order is None else units.order
+    counts: list[np.ndarray] = []
+    stores: dict[str, Store] = {}
+
+    def without_tables() -> Iterator[ChunkResult]:
+        function = test.run if plan.options.tested else test.estimate
+        for result, n in map_plan(function, plan, sources, executor, label):
+            start = sum(map(len, counts))
+            counts.append(n if result.n is None else result.n)
+            for name, table in result.tables.items():
+                if name not in stores:
+                    stores[name] = executor.new_store(len(table), len(units), table.shape[1], f"the results of {label}")
+                stores[name].write(table, column=start)
+            yield replace(result, tables={})
+
+    inference = None
+    if plan.options.tested:
+        adjacency = units.adjacency() if test.correction.of_clusters else None
+        inference = test.finish(without_tables(), adjacency=adjacency)
+        description = inference.description
+        effect = Effect(inference.effect, inference.ci_low, inference.ci_high)
+    else:
+        description = replace(test.description, cautions=())
+        effect = join(without_tables()).effect
+    tables = {name: UnitTable(store, order) for name, store in stores.items()}
+    result = Result(description, effect, np.concatenate(counts), inference, tables)
+    return result if units.order is None else result.at(np.argsort(order))
+
+
+def map_plan(
+    function: Callable[..., Output], plan: Plan, sources: Sequence[Source], executor: Executor, label: str
+) -> Iterator[tuple[Output, np.ndarray]]:
+    """Call a picklable function on each task's chunks, as `run_test` reads them.
+
+    Yields its result, and the number of participants at each of the task's units.
+    """
+    task = partial(_on_chunks, function=function, sources=sources, coverage=plan.coverage)
+    return executor.map(task, plan.units.tasks(), label=label, task_bytes=plan.task_bytes(n_rows(sources)))
+
+
+def map_units(
+    function: Callable[..., Output],
+    units: Units,
+    sources: Sequence[Source],
+    executor: Executor,
+    label: str = "",
+    more_bytes: int = 0,
+) -> Iterator[Output]:
+    """Call a picklable function on each task's chunks, one per source, where there is no design.
+
+    The function may use `WORKING_COPIES` times the memory of its chunks, and `more_bytes` beyond that.
+    """
+    task = partial(_on_chunks, function=function, sources=sources, coverage=Coverage((0,)))
+    task_bytes = units.task_bytes(n_rows(sources)) + more_bytes
+    return (output for output, _ in executor.map(task, units.tasks(), label=label, task_bytes=task_bytes))
+
+
+def n_rows(sources: Sequence[Source]) -> int:
+    """Count the participants times the time points of all sources."""
+    return sum(source.shape[0] * source.shape[1] for source in sources)
+
+
+def _on_chunks(
+    task: Task, *, function: Callable[..., Any], sources: Sequence[Source], coverage: Coverage
+) -> tuple[Any, np.ndarray]:
+    chunks, n = task.read(sources, coverage)
+    return function(*chunks), n

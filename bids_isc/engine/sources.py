@@ -1,0 +1,54 @@
+"""Where the series of one sample come from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from bids_isc.measures.series import standardize
+
+
+class Source(Protocol):
+    """The series of some participants at some locations. It is small, and can be sent to any worker."""
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The numbers of participants, time points and locations."""
+
+    def chunk(self, columns: slice = ...) -> np.ndarray:
+        """Read consecutive locations, or all, as a chunk; see `bids_isc.measures.series`."""
+
+    def take(self, indices: np.ndarray) -> np.ndarray:
+        """Read any few locations as a chunk, in the order given."""
+
+
+@dataclass(frozen=True, eq=False)
+class Arrays:
+    """A `Source` in memory.
+
+    Attributes
+    ----------
+    series : sequence of (time, locations) arrays
+        One per participant. They are not copied, and are standardised when they are read.
+    censored : (participants, time) bool
+    """
+
+    series: Sequence[np.ndarray]
+    censored: np.ndarray
+
+    @classmethod
+    def uncensored(cls, data: np.ndarray) -> "Arrays":
+        """Wrap an array (participants, time, locations) in which every time point counts."""
+        return cls(list(data), np.zeros(data.shape[:2], bool))
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        n_times, n_locations = self.series[0].shape
+        return len(self.series), n_times, n_locations
+
+    def chunk(self, columns: slice = slice(None)) -> np.ndarray:
+        return standardize([series[:, columns] for series in self.series], self.censored)
+
+    def take(self, indices: np.ndarray) -> np.ndarray:
+        return standardize([series[:, indices] for series in self.series], self.censored)

@@ -1,1 +1,0 @@
-"""What the analyses of patterns, lags, bands and repeats share."""

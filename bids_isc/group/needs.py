@@ -1,0 +1,28 @@
+"""The memory and the scratch space that every job of the group level takes, whatever its analyses."""
+
+from __future__ import annotations
+
+from bids_isc.analyses.shared.steps import MemoryNeed
+from bids_isc.execution.workers import Workers
+from bids_isc.study import loading
+from bids_isc.study.study import Study
+
+_RESULT_BYTES = 300  # per location and condition: an effect, its interval and p-values, and their copies
+_FIGURE_BYTES = 40  # per point of the geometry and condition: the maps that the report keeps
+
+
+def held_bytes(study: Study) -> int:
+    """Bound the memory of the results and figures that are kept until the report is written."""
+    return len(study.conditions) * (_RESULT_BYTES * len(study.locations) + _FIGURE_BYTES * study.geometry.size)
+
+
+def of_every_job(study: Study) -> MemoryNeed:
+    """Give the largest task that even the checks of the data have: loading a participant, or working on a chunk."""
+    chunks = [study.units().task_bytes(condition.censored.size) for condition in study.conditions]
+    loads = [study.reader.loading_bytes(condition, study.locations) for condition in study.conditions]
+    return MemoryNeed("The group level", max(*chunks, *loads))
+
+
+def scratch_bytes(study: Study, workers: Workers) -> int:
+    """Give the scratch space of all conditions."""
+    return sum(loading.scratch_bytes(condition, study.locations, workers.cores) for condition in study.conditions)

@@ -1,0 +1,60 @@
+"""Put the findings of all steps together as the description of the group's report."""
+
+from __future__ import annotations
+
+from bids_isc.cautions import Code
+from bids_isc.group import sample
+from bids_isc.outputs.dataset import versions
+from bids_isc.participant.methods import cleaning_methods
+from bids_isc.participant.summary import SIMULATED
+from bids_isc.report import parts
+from bids_isc.results.findings import Findings
+from bids_isc.results.sections import threshold_sentences
+from bids_isc.settings import Settings
+from bids_isc.settings.loading import plain_values
+from bids_isc.study.study import Study
+from bids_isc.timeline.conditions import runs_in_use
+
+
+def describe(study: Study, settings: Settings, findings: Findings) -> parts.Report:
+    """Describe the report. Every caution is among its warnings, and also closes the methods text."""
+    dataset, _ = study.reader.stored()
+    records = [run.record for run in runs_in_use(study.conditions)]
+    # The paragraph on cleaning already says what the participant level really did.
+    for_methods = [caution.text for caution in findings.cautions if caution.code is not Code.PREPROCESSING]
+    return parts.Report(
+        title="Inter-subject correlation",
+        subtitle=f"Group analysis “{settings.name}”",
+        headlines=[*findings.headlines, *threshold_sentences(findings.tests)],
+        warnings=list(dict.fromkeys(caution.text for caution in findings.cautions)),
+        notices=[SIMULATED, *study.notices] if dataset.simulated else list(study.notices),
+        facts=_facts(study),
+        sections=findings.sections,
+        methods=[
+            *cleaning_methods(records, study.space, dataset.version),
+            parts.Method("paragraph"),
+            *sample.methods(study, settings),
+        ],
+        closing_methods=[
+            parts.Method("software", versions(dataset)),
+            parts.Method("paragraph"),
+            parts.Method("warnings", {"warnings": list(dict.fromkeys(for_methods))}),
+        ],
+        command=settings.command,
+        settings=plain_values(settings),
+        versions=versions(dataset),
+    )
+
+
+def _facts(study: Study) -> dict[str, str]:
+    participants = {subject for condition in study.conditions for subject in condition.participants}
+    if study.regions is None:
+        sizes = [study.covered(condition).sum() for condition in study.conditions]
+    else:
+        sizes = [len(study.regions)]
+    return {
+        "Participants": str(len(participants)),
+        "Time points": " + ".join(str(len(condition.times)) for condition in study.conditions),
+        study.locations.unit.capitalize(): " to ".join(f"{size:,}" for size in sorted({min(sizes), max(sizes)})),
+        "Space": str(study.space),
+    }

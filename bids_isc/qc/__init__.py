@@ -1,0 +1,1 @@
+"""Checks on the data behind a result. They flag, and never exclude."""

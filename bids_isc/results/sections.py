@@ -1,0 +1,185 @@
+"""An outcome in the report: its headline, the description of its test, and its sentences of the methods text."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+
+import numpy as np
+
+from bids_isc.cautions import Caution, Code
+from bids_isc.report import parts
+from bids_isc.results.findings import FinishedTest
+from bids_isc.results.layouts import Layout
+from bids_isc.results.outcome import Outcome
+from bids_isc.stats.designs import Covariate
+from bids_isc.stats.results import Inference
+
+_P_BINS, _STATISTIC_BINS = 20, 60
+
+
+def peak_of(outcome: Outcome) -> int | None:
+    """Find the significant unit with the largest effect; None if none is significant."""
+    if not outcome.significant.any():
+        return None
+    sizes = np.abs(outcome.effect) if outcome.signed else outcome.effect
+    return int(np.argmax(np.where(outcome.significant, sizes, -np.inf)))
+
+
+def headline(outcome: Outcome, layout: Layout) -> str:
+    """Say in one sentence what was found, and where its peak lies."""
+    title = outcome.hypothesis.title
+    effect = outcome.effect
+    inference = outcome.result.inference
+    if np.isnan(effect).all():
+        return f"{title}: none of the {layout.noun} has enough data for {outcome.measure.name}."
+    if inference is None:
+        span = f"{np.nanmin(effect):.2g} to {np.nanmax(effect):.2g}"
+        return f"{title}: the {outcome.result.description.effect} runs from {span}; it was not tested."
+    n_significant = np.count_nonzero(outcome.significant)
+    subject = outcome.hypothesis.design.subject.format(measure=outcome.measure.name)
+    sentence = (
+        f"{title}: {subject} is significant in {n_significant:,} of {np.isfinite(inference.p).sum():,} {layout.noun}"
+    )
+    peak = peak_of(outcome)
+    if peak is None:
+        return f"{sentence}."
+    if outcome.signed:
+        n_positive = np.count_nonzero(outcome.significant & (effect > 0))
+        sentence += f" ({n_positive:,} positive, {n_significant - n_positive:,} negative)"
+    value = f"{effect[peak]:.2g}" if outcome.hypothesis.design.compares else f"r = {effect[peak]:.2f}"
+    return f"{sentence}, with a peak of {value} {layout.place(peak)}".rstrip() + "."
+
+
+def lead(outcome: Outcome) -> str:
+    """Say what the section's effect is, and whom it rests on."""
+    samples = outcome.hypothesis.samples
+    design = outcome.hypothesis.design
+    effect = outcome.result.description.effect
+    if design.paired:
+        return f"The {effect}, in the {design.sizes[0]} participants who have {'both' if len(samples) == 2 else 'all'}."
+    if design.compares and len(samples) > 1:
+        sizes = " and ".join(f"{len(sample.participants)} ({sample.name})" for sample in samples)
+        return f"The {effect}, from {sizes} participants."
+    return f"The {effect}, from {design.sizes[0]} participants."
+
+
+def test_parts(outcome: Outcome) -> list[parts.Part]:
+    """Describe the test and show its null, if there is one."""
+    inference = outcome.result.inference
+    if inference is None:
+        return []
+    description = inference.description
+    items = {"Test": f"{description.title}, {description.sides}-sided", "Statistic": description.statistic}
+    if description.n_draws:
+        count = f"{description.n_draws:,}"
+        items["Permutations or surrogates"] = f"{count} (all there are)" if description.exact else count
+        items["Smallest possible p"] = f"{1 / (description.n_draws + 1):.2g}"
+    items["Family-wise p by"] = description.familywise
+    items["Threshold"] = outcome.threshold.words
+    caption = "How p was found, and what is significant. The manual has each test's measured false-positive rate."
+    facts = parts.Facts(title="Test", caption=caption, items=items)
+    if np.isnan(inference.p).all():
+        return [facts]
+    return [facts, _p_values(inference) if inference.null_sample is None else _null_distribution(inference)]
+
+
+def _p_values(inference: Inference) -> parts.Histograms:
+    edges = np.linspace(0, 1, _P_BINS + 1)
+    return parts.Histograms(
+        title="p-values",
+        caption="Without an effect, p is spread evenly; effects pile up at the left. A rise towards 1 means that "
+        "the test is conservative, as tests over participants are where there is no ISC.",
+        edges=edges,
+        observed=np.histogram(inference.p[np.isfinite(inference.p)], edges)[0],
+        null=np.ones(_P_BINS),
+        x_label="Uncorrected p",
+    )
+
+
+def _null_distribution(inference: Inference) -> parts.Histograms:
+    assert inference.null_sample is not None
+    observed = inference.statistic[np.isfinite(inference.statistic)]
+    edges = np.histogram_bin_edges(np.concatenate([observed, inference.null_sample]), _STATISTIC_BINS)
+    marks = {}
+    if inference.maxima is not None and np.isfinite(inference.maxima).any():
+        critical = float(np.quantile(inference.maxima[np.isfinite(inference.maxima)], 0.95))
+        marks["Family-wise 0.05"] = critical
+        if inference.description.sides == "two":
+            marks["Family-wise 0.05 (negative)"] = -critical
+    return parts.Histograms(
+        title="Null distribution",
+        caption="The statistic in the data, and in a sample of the permutations or surrogates. Effects lie in a tail. "
+        "If the whole distribution has moved, something acts everywhere, such as a global signal or motion.",
+        edges=edges,
+        observed=np.histogram(observed, edges)[0],
+        null=np.histogram(inference.null_sample, edges)[0],
+        x_label=inference.description.statistic,
+        marks=marks,
+    )
+
+
+def participants_at_peak(outcome: Outcome, values: Sequence[np.ndarray], place: str) -> parts.Part:
+    """Show the data behind a comparison's peak, given each sample's leave-one-out values there."""
+    hypothesis = outcome.hypothesis
+    title = f"Participants at the peak, {place}" if place else "Participants at the peak"
+    caption = "The peak was picked by this effect, so the picture overstates it. Look for a few who carry it alone."
+    y_label = f"Leave-one-out {outcome.measure.name}"
+    design = hypothesis.design
+    if isinstance(design, Covariate):
+        return parts.Scatter(
+            title=title,
+            caption=caption,
+            x=design.scores[:, design.column],
+            y=values[0],
+            x_label=hypothesis.details["Covariate"],
+            y_label=y_label,
+            labels=hypothesis.samples[0].participants,
+            trend=True,
+        )
+    series = {sample.name: column for sample, column in zip(hypothesis.samples, values, strict=True)}
+    return parts.Dots(title=title, caption=caption, series=series, y_label=y_label, strips=True, paired=design.paired)
+
+
+def design_methods(outcome: Outcome, cautions: Sequence[Caution]) -> Iterator[parts.Method]:
+    """Yield the sentences on what was asked, and on its interval and its test."""
+    hypothesis = outcome.hypothesis
+    description = outcome.result.description
+    sizes = {sample.name: len(sample.participants) for sample in hypothesis.samples}
+    values = {
+        "measure": outcome.measure.name,
+        "whitened": outcome.measure.whitened,
+        "design": hypothesis.design.name,
+        "suite": description.design,
+        "estimator": hypothesis.options.estimator,
+        "summary": hypothesis.options.summary,
+        "samples": sizes,
+        "details": hypothesis.details,
+        "test": description.name,
+        "statistic": description.statistic,
+        "sides": description.sides,
+        "draws": description.n_draws,
+        "exact": description.exact,
+        "inflated": any(caution.code is Code.INFLATED_ERROR_RATE for caution in cautions),
+    }
+    yield parts.Method("design", values)
+    if not np.isnan(outcome.result.effect.low).all():
+        yield parts.Method("interval", values)
+    if outcome.tested:
+        yield parts.Method("test", values)
+
+
+def correction_methods(tests: Sequence[FinishedTest]) -> Iterator[parts.Method]:
+    """Yield the sentences on the threshold that an analysis's tests share, once for each kind of units."""
+    for units in dict.fromkeys(test.units for test in tests):
+        alike = [test for test in tests if test.units == units]
+        values = asdict(alike[0].threshold)
+        values["unit"] = units
+        values["several"] = len(alike) > 1
+        values["familywise"] = sorted({test.description.familywise for test in alike})
+        yield parts.Method("correction", values)
+
+
+def threshold_sentences(tests: Sequence[FinishedTest]) -> list[str]:
+    """Say what the headlines' counts rest on."""
+    return sorted({f"Threshold: {test.threshold.words}." for test in tests})

@@ -1,0 +1,251 @@
+"""The shape that every test has: run on each chunk of units, then finish over all of them.
+
+A test is put together from module-level functions, bound to their options by `functools.partial`. So it can be
+pickled, and since it keeps no state, threads can share it.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from bids_isc.cautions import Caution
+from bids_isc.measures.lanes import WIDTH
+from bids_isc.measures.series import autocorrelation, batches
+from bids_isc.stats import calibration, clusters, corrections
+from bids_isc.stats.accumulator import NullAccumulator
+from bids_isc.stats.results import ChunkResult, Correction, Description, Effect, Inference
+
+Prepare = Callable[[Sequence[Any], int], Iterator[Sequence[Any]]]
+"""Takes one chunk per sample and a test's cost, and yields the inputs of the test's functions, some units at a time."""
+
+_NULL_SAMPLE = 20_000
+_BATCH_BYTES = 64 * 2**20  # the tables of one batch of units, and their copies
+_BYTES_PER_ENTRY = 64  # of a table for a single unit, with its copies
+_BYTES_PER_DRAW = 32  # at each location of a tile
+
+
+def narrow_chunks(chunks: Sequence[np.ndarray], cost: int) -> Iterator[list[np.ndarray]]:
+    """Cut chunks into batches of locations that fit into the memory at `cost` numbers each."""
+    for part in batches(chunks[0].shape[2], cost):
+        yield [np.ascontiguousarray(chunk[..., part]) for chunk in chunks]
+
+
+def whole_chunks(chunks: Sequence[Any], cost: int) -> Iterator[Sequence[Any]]:
+    """Hand chunks on as they are, to functions that bound their own memory."""
+    yield chunks
+
+
+@dataclass(frozen=True, kw_only=True)
+class Test(ABC):
+    """A test whose draws are already fixed.
+
+    Attributes
+    ----------
+    description : Description
+    correction : Correction
+    effect : callable
+        Takes what `prepare` yields, and returns an `Effect`.
+    cost : int
+        The size, per unit, of the largest table that its functions make.
+    prepare : callable
+        See `Prepare`.
+    segments : tuple of int
+        For a null in time, the lengths of the segments.
+    if_short : tuple of Caution
+        What to add if the segments turn out too short for the data's autocorrelation.
+    tables : callable, optional
+        Takes what `prepare` yields, and returns further results by name, each (rows, units).
+    """
+
+    __test__ = False  # not one of pytest's
+
+    description: Description
+    correction: Correction
+    effect: Callable[..., Effect]
+    cost: int = 1
+    prepare: Prepare = narrow_chunks
+    segments: tuple[int, ...] = ()
+    if_short: tuple[Caution, ...] = ()
+    tables: Callable[..., Mapping[str, np.ndarray]] | None = None
+
+    def estimate(self, *chunks: Any) -> ChunkResult:
+        """Estimate the effect in one chunk per sample, without testing it."""
+        return join(self._in_batches(self._estimate, chunks))
+
+    def run(self, *chunks: Any) -> ChunkResult:
+        """Estimate and test the effect in one chunk per sample. This uses one thread."""
+        result = join(self._in_batches(self._run, chunks))
+        if self.segments and result.autocorrelation is None:
+            series = chunks[0] if isinstance(chunks[0], np.ndarray) else chunks[0].series
+            result = replace(result, autocorrelation=autocorrelation(series))
+        return result
+
+    @property
+    def working_bytes(self) -> int:
+        """A bound on the memory that `run` takes beyond copies of its chunks."""
+        return _BATCH_BYTES + _BYTES_PER_ENTRY * self.cost
+
+    def finish(self, results: Iterable[ChunkResult], *, adjacency: sparse.sparray | None = None) -> Inference:
+        """Join the results of all chunks, in the order of their units, and correct for the number of units.
+
+        Clusters need `adjacency`, a sparse matrix (units, units) that is non-zero between neighbours.
+        """
+        whole, description = self._complete(join(results))
+        if whole.autocorrelation is not None and self._too_short(whole.autocorrelation):
+            description = description.warning_of(*self.if_short)
+        return _corrected(description, whole, self.correction, adjacency)
+
+    def _in_batches(self, function: Callable[..., ChunkResult], chunks: Sequence[Any]) -> Iterator[ChunkResult]:
+        for inputs in self.prepare(chunks, self.cost):
+            result = function(*inputs)
+            yield replace(result, tables=self.tables(*inputs)) if self.tables else result
+
+    def _estimate(self, *inputs: Any) -> ChunkResult:
+        return ChunkResult.untested(self.effect(*inputs))
+
+    @abstractmethod
+    def _run(self, *inputs: Any) -> ChunkResult:
+        """Estimate and test one batch of units."""
+
+    def _too_short(self, lag_one: np.ndarray) -> bool:
+        """Tell whether `if_short` applies to series with this autocorrelation at lag 1, (locations,)."""
+        return calibration.are_short(self.segments, lag_one)
+
+    def _complete(self, whole: ChunkResult) -> tuple[ChunkResult, Description]:
+        """Work out what needs the results of all chunks."""
+        return whole, self.description
+
+    def _ranked(self, tables: Iterable[np.ndarray], effect: Effect) -> ChunkResult:
+        """Rank the data among the draws. The tables (rows, units) hold the data's statistic and then each draw's."""
+        tables = iter(tables)
+        sides = self.description.sides
+        excursions = None
+        if self.correction.of_clusters:
+            first = np.concatenate(list(tables))
+            excursions = clusters.excursions(first, self.correction.cluster_p, sides)
+        else:
+            first = next(tables)
+        accumulator = NullAccumulator(first[0], self.description.n_draws, sides)
+        accumulator.add(first[1:])
+        for table in tables:
+            accumulator.add(table)
+        return accumulator.result(effect, excursions)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parametric(Test):
+    """A test that reads p from a distribution. `evaluate` takes the inputs, and returns the statistic and p."""
+
+    evaluate: Callable[..., Any]
+
+    def _run(self, *inputs: Any) -> ChunkResult:
+        statistic, p = self.evaluate(*inputs)
+        return ChunkResult(self.effect(*inputs), statistic, p)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Resampled(Test):
+    """A test that ranks the data among permutations or surrogates.
+
+    `statistics` takes the inputs, and returns (1 + draws, units): the observed statistic, then that of each draw.
+    """
+
+    statistics: Callable[..., np.ndarray]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "cost", max(self.cost, min(self.description.n_draws, 2**20 // WIDTH)))
+
+    @property
+    def working_bytes(self) -> int:
+        return super().working_bytes + _BYTES_PER_DRAW * WIDTH * self.description.n_draws
+
+    def _run(self, *inputs: Any) -> ChunkResult:
+        return self._ranked([self.statistics(*inputs)], self.effect(*inputs))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Streamed(Test):
+    """A resampled test of so many units that `statistics` yields its table a few rows at a time."""
+
+    statistics: Callable[..., Iterable[np.ndarray]]
+
+    def _run(self, *inputs: Any) -> ChunkResult:
+        return self._ranked(self.statistics(*inputs), self.effect(*inputs))
+
+
+def join(results: Iterable[ChunkResult]) -> ChunkResult:
+    """Join the results of consecutive chunks into the result of one. They are taken one at a time and let go."""
+    kept: list[ChunkResult] = []
+    maxima = None
+    histogram = None
+    sample = np.zeros(0, np.float32)
+    stride = 1
+    for result in results:
+        kept.append(replace(result, maxima=None, null_sample=None, histogram=None))
+        if result.maxima is not None:
+            maxima = result.maxima if maxima is None else np.maximum(maxima, result.maxima)
+        if result.histogram is not None:
+            histogram = result.histogram if histogram is None else histogram + result.histogram
+        if result.null_sample is not None:
+            sample = np.concatenate([sample, result.null_sample[::stride]])
+            if len(sample) > _NULL_SAMPLE:
+                sample = sample[::2].copy()
+                stride *= 2
+    excursions = [result.excursions for result in kept if result.excursions is not None]
+    autocorrelations = [result.autocorrelation for result in kept if result.autocorrelation is not None]
+    counts = [result.n for result in kept if result.n is not None]
+    effects = [result.effect for result in kept]
+    return ChunkResult(
+        effect=Effect(*(np.concatenate(parts, dtype=float) for parts in zip(*effects, strict=True))),
+        statistic=np.concatenate([result.statistic for result in kept], dtype=float),
+        p=np.concatenate([result.p for result in kept], dtype=float),
+        maxima=maxima,
+        null_sample=sample if len(sample) else None,
+        excursions=clusters.join(excursions, [len(result.p) for result in kept]) if excursions else None,
+        histogram=histogram,
+        autocorrelation=np.concatenate(autocorrelations) if autocorrelations else None,
+        n=np.concatenate(counts) if counts else None,
+        tables={name: np.hstack([result.tables[name] for result in kept]) for name in kept[0].tables},
+    )
+
+
+def _corrected(
+    description: Description, whole: ChunkResult, correction: Correction, adjacency: sparse.sparray | None
+) -> Inference:
+    """Correct the results at all units for their number."""
+    p = np.where(np.isnan(whole.effect.value), np.nan, whole.p)
+    statistic = np.where(np.isnan(p), np.nan, whole.statistic)
+    adjusted = {"none": p, "fdr": corrections.fdr(p), "bonferroni": corrections.bonferroni(p)}
+    adjusted["fwe"] = adjusted["bonferroni"]
+    if whole.maxima is not None:
+        observed = np.abs(statistic) if description.sides == "two" else statistic
+        adjusted["fwe"] = np.maximum(corrections.max_statistic(observed, whole.maxima), p)
+    if correction.of_clusters:
+        if whole.excursions is None or adjacency is None or adjacency.shape != (len(p), len(p)):
+            raise ValueError(f"Testing clusters needs a sparse adjacency matrix of {len(p)} by {len(p)} locations.")
+        corrected = clusters.cluster_p(whole.excursions, description.n_draws, adjacency, correction.name)
+        corrected[np.isnan(p)] = np.nan
+    elif correction.name == "fdr-by":
+        corrected = corrections.fdr(p, any_dependence=True)
+    else:
+        corrected = adjusted[correction.name]
+    if whole.maxima is not None:
+        description = description.warning_of(*calibration.too_few_draws(description, correction, p, corrected))
+    return Inference(
+        effect=whole.effect.value,
+        ci_low=whole.effect.low,
+        ci_high=whole.effect.high,
+        statistic=statistic,
+        p=p,
+        p_fdr=adjusted["fdr"],
+        p_fwe=adjusted["fwe"],
+        p_corrected=corrected,
+        z=corrections.z_scores(p, statistic, description.sides),
+        description=description,
+        maxima=whole.maxima,
+        null_sample=whole.null_sample,
+    )

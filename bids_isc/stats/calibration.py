@@ -1,0 +1,163 @@
+"""The cautions that go with a test. The rates they quote are read from the last run of the calibration."""
+
+import json
+import math
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from bids_isc.cautions import Caution, Code
+from bids_isc.stats.catalogue import CORRECTIONS, SUBJECTS, TESTS, default_test
+from bids_isc.stats.results import Correction, Description
+
+RATES_FILE = Path(__file__).with_name("measured_rates.json")
+"""For each test, the settings with an inflated false-positive rate. Written by ``benchmarks/calibration.py``."""
+
+SHORT = "short segments"
+OWN_RESPONSES = "responses of their own"
+
+_SHORTEST_SEGMENT = 20
+_SHORTEST_FOR_LAGS = 40  # the search over lags has an inflated rate in segments of 20 to 30 volumes, but not of 40
+_FEWEST_INDEPENDENT_POINTS = 12
+
+
+@cache
+def _measured() -> dict[str, dict[str, dict[str, list[dict]]]]:
+    return json.loads(RATES_FILE.read_text(encoding="utf-8"))
+
+
+def _worst_rates(suite: str, test: str, variant: str, circumstances: set[str]) -> dict[str, dict]:
+    """Find the worst failure of each kind of rate, among the settings that had no other than these circumstances."""
+    rows = _measured().get(suite, {}).get(test, {})
+    worst: dict[str, dict] = {}
+    for failure in rows.get(variant, next(iter(rows.values()), [])):
+        kind = failure["measure"]
+        if set(failure["circumstances"]) <= circumstances and failure["rate"] > worst.get(kind, {"rate": 0})["rate"]:
+            worst[kind] = failure
+    return worst
+
+
+def _in_words(worst: dict[str, dict]) -> str:
+    phrases = [
+        f"up to {worst[kind]['rate']:.1%} of {what} <= 0.05 ({worst[kind]['setting']})"
+        for kind, what in (("0.05", "locations had p"), ("familywise", "maps had a family-wise p"))
+        if kind in worst
+    ]
+    return f"In simulations without an effect, where 5% is right, {', and '.join(phrases)}."
+
+
+def error_rate(suite: str, test: str, variant: str, sizes: Sequence[int]) -> tuple[Caution, ...]:
+    """Warn if a test had an inflated false-positive rate in the calibration, in general or with groups like these.
+
+    Parameters
+    ----------
+    suite, test : str
+    variant : str
+        The estimator or model. One that has no row of its own in the calibration takes the test's first row.
+    sizes : sequence of int
+        The participants in each group.
+    """
+    worst = _worst_rates(suite, test, variant, circumstances(sizes))
+    if not worst:
+        return ()
+    message = f"The {TESTS[suite][test].title} has an inflated false-positive rate. {_in_words(worst)}"
+    if test != default_test(suite):
+        message += f" The default for {SUBJECTS[suite]} is {default_test(suite)}."
+    return (Caution(Code.INFLATED_ERROR_RATE, message),)
+
+
+def circumstances(sizes: Sequence[int]) -> set[str]:
+    """Name what a caution may depend on, given the size of each group."""
+    holds = {"few participants": min(sizes) < 10, "unequal groups": max(sizes) > 1.25 * min(sizes)}
+    return {name for name, true in holds.items() if true}
+
+
+def are_short(segments: Sequence[int], lag_one: np.ndarray) -> bool:
+    """Tell whether segments that hold a quarter of the time points are too short for a null of surrogates.
+
+    Surrogates treat a segment as a circle, which it resembles only if it is much longer than its autocorrelation
+    lasts. The calibration fails once length * (1 - autocorrelation at lag 1) falls below about 12. A segment counts as
+    short if that happens at a tenth of the locations, or if its length is under 20.
+    """
+    known = lag_one[~np.isnan(lag_one)]
+    high = np.quantile(known, 0.9) if len(known) else 0
+    short = [
+        length for length in segments if length < _SHORTEST_SEGMENT or length * (1 - high) < _FEWEST_INDEPENDENT_POINTS
+    ]
+    return 4 * sum(short) >= sum(segments)
+
+
+def are_short_for_lags(segments: Sequence[int], lag_one: np.ndarray) -> bool:
+    """Apply the stricter rule of the measures other than ISC, which the search over lags sets."""
+    n_in_short = sum(length for length in segments if length < _SHORTEST_FOR_LAGS)
+    return 4 * n_in_short >= sum(segments) or are_short(segments, lag_one)
+
+
+def are_short_events(lag_one: np.ndarray) -> bool:
+    """Tell whether events are so short that, at most locations, their means still resemble their neighbours'."""
+    return bool(2 * (lag_one > 0).sum() > np.isfinite(lag_one).sum())
+
+
+def short_segments(suite: str, test: str, variant: str, what: str = "segments") -> tuple[Caution, ...]:
+    """Give the caution for segments or events that are short, unless the test did no worse with them."""
+    worst = _worst_rates(suite, test, variant, {SHORT})
+    if worst == _worst_rates(suite, test, variant, set()):
+        return ()
+    message = (
+        f"The {what} are short for the series' autocorrelation, and the {TESTS[suite][test].title} then has an "
+        f"inflated false-positive rate. {_in_words(worst)}"
+    )
+    if other := {"one-sample": "signflip with the estimator pairwise", "isfc": "jackknife"}.get(suite):
+        message += f" The test {other} does not depend on their length."
+    return (Caution(Code.INFLATED_ERROR_RATE, message),)
+
+
+def own_responses(suite: str, test: str, variant: str) -> tuple[Caution, ...]:
+    """Give the caution for groups that turn out to respond differently, if the test did worse with such groups."""
+    worst = _worst_rates(suite, test, variant, {OWN_RESPONSES})
+    if worst == _worst_rates(suite, test, variant, set()):
+        return ()
+    message = (
+        f"The groups respond differently at many significant locations. The {TESTS[suite][test].title} then has an "
+        f"inflated false-positive rate, even if their ISC is equally high. {_in_words(worst)} The test jackknife does "
+        "not depend on this."
+    )
+    return (Caution(Code.INFLATED_ERROR_RATE, message),)
+
+
+def unequal_lengths(lengths: Sequence[int]) -> tuple[Caution, ...]:
+    """Warn if one of the series that are compared is more than a quarter longer than another."""
+    if max(lengths) <= 1.25 * min(lengths):
+        return ()
+    message = (
+        f"The stimuli differ much in length ({min(lengths)} and {max(lengths)} volumes). The shorter one has noisier "
+        "ISC and holds less of the slow responses, so a difference may come from length alone."
+    )
+    return (Caution(Code.CONFOUNDED, message),)
+
+
+def too_few_draws(
+    description: Description, correction: Correction, p: np.ndarray, corrected: np.ndarray
+) -> tuple[Caution, ...]:
+    """Warn if the smallest p that the draws allow keeps locations from being significant after the correction."""
+    floor = 1 / (description.n_draws + 1)
+    n_tested = np.count_nonzero(~np.isnan(p))
+    factors = {"bonferroni": n_tested, "fdr": n_tested, "fdr-by": n_tested * np.sum(1 / np.arange(1, n_tested + 1))}
+    held_back = correction.name in factors and np.any((p <= floor) & (corrected > correction.alpha))
+    impossible = floor * (n_tested if correction.name == "bonferroni" else 1) > correction.alpha
+    if correction.name == "none" or not (held_back or impossible):
+        return ()
+    enough = math.ceil(factors.get(correction.name, 1) / correction.alpha)
+    remedy = f"For a single location to be significant, it takes {enough:,} draws."
+    if description.exact:
+        remedy = "These are all the permutations there are, so only more data would help."
+    elif correction.name in factors:
+        remedy += " The correction fwe needs far fewer."
+    outcome = "No location can be" if impossible else "Locations that reach it are still not"
+    message = (
+        f"With {description.n_draws:,} permutations or surrogates, the smallest possible p is {floor:.2g}. {outcome} "
+        f"significant at {correction.alpha:g}, {CORRECTIONS[correction.name]}. {remedy}"
+    )
+    return (Caution(Code.TOO_FEW_DRAWS, message),)

@@ -1,0 +1,74 @@
+"""Cluster extent and mass by resampling (Bullmore et al. 1999; Nichols and Holmes 2002).
+
+The data and every draw go through the same steps, so the test is as exact as its draws are.
+"""
+
+import numpy as np
+from scipy import sparse, special
+from scipy.sparse.csgraph import connected_components
+
+from bids_isc.stats.corrections import max_statistic
+from bids_isc.stats.results import Excursions
+
+
+def excursions(statistics: np.ndarray, threshold: float, sides: str) -> Excursions:
+    """Keep the entries of a (1 + draws, locations) table that may form clusters.
+
+    Each location is put on the scale of its own null (its mean and standard deviation over the data and the
+    draws), and `threshold` is a tail probability of the normal distribution on that scale.
+    """
+    valid = np.isfinite(statistics) & np.isfinite(statistics[0])
+    count = np.maximum(valid.sum(axis=0), 1)
+    heights = np.where(valid, statistics, 0)
+    heights -= valid * (heights.sum(axis=0, dtype=float) / count).astype(heights.dtype)
+    heights /= np.sqrt(np.maximum(np.square(heights).sum(axis=0, dtype=float) / count, 1e-12))
+    if sides == "two":
+        draw, location = np.nonzero(np.abs(heights) > -special.ndtri(threshold / 2))
+    else:
+        draw, location = np.nonzero(heights > -special.ndtri(threshold))
+    return Excursions(draw.astype(np.int32), location.astype(np.int32), heights[draw, location].astype(np.float32))
+
+
+def join(parts: list[Excursions], widths: list[int]) -> Excursions:
+    """Join the excursions of consecutive chunks of the given widths."""
+    starts = np.cumsum([0, *widths[:-1]], dtype=np.int32)
+    moved = [part._replace(location=part.location + start) for part, start in zip(parts, starts, strict=True)]
+    return Excursions(*(np.concatenate(field) for field in zip(*moved, strict=True)))
+
+
+def label(locations: np.ndarray, signs: np.ndarray, adjacency: sparse.csr_array) -> np.ndarray:
+    """Number the clusters among `locations`, from 0: neighbours belong together if their `signs` agree."""
+    edges = adjacency[locations][:, locations].tocoo()
+    edges.data = (edges.data != 0) & (signs[edges.row] == signs[edges.col])
+    edges.eliminate_zeros()
+    return connected_components(edges, directed=False)[1]
+
+
+def cluster_p(found: Excursions, n_draws: int, adjacency: sparse.sparray, statistic: str) -> np.ndarray:
+    """Family-wise p of the cluster around each location, and 1 outside clusters.
+
+    Parameters
+    ----------
+    found : Excursions
+        Of all locations.
+    n_draws : int
+    adjacency : (locations, locations) sparse
+        Non-zero between neighbours.
+    statistic : {"cluster-extent", "cluster-mass"}
+        A cluster's number of locations, or the sum of their heights.
+    """
+    adjacency = sparse.csr_array(adjacency)
+    order = np.argsort(found.draw, kind="stable")
+    per_draw = np.split(order, np.searchsorted(found.draw[order], np.arange(1, n_draws + 1)))
+
+    def sizes(entries: np.ndarray) -> np.ndarray:
+        if not len(entries):
+            return np.zeros(0)
+        heights = found.height[entries]
+        labels = label(found.location[entries], heights > 0, adjacency)
+        return np.bincount(labels, np.abs(heights) if statistic == "cluster-mass" else None)[labels].astype(float)
+
+    largest = np.array([sizes(entries).max(initial=0) for entries in per_draw[1:]])
+    p = np.ones(adjacency.shape[0])
+    p[found.location[per_draw[0]]] = max_statistic(sizes(per_draw[0]), largest)
+    return p

@@ -1,0 +1,162 @@
+"""What can be asked of a measure. A design is plain data: it holds sizes and labels, and no series."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A question about one or more samples, each of which is some participants' series in one condition.
+
+    Attributes
+    ----------
+    sizes : tuple of int
+        The number of participants in each sample.
+    lengths : tuple of int
+        The number of time points in each sample.
+    name : str
+        The design's name in sidecars and in `bids_isc.stats.catalogue`.
+    compares : bool
+        Whether the effect is a difference or a slope, and not the measure itself.
+    paired : bool
+        Whether the samples hold the same participants, who count at a unit only with data in all.
+    uses_estimator : bool
+        Whether the effect depends on the estimator and the summary.
+    subject : str
+        What is significant or not, with a place for the measure's name.
+    """
+
+    name: ClassVar[str]
+    compares: ClassVar[bool] = False
+    paired: ClassVar[bool] = False
+    uses_estimator: ClassVar[bool] = True
+    subject: ClassVar[str] = "{measure}"
+
+    sizes: tuple[int, ...]
+    lengths: tuple[int, ...]
+
+    @property
+    def n_times(self) -> int:
+        """The number of time points in the longest sample."""
+        return max(self.lengths)
+
+
+@dataclass(frozen=True, eq=False)
+class InTime(Design):
+    """A design whose null is that series do not line up in time.
+
+    Its `lengths` are those of the segments that the one time axis of its samples was joined from. Surrogates stay
+    within them.
+    """
+
+    @property
+    def segments(self) -> tuple[int, ...]:
+        return self.lengths
+
+    @property
+    def n_times(self) -> int:
+        return sum(self.lengths)
+
+
+@dataclass(frozen=True, eq=False)
+class OneSample(InTime):
+    """Is the measure more than chance within one sample?"""
+
+    name = "one-sample"
+
+
+@dataclass(frozen=True, eq=False)
+class TwoSets(InTime):
+    """Does a first sample respond like a second one, such as a speaker or another condition?"""
+
+    name = "two-sets"
+
+
+@dataclass(frozen=True, eq=False)
+class Repeats(InTime):
+    """Does each participant's first presentation resemble their own second?"""
+
+    name = "repeats"
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions(Design):
+    """Does the measure differ between two conditions of the same participants?"""
+
+    name = "conditions"
+    subject = "the difference in {measure}"
+    compares = True
+    paired = True
+
+
+@dataclass(frozen=True, eq=False)
+class Groups(Design):
+    """Does the measure differ between groups with one stimulus: the first minus the second, or among more?
+
+    Attributes
+    ----------
+    exchangeability_blocks : (participants,), optional
+        What permutations must respect, group after group; see `bids_isc.stats.subjectwise.permutation`.
+    covariates : (participants, covariates), optional
+        What the mixed model adjusts its test for, group after group. The effect is not adjusted.
+    """
+
+    name = "groups"
+    subject = "the difference in {measure}"
+    compares = True
+
+    exchangeability_blocks: np.ndarray | None = None
+    covariates: np.ndarray | None = None
+
+    @property
+    def labels(self) -> np.ndarray:
+        """Each participant's group, from 0."""
+        return np.repeat(np.arange(len(self.sizes), dtype=np.int16), self.sizes)
+
+
+@dataclass(frozen=True, eq=False)
+class Stimuli(Groups):
+    """Does the measure differ between groups that got different stimuli?
+
+    A pair across groups then means nothing, and computing the measure again in mixed groups would give a wrong null.
+    So the tests use the pairs within groups only.
+    """
+
+    name = "stimuli"
+
+
+@dataclass(frozen=True, eq=False)
+class WithinBetween(Groups):
+    """Are pairs within a group more alike than pairs between groups?"""
+
+    name = "within-between"
+
+
+@dataclass(frozen=True, eq=False)
+class Covariate(Design):
+    """Is the measure related to a score of each participant?
+
+    Attributes
+    ----------
+    scores : (participants, covariates)
+    column : int
+        The covariate that is tested. The mixed model adjusts for the others, and the other tests do not.
+    similarity : {"nearest", "annakarenina"}
+        The model of the Mantel test.
+    labels : (participants,) int, optional
+        Groups, from 0, that the mixed model adjusts for.
+    exchangeability_blocks : (participants,), optional
+    """
+
+    name = "covariate"
+    subject = "the relation to {measure}"
+    uses_estimator = False
+    compares = True
+
+    scores: np.ndarray
+    column: int = 0
+    similarity: str = "nearest"
+    labels: np.ndarray | None = None
+    exchangeability_blocks: np.ndarray | None = None

@@ -1,0 +1,224 @@
+"""Build the test that compares a measure between conditions or groups, or relates it to a score.
+
+These work on `Pairs`, so they serve every measure that has a value per pair of participants.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from bids_isc.measures.pairs import Pairs, shared_participants
+from bids_isc.stats import calibration, catalogue
+from bids_isc.stats.base import Test
+from bids_isc.stats.builder import Builder, TestOptions
+from bids_isc.stats.catalogue import DesignError
+from bids_isc.stats.designs import Conditions, Covariate, Design, Groups, Stimuli, WithinBetween
+from bids_isc.stats.results import Effect
+from bids_isc.stats.subjectwise import conditions, covariates, effects, groups, mixed
+from bids_isc.stats.subjectwise.permutation import permute
+from bids_isc.stats.subjectwise.resampling import random_signs
+
+
+class PairSource(Protocol):
+    """What a comparison needs of a measure."""
+
+    @property
+    def name(self) -> str:
+        """What is measured, in words."""
+
+    def pair_batches(self, chunks: Sequence[Any], cost: int) -> Iterator[list[Pairs]]:
+        """Yield each sample's pairs, for as many units at a time as fit at `cost` numbers each."""
+
+    def pool(self, chunks: Sequence[Any]) -> Any:
+        """Join the chunks of several groups into the chunk of all their participants."""
+
+
+def build_comparison(measure: PairSource, design: Design, options: TestOptions) -> Test:
+    """Build the test of a design that compares.
+
+    Raises
+    ------
+    DesignError
+        If the options, the design and the test do not go together. The message names those that would.
+    """
+    if isinstance(design, Conditions):
+        return _between_conditions(measure, design, options)
+    if isinstance(design, Groups):
+        return _between_groups(measure, design, options)
+    if isinstance(design, Covariate):
+        return _against_score(measure, design, options)
+    raise DesignError(f"There is no test of {measure.name} for the design {design.name}.")
+
+
+def paired_batches(chunks: Sequence[Any], cost: int, *, measure: PairSource) -> Iterator[list[Pairs]]:
+    """Yield the pairs of each condition, among the participants who have all conditions."""
+    return map(shared_participants, measure.pair_batches(chunks, cost))
+
+
+def pooled_batches(chunks: Sequence[Any], cost: int, *, measure: PairSource) -> Iterator[list[Pairs]]:
+    """Yield the pairs of all groups' participants together, those between groups included."""
+    return measure.pair_batches([measure.pool(chunks)], cost)
+
+
+def _between_conditions(measure: PairSource, design: Conditions, options: TestOptions) -> Test:
+    n_participants = design.sizes[0]
+    builder = Builder(design.name, [n_participants], options, measure.name)
+    builder.prepare = partial(paired_batches, measure=measure)
+    builder.effect = partial(effects.condition_effect, estimator=options.estimator, random_seed=options.random_seed)
+    builder.describe(effect=f"difference in {builder.estimate}")
+    builder.warn_of_rate()
+    builder.warn(*calibration.unequal_lengths(design.lengths))
+    if builder.test == "lme":
+        return builder.parametric(mixed.test_intercept, sides="two")
+    if builder.test == "jackknife":
+        return builder.parametric(conditions.jackknife_test)
+    if builder.test == "ttest":
+        return builder.parametric(conditions.paired_t_test)
+    if builder.test == "zpf":
+        return _pearson_filon(builder, measure, design)
+    signs, exact = random_signs(n_participants, options.n_draws, options.random_seed, symmetric=True)
+    return builder.resampled(conditions.flipped_jackknife, len(signs) - 1, exact, signs=signs)
+
+
+def _pearson_filon(builder: Builder, measure: PairSource, design: Conditions) -> Test:
+    """Build the ZPF test, which also needs the correlations across the two conditions."""
+    first, second = design.lengths
+    if first != second or first < 4:
+        raise DesignError(
+            "The test zpf correlates one condition with the other, so they need the same length of at least 4, "
+            f"not {first} and {second} volumes. Choose jackknife, signflip or lme."
+        )
+    options = builder.options
+    builder.prepare = partial(pooled_batches, measure=measure)
+    builder.effect = partial(_paired_effect_of_pooled, effect=builder.effect, sizes=design.sizes)
+    builder.cost *= 4
+    n_pairs = math.comb(design.sizes[0], 2)
+    signs, exact = random_signs(n_pairs, options.n_draws, options.random_seed, symmetric=True)
+    return builder.resampled(conditions.flipped_zpf, len(signs) - 1, exact, signs=signs, n_times=first)
+
+
+def _paired_effect_of_pooled(pooled: Pairs, *, effect: Callable[..., Effect], sizes: Sequence[int]) -> Effect:
+    return effect(*shared_participants(pooled.split(sizes)))
+
+
+def _effect_of_pooled(pooled: Pairs, *, effect: Callable[..., Effect], sizes: Sequence[int]) -> Effect:
+    return effect(*pooled.split(sizes))
+
+
+def _between_groups(measure: PairSource, design: Groups, options: TestOptions) -> Test:
+    builder = Builder(design.name, design.sizes, options, measure.name)
+    same_stimulus = not isinstance(design, Stimuli)
+    _describe_groups(builder, design)
+    builder.warn_of_rate()
+    builder.warn(*calibration.unequal_lengths(design.lengths))
+    builder.check_exchangeability(design.exchangeability_blocks)
+    if design.covariates is not None and not (builder.test == "lme" and same_stimulus):
+        raise DesignError("Only the test lme, in groups with the same stimulus, adjusts groups for covariates.")
+    builder.prepare = measure.pair_batches
+    if same_stimulus and builder.test in ("permutation", "lme"):
+        builder.prepare = partial(pooled_batches, measure=measure)
+        if not isinstance(design, WithinBetween):
+            builder.effect = partial(_effect_of_pooled, effect=builder.effect, sizes=design.sizes)
+    if builder.test == "permutation":
+        return _permutation_of_groups(builder, design)
+    if builder.test == "lme" and same_stimulus:
+        fixed, cells = _checked_pair_design(design.labels, design.covariates)
+        contrast = _group_contrast(fixed, cells, within_between=isinstance(design, WithinBetween))
+        return builder.parametric(mixed.test_contrast, design=fixed, contrast=contrast, sides="two")
+    tests = {"jackknife": groups.jackknife_test, "lme": groups.separate_mixed_test, "ttest": groups.t_test}
+    return builder.parametric(tests[builder.test])
+
+
+def _permutation_of_groups(builder: Builder, design: Groups) -> Test:
+    options = builder.options
+    blocks = design.exchangeability_blocks
+    permutations = permute(design.labels, options.n_draws, options.random_seed, blocks, unnamed=True)
+    statistics: Callable[..., np.ndarray]
+    if isinstance(design, WithinBetween):
+        statistics = partial(groups.permuted_within_between, summary=options.summary)
+    elif isinstance(design, Stimuli):
+        statistics = groups.permuted_jackknife
+    else:
+        statistics = partial(groups.permuted_difference, estimator=options.estimator, summary=options.summary)
+    return builder.resampled(
+        statistics, permutations.n_draws, permutations.exact, labels=permutations.values, centre=blocks is not None
+    )
+
+
+def _describe_groups(builder: Builder, design: Groups) -> None:
+    options = builder.options
+    sizes = design.sizes
+    if isinstance(design, WithinBetween):
+        builder.effect = partial(effects.within_between_effect, labels=design.labels, summary=options.summary)
+        builder.describe(effect=f"pairwise {builder.measure} within groups minus that between groups")
+        return
+    builder.effect = partial(effects.group_effect, estimator=options.estimator, summary=options.summary)
+    estimate = builder.estimate
+    if options.estimator == "loo" and min(sizes) < max(sizes):
+        estimate += f", converted to groups of {min(sizes)}"
+    builder.describe(effect=f"difference in {estimate}")
+    if len(sizes) > 2:
+        recomputed = builder.test == "permutation" and not isinstance(design, Stimuli)
+        statistic = "standard deviation of the groups' Fisher z" if recomputed else "F among the groups"
+        builder.describe(effect=f"highest minus lowest {estimate}", statistic=statistic, sides="right")
+
+
+def _group_contrast(design: np.ndarray, cells: list[tuple[int, int]], *, within_between: bool) -> np.ndarray:
+    """Weigh the cells of `mixed.pair_design` so as to compare the groups, or pairs within and between them."""
+    within = np.eye(design.shape[1])[[cell for cell, (a, b) in enumerate(cells) if a == b]]
+    if not within_between:
+        return within[:1] - within[1:]
+    between = np.zeros(design.shape[1])
+    for cell, (a, b) in enumerate(cells):
+        if a != b:
+            between[cell] = design[:, cell].sum()
+    return within.mean(axis=0, keepdims=True) - between / between.sum()
+
+
+def _checked_pair_design(labels: np.ndarray, scores: np.ndarray | None) -> tuple[np.ndarray, list[tuple[int, int]]]:
+    design, cells = mixed.pair_design(labels, scores)
+    if design.shape[1] >= len(labels):
+        raise DesignError(
+            f"The mixed model has {design.shape[1]} fixed effects and needs more participants than that, not "
+            f"{len(labels)}. Use fewer covariates or groups, or the test permutation."
+        )
+    scaled = design / np.maximum(np.abs(design).max(axis=0), 1e-300)
+    if np.linalg.matrix_rank(scaled, rtol=1e-8) < design.shape[1]:
+        raise DesignError("A covariate is constant, or follows from the groups and the other covariates. Leave it out.")
+    return design, cells
+
+
+def _against_score(measure: PairSource, design: Covariate, options: TestOptions) -> Test:
+    """Build a covariate's test. Whatever the estimator, the permutation test takes leave-one-out values."""
+    builder = Builder(design.name, design.sizes, options, measure.name)
+    builder.prepare = measure.pair_batches
+    score = design.scores[:, design.column]
+    if not np.isfinite(design.scores).all() or not np.ptp(score):
+        raise DesignError("A covariate must be a finite number for every participant, and not the same for all.")
+    if design.similarity not in catalogue.SIMILARITIES:
+        choices = catalogue.either(list(catalogue.SIMILARITIES))
+        raise DesignError(f"There is no similarity {design.similarity!r}. Choose {choices}.")
+    builder.check_exchangeability(design.exchangeability_blocks)
+    builder.warn_of_rate(design.similarity)
+    if builder.test == "lme":
+        labels = np.zeros(len(score), int) if design.labels is None else np.asarray(design.labels)
+        fixed, cells = _checked_pair_design(labels, design.scores)
+        column = len(cells) + design.column
+        builder.effect = partial(mixed.slope, design=fixed, column=column)
+        builder.describe(effect="change in pairwise Fisher z per unit of the pair's mean score")
+        contrast = np.eye(fixed.shape[1])[[column]]
+        return builder.parametric(mixed.test_contrast, design=fixed, contrast=contrast, sides="two")
+    permutations = permute(score, options.n_draws, options.random_seed, design.exchangeability_blocks)
+    if builder.test == "mantel":
+        statistics = partial(covariates.similarity_correlations, scores=permutations.values, model=design.similarity)
+        model = catalogue.SIMILARITIES[design.similarity]
+        builder.describe(effect=f"rank correlation of pairwise {measure.name} with the {model} model")
+    else:
+        statistics = partial(covariates.loo_correlations, scores=permutations.values)
+        builder.describe(effect="correlation of leave-one-out Fisher z with the score")
+    builder.effect = partial(covariates.observed, correlations=statistics)
+    centre = design.exchangeability_blocks is not None
+    return builder.resampled(statistics, permutations.n_draws, permutations.exact, centre=centre)

@@ -1,0 +1,90 @@
+"""Permute the participants' labels or scores, within the limits that a design sets.
+
+Exchangeability blocks (Winkler et al. 2015) restrict this. Where the values differ inside a block, as groups do
+within a site, they move only within it. A block that has a single value, as a family may have one diagnosis,
+exchanges it as a whole with other such blocks of its size.
+"""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_isc.stats.catalogue import DesignError
+
+
+@dataclass(frozen=True)
+class Permutations:
+    """Permuted values (1 + draws, participants), the first row as observed, and whether they are all there are."""
+
+    values: np.ndarray
+    exact: bool
+
+    @property
+    def n_draws(self) -> int:
+        return len(self.values) - 1
+
+
+def permute(
+    values: np.ndarray, n_draws: int, random_seed: int, blocks: np.ndarray | None = None, *, unnamed: bool = False
+) -> Permutations:
+    """Permute values in `n_draws` distinct ways at random, or in every way if there are no more.
+
+    Parameters
+    ----------
+    values : (participants,)
+    n_draws, random_seed : int
+    blocks : (participants,), optional
+        Each participant's exchangeability block.
+    unnamed : bool
+        The statistic stays the same when two equally large groups swap their labels, as that of a two-sided test
+        does. Without blocks, such arrangements then count as one.
+    """
+    block = np.zeros(len(values), int) if blocks is None else np.unique(blocks, return_inverse=True)[1]
+    leader = np.unique(block, return_index=True)[1][block]
+    mixed = np.isin(block, block[values != values[leader]])
+    # The units that move are the members of mixed blocks, and the other blocks as wholes.
+    firsts, unit_of = np.unique(np.where(mixed, np.arange(len(values)), leader), return_inverse=True)
+    unit_values, strata = values[firsts], np.where(mixed, block, -np.bincount(block)[block])[firsts]
+    members = [np.flatnonzero(strata == stratum) for stratum in np.unique(strata)]
+    count = math.prod(_count(unit_values[units]) for units in members)
+    if count == 1:
+        raise DesignError(
+            "The exchangeability blocks allow no permutation: nobody differs within one, and no two of the same "
+            "size differ from each other. Leave the blocks out, or choose others."
+        )
+    if unnamed := unnamed and blocks is None:
+        count //= math.prod(map(math.factorial, Counter(Counter(values).values()).values()))
+    generator, wanted = np.random.default_rng(random_seed), min(count, n_draws + 1)
+    table = unit_values[np.newaxis]
+    while len(table) < wanted:
+        more = np.tile(unit_values, (wanted, 1))
+        for units in members:
+            more[:, units] = generator.permuted(more[:, units], axis=1)
+        table = _distinct(np.vstack([table, more]), unnamed)[:wanted]
+    return Permutations(table[:, unit_of], wanted == count)
+
+
+def _count(values: np.ndarray) -> int:
+    return math.factorial(len(values)) // math.prod(map(math.factorial, Counter(values).values()))
+
+
+def _distinct(table: np.ndarray, unnamed: bool) -> np.ndarray:
+    """The first of all rows that are the same arrangement, in their order."""
+    keys = table.copy()
+    for value in np.unique(table[0]) if unnamed else ():  # call each group by its first member
+        inside = table == value
+        keys = np.where(inside, inside.argmax(axis=1, keepdims=True), keys)
+    rows = np.ascontiguousarray(keys).view(f"V{keys.itemsize * keys.shape[1]}")
+    return table[np.sort(np.unique(rows, return_index=True)[1])]
+
+
+def centred(table: np.ndarray) -> np.ndarray:
+    """Subtract from (1 + draws, locations) its mean over rows.
+
+    Where blocks are confounded with the values, permuting does not centre the null on zero. The data take part
+    in the mean like any draw, so the test stays exact.
+    """
+    count = np.count_nonzero(~np.isnan(table), axis=0)
+    return table - np.nansum(table, axis=0, dtype=float) / np.maximum(count, 1)

@@ -1,0 +1,1 @@
+"""Nulls that alter each series in time, so that participants no longer line up."""

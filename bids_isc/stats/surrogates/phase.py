@@ -1,0 +1,89 @@
+"""ISC under phase randomisation, without leaving the frequency domain.
+
+The result is what `draws.surrogate_statistics` gives for `Phases`, only sooner.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import fft
+
+from bids_isc.measures.isc import halves, loo_from_sums, summarize
+from bids_isc.measures.lanes import WIDTH, compiled, load, spread, store, tiles
+from bids_isc.measures.series import batches, presence, segment_slices
+from bids_isc.stats.surrogates.draws import PAGE, Phases
+from bids_isc.stats.surrogates.pair_summaries import numbers_held, pair_batches, summarize_pairs
+
+
+def unit_spectra(chunk: np.ndarray, segments: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The spectra of a chunk's segments, one after another, scaled to keep dot products.
+
+    Returns
+    -------
+    spectra : (participants, frequencies, locations) complex64
+        The real part of the sum of one spectrum times another's conjugate is the two series' correlation.
+    real : (frequencies,) bool
+        The frequencies that have a sign instead of a phase: the mean, and Nyquist in a segment of even length.
+    """
+    real = np.concatenate([2 * np.arange(length // 2 + 1) % length == 0 for length in segments])
+    spectra = np.hstack([fft.rfft(chunk[:, part], axis=1, norm="ortho") for part in segment_slices(segments)])
+    spectra *= np.sqrt(2 - real, dtype=np.float32)[:, np.newaxis]
+    return spectra, real
+
+
+def randomized_isc(chunk: np.ndarray, *, surrogates: Phases, estimator: str, summary: str) -> np.ndarray:
+    """The group's ISC in the data and in each draw: (1 + draws, locations)."""
+    present, spectra = presence(chunk), unit_spectra(chunk, surrogates.segments)[0]
+    n, n_frequencies, n_locations = spectra.shape
+    parts = np.stack([spectra.real, spectra.imag], axis=2).reshape(n, 2 * n_frequencies, n_locations)
+    splits = halves(n, surrogates.random_seed) if estimator == "splithalf" else None
+    out = np.empty((surrogates.n_draws + PAGE, n_locations), np.float32)
+    for draws, pages in surrogates.page_batches(n * n_frequencies):
+        angles = np.stack([surrogates.angles(page) for page in pages])
+        cos, sin = np.cos(angles), np.sin(angles)
+        if estimator == "loo":
+            for locations, tile in tiles(parts):
+                values = loo_from_sums(_rotated_sums(tile, cos, sin), present[:, locations].copy())
+                out[draws, locations] = summarize(values, summary)
+            continue
+        rotations = (cos + 1j * sin).transpose(3, 0, 2, 1).reshape(n, -1, n_frequencies).copy()
+        for locations in batches(n_locations, rotations.shape[1] * numbers_held(n, estimator, summary), 2**22):
+            pairs = _rotated_pairs(spectra[..., locations], rotations)
+            out[draws, locations] = summarize_pairs(pairs, present[:, locations], summary, splits)
+    return out[: surrogates.n_draws + 1]
+
+
+@compiled
+def _rotated_sums(tile: np.ndarray, cosines: np.ndarray, sines: np.ndarray) -> np.ndarray:
+    # The rows of a participant's tile are the real and the imaginary part of each frequency in turn.
+    n_pages, n_frequencies, n_draws, n_participants = cosines.shape
+    sums = np.zeros((n_pages * n_draws, n_participants, WIDTH), np.float32)
+    rotated = np.empty((n_participants, 2, WIDTH), np.float32)
+    for page in range(n_pages):
+        for f in range(n_frequencies):
+            for draw in range(n_draws):
+                real_sum = imaginary_sum = spread(0.0)
+                for i in range(n_participants):
+                    cos, sin = spread(cosines[page, f, draw, i]), spread(sines[page, f, draw, i])
+                    x, y = load(tile, 2 * (i * n_frequencies + f)), load(tile, 2 * (i * n_frequencies + f) + 1)
+                    real, imaginary = x * cos - y * sin, x * sin + y * cos
+                    store(rotated, 2 * i, real)
+                    store(rotated, 2 * i + 1, imaginary)
+                    real_sum += real
+                    imaginary_sum += imaginary
+                for i in range(n_participants):
+                    slot = (page * n_draws + draw) * n_participants + i
+                    so_far = load(sums, slot) + load(rotated, 2 * i) * real_sum
+                    store(sums, slot, so_far + load(rotated, 2 * i + 1) * imaginary_sum)
+    return sums
+
+
+def _rotated_pairs(spectra: np.ndarray, rotations: np.ndarray) -> Iterator[np.ndarray]:
+    """A pair's correlation is linear in its cross-spectrum, so all its draws are one matrix product."""
+    spectra = np.ascontiguousarray(spectra.transpose(0, 2, 1))
+    for first, second in pair_batches(len(spectra)):
+        values = np.empty((rotations.shape[1], len(first), spectra.shape[1]), np.float32)
+        for pair, (i, j) in enumerate(zip(first, second, strict=True)):
+            turn, cross = rotations[i] * rotations[j].conj(), spectra[i].conj() * spectra[j]
+            values[:, pair] = turn.view(np.float32) @ cross.view(np.float32).T
+        yield values

@@ -1,0 +1,167 @@
+"""The nulls of patterns, lags, bands and repeats, and of one set of series against another.
+
+Each function gives a table (1 + draws, locations), or one column of it, whose first row is the data's statistic.
+
+Within one set, every participant is shifted on their own. Between two sets that would be wrong: it would also remove
+what each set shares within itself, and with it most of the chance of a likeness between them. So there a draw alters
+the whole first set alike.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+
+from bids_isc.measures import bands
+from bids_isc.measures.censoring import has_censoring
+from bids_isc.measures.clock import Clock, fill_censored
+from bids_isc.measures.patterns import unit_length
+from bids_isc.measures.series import autocorrelation, standardize
+from bids_isc.stats.subjectwise.resampling import random_signs
+from bids_isc.stats.surrogates import fourier
+from bids_isc.stats.surrogates.draws import TimeShifts
+from bids_isc.stats.surrogates.fourier import PhaseSurrogates
+from bids_isc.stats.surrogates.timeshift import shifted_isc
+
+
+@dataclass(frozen=True)
+class CosineFlips:
+    """Surrogates of a series of events, which flip the sign of each cosine term along the events.
+
+    Events are few, and a high-pass filter has taken the same cosines out of everyone's. Shifts and random phases would
+    put those back.
+
+    Attributes
+    ----------
+    n_flipped : int
+        How many participants get signs of their own; 1 flips a whole set alike.
+    segments : tuple of int
+        The number of events.
+    requested, random_seed : int
+    """
+
+    n_flipped: int
+    segments: tuple[int, ...]
+    requested: int
+    random_seed: int
+
+    @cached_property
+    def _drawn(self) -> tuple[np.ndarray, bool]:
+        return random_signs(sum(self.segments) * self.n_flipped, self.requested, self.random_seed)
+
+    @property
+    def signs(self) -> np.ndarray:
+        """The signs (1 + draws, events, `n_flipped`), all positive in the first row."""
+        signs = self._drawn[0]
+        return signs.reshape(len(signs), -1, self.n_flipped)
+
+    @property
+    def n_draws(self) -> int:
+        return len(self._drawn[0]) - 1
+
+    @property
+    def exact(self) -> bool:
+        return self._drawn[1]
+
+
+Null = PhaseSurrogates | CosineFlips
+"""Any of the surrogates that the functions here take."""
+
+
+def _whiten(series: np.ndarray, lag_one: np.ndarray, segments: tuple[int, ...]) -> np.ndarray:
+    """Subtract from (participants, time, locations) the time point before, times the autocorrelation at lag 1.
+
+    Autocorrelated, high-passed series are not quite the circles that surrogates take them for, so their correlation
+    varies more in place than in the draws. Whitening takes the weight off the slowest terms, where that happens.
+    """
+    lag_one = np.nan_to_num(lag_one).astype(np.float32)
+    white = series - lag_one * np.roll(series, 1, axis=1)
+    firsts = np.cumsum([0, *segments[:-1]])
+    white[:, firsts] = series[:, firsts] * np.sqrt(np.maximum(1 - lag_one**2, 0))
+    return white
+
+
+def _pooled_autocorrelation(vectors: np.ndarray) -> np.ndarray:
+    """Give one autocorrelation at lag 1 for all of (participants, time, features)."""
+    return np.array(np.vecdot(vectors[:, 1:], vectors[:, :-1]).sum() / max(np.vecdot(vectors, vectors).sum(), 1e-9))
+
+
+def _white_cross(first: np.ndarray, second: np.ndarray, lag_one: np.ndarray, segments: tuple[int, ...]) -> np.ndarray:
+    return fourier.cross_spectra(_whiten(first, lag_one, segments), _whiten(second, lag_one, segments), segments)
+
+
+class PatternNull:
+    """The null of patterns within one set, for one region or searchlight after another."""
+
+    def __init__(self, surrogates: Null) -> None:
+        self._surrogates = surrogates
+        if isinstance(surrogates, CosineFlips):
+            self._draws = surrogates.signs.swapaxes(0, 1).astype(np.float32)
+        else:
+            assert isinstance(surrogates, TimeShifts)
+            self._draws = surrogates.shifts(slice(0, surrogates.n_draws + 1))
+
+    def column(self, vectors: np.ndarray) -> np.ndarray:
+        """Sum the products of all pairs' vectors (participants, time, features), in the data and in each draw."""
+        if isinstance(self._surrogates, CosineFlips):
+            terms = fft.dct(vectors, axis=1, norm="ortho").swapaxes(0, 1)
+            return np.vecdot(self._draws @ np.triu(terms @ terms.swapaxes(1, 2), 1), self._draws).sum(axis=0)
+        segments = self._surrogates.segments
+        return fourier.pair_sums(_whiten(vectors, _pooled_autocorrelation(vectors), segments), segments, self._draws)
+
+
+def pattern_terms(patterns: np.ndarray, counterparts: np.ndarray, surrogates: Null) -> np.ndarray:
+    """Reduce the centred patterns of two sets to one column of terms, for `pattern_table`."""
+    patterns = unit_length(patterns)
+    counterparts = unit_length(counterparts)
+    if isinstance(surrogates, CosineFlips):
+        first = fft.dct(patterns, axis=1, norm="ortho")
+        second = fft.dct(counterparts, axis=1, norm="ortho")
+        return np.vecdot(first, second).sum(axis=0)
+    lag_one = _pooled_autocorrelation(counterparts)
+    return _white_cross(patterns, counterparts, lag_one, surrogates.segments).sum(axis=(0, 2))
+
+
+def pattern_table(terms: np.ndarray, surrogates: Null) -> np.ndarray:
+    """Make the table of two sets' patterns from `pattern_terms` side by side."""
+    if isinstance(surrogates, CosineFlips):
+        return surrogates.signs[..., 0] @ terms
+    return fourier.rotated_products(terms[np.newaxis], surrogates)
+
+
+def lag_table(chunk: np.ndarray, surrogates: Null, max_lag: int) -> np.ndarray:
+    """Make the table of each participant against the rest, at their own best lag."""
+    assert isinstance(surrogates, TimeShifts)
+    white = standardize(_whiten(chunk, autocorrelation(chunk), surrogates.segments))
+    return fourier.best_lags(white, surrogates, max_lag)
+
+
+def two_sets_table(chunk: np.ndarray, counterparts: np.ndarray, surrogates: Null, max_lag: int = 0) -> np.ndarray:
+    """Make the table of a chunk against each of its participants' counterparts, at the best lag up to `max_lag`."""
+    assert not isinstance(surrogates, CosineFlips)
+    cross = _white_cross(chunk, counterparts, autocorrelation(counterparts), surrogates.segments)
+    return fourier.rotated_products(cross.sum(axis=0, keepdims=True), surrogates, max_lag)
+
+
+def repeats_table(first: np.ndarray, second: np.ndarray, surrogates: Null) -> np.ndarray:
+    """Make the table of each participant's first presentation against their own second."""
+    assert not isinstance(surrogates, CosineFlips)
+    cross = _white_cross(first, second, autocorrelation(second), surrogates.segments)
+    return fourier.rotated_products(cross, surrogates)
+
+
+def band_table(
+    chunk: np.ndarray, clock: Clock, band: bands.Band, surrogates: Null, estimator: str | None
+) -> np.ndarray:
+    """Make the table of ISC in a band or, without an `estimator`, of the cosine of the phase.
+
+    The surrogates' segments must be those of the clock without gaps. Cut out of a narrow band again, dropped time
+    points would leave jumps that all participants share.
+    """
+    assert isinstance(surrogates, TimeShifts)
+    if has_censoring(chunk):
+        chunk = fill_censored(chunk, clock.segments)
+    signal = bands.analytic_signal(clock.bridged(chunk), clock.without_gaps(), band)
+    series = standardize(signal.real if estimator else np.cos(np.angle(signal)) * (signal != 0))
+    return shifted_isc(series, surrogates=surrogates, estimator=estimator or "loo", summary="mean")

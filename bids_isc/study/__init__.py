@@ -1,0 +1,1 @@
+"""The read-only data that analyses start from: conditions, locations and their series."""

@@ -1,0 +1,162 @@
+"""From each participant's stored series to chunks of all participants."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+from bids_isc.errors import BadData, CorruptFile
+from bids_isc.execution.resources import FLOAT_BYTES, MB
+from bids_isc.execution.store import Store
+from bids_isc.geometry import Geometry, Volume
+from bids_isc.inputs.images import Image, open_image
+from bids_isc.measures.series import presence, segment_slices, standardize
+from bids_isc.participant.segments import zscore
+from bids_isc.study.locations import Locations, Regions
+from bids_isc.timeline.alignment import Source
+from bids_isc.timeline.conditions import Condition
+from bids_isc.timeline.stored_runs import StoredRun
+
+_IN_MEMORY_BYTES = 96 * MB
+_TILE_BYTES = 4 * MB
+_POINT_BYTES = 250  # masks, resampling weights and a few volumes, per point
+_WORKING_BYTES = 60 * MB  # the tile that is being averaged and standardised, with its copies
+
+
+@contextmanager
+def _own_output(stored: StoredRun) -> Iterator[None]:
+    try:
+        yield
+    except CorruptFile as error:
+        raise CorruptFile(
+            f"{error} To do so, delete it and run the participant level on {stored.run.subject}."
+        ) from error
+
+
+def open_stored(stored: StoredRun, paths: Sequence[Path]) -> Image:
+    """A run's series or mask."""
+    with _own_output(stored):
+        return open_image(paths)
+
+
+def _resampling(source: Geometry, target: Geometry, support: np.ndarray, stored: StoredRun) -> sparse.csr_array | None:
+    if source.matches(target):
+        return None
+    if isinstance(source, Volume) and isinstance(target, Volume):
+        return target.interpolation(source, support)
+    raise BadData(f"{stored.series[0]}: has other {source.unit} than most runs. Use one density, or --exclude it.")
+
+
+def has_data(runs: Sequence[StoredRun], geometry: Geometry, support: np.ndarray) -> np.ndarray:
+    """Which of these points are inside the masks of all of a participant's runs."""
+    inside = np.ones(len(support), bool)
+    for stored in runs:
+        image = open_stored(stored, stored.mask)
+        with _own_output(stored):
+            mask = image.single()
+        weights = _resampling(image.geometry, geometry, support, stored)
+        inside &= (mask[support] if weights is None else weights @ mask) >= 0.5
+    return inside
+
+
+def loading_bytes(condition: Condition, locations: Locations) -> int:
+    """An upper estimate of the memory that loading one participant takes."""
+    first = condition.runs()[0]
+    reading = open_stored(first, first.series).reading_bytes
+    return (
+        reading
+        + min(staging_bytes(condition, locations), _IN_MEMORY_BYTES)
+        + _POINT_BYTES * len(locations.support)
+        + _WORKING_BYTES
+    )
+
+
+def staging_bytes(condition: Condition, locations: Locations) -> int:
+    """The size of one participant's series on their way into the store."""
+    rows = max(sum(len(source.rows) for source in condition.sources[subject]) for subject in condition.participants)
+    return FLOAT_BYTES * rows * len(locations)
+
+
+def scratch_bytes(condition: Condition, locations: Locations, n_cores: int) -> int:
+    """Give the scratch space that loading a condition takes at its peak."""
+    return FLOAT_BYTES * condition.censored.size * len(locations) + n_cores * staging_bytes(condition, locations)
+
+
+def load_participant(
+    row: int, condition: Condition, locations: Locations, store: Store, scratch: Path | None
+) -> np.ndarray:
+    """Write the series of a condition's only participant as the store's `row`-th, and tell where they have data."""
+    (subject,) = condition.participants
+    sources = condition.sources[subject]
+    points = np.concatenate([np.zeros(0, int), *(source.points for source in sources)])
+    width = store.width * max(_TILE_BYTES // (FLOAT_BYTES * len(condition.kept) * store.width), 1)
+    on_disk = FLOAT_BYTES * len(points) * len(locations) > _IN_MEMORY_BYTES
+    staged = Store(len(points), len(locations), width, scratch if on_disk else None)
+    _stage(sources, condition.runs(subject), locations, staged)
+    counts = np.bincount(points, minlength=len(condition.kept))
+    averaging = sparse.csr_array(
+        (1 / counts[points], (points, np.arange(len(points)))), (len(counts), len(points)), np.float32
+    )
+    present = np.empty(len(locations), bool)
+    blank = counts == 0
+    for segment in segment_slices(condition.full_lengths):
+        blank[segment] |= np.count_nonzero(counts[segment]) < 2  # a single volume has no z-score
+    for tile in staged.tiles:
+        series = averaging @ staged.read(columns=tile)
+        flat = np.zeros(series.shape[1], bool)
+        for segment in segment_slices(condition.full_lengths):
+            deviations = zscore(series[segment], blank[segment])
+            if (condition.kept[segment] & ~blank[segment]).any():
+                flat |= deviations == 0
+        series[:, flat] = 0  # a series without a signal in one segment would have a lower ISC than it should
+        censored = blank[np.newaxis, condition.kept]
+        chunk = standardize([series if condition.kept.all() else series[condition.kept]], censored)
+        present[tile] = presence(chunk)[0]
+        store.write(chunk[0], row * chunk.shape[1], tile.start)
+    staged.discard()
+    return present
+
+
+def _stage(sources: Sequence[Source], runs: Sequence[StoredRun], locations: Locations, staged: Store) -> None:
+    """Stream each run once, and put the rows of each source one after the other."""
+    inside = has_data(runs, locations.geometry, locations.support)
+    firsts = np.cumsum([0, *(len(source.rows) for source in sources)])
+    for stored in runs:
+        image = open_stored(stored, stored.series)
+        project = _projection(
+            _resampling(image.geometry, locations.geometry, locations.support, stored), locations, inside
+        )
+        own = [
+            (source, first) for source, first in zip(sources, firsts, strict=False) if source.stored.run == stored.run
+        ]
+        start = 0
+        with _own_output(stored):
+            for chunk in image.chunks():
+                values = project(chunk)
+                for source, first in own:
+                    low, high = np.searchsorted(source.rows, [start, start + len(chunk)])
+                    if high > low:
+                        staged.write(values[source.rows[low:high] - start], first + low)
+                start += len(chunk)
+
+
+def _projection(
+    weights: sparse.csr_array | None, locations: Locations, inside: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """From a run's volumes to the locations. Sums stand for means, since series are standardised afterwards."""
+    kept = inside.astype(np.float32)
+
+    def project(chunk: np.ndarray) -> np.ndarray:
+        values = (
+            chunk.take(locations.support, axis=1)
+            if weights is None
+            else np.array([weights @ volume for volume in chunk])
+        )
+        values *= kept
+        return (locations.members @ values.T).T if isinstance(locations, Regions) else values
+
+    return project

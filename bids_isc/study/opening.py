@@ -1,0 +1,213 @@
+"""Open the study that the participant level's results make up. This reads headers, masks and tables, and no series."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bids_isc.cautions import Caution, Code
+from bids_isc.errors import BadData, listing
+from bids_isc.execution.executor import Executor
+from bids_isc.execution.store import Store
+from bids_isc.geometry import Geometry
+from bids_isc.inputs.dataset import Dataset
+from bids_isc.inputs.meshes import with_meshes
+from bids_isc.inputs.participants import read_labels, read_scores
+from bids_isc.inputs.regions import grey_matter, read_atlas, read_mask
+from bids_isc.inputs.spaces import Space
+from bids_isc.inputs.spheres import read_spheres
+from bids_isc.inputs.templates import other_template
+from bids_isc.settings import Settings
+from bids_isc.settings.group import GREY_MATTER
+from bids_isc.study import loading
+from bids_isc.study.locations import Locations, Regions
+from bids_isc.study.series import LoadedSeries
+from bids_isc.study.study import Reader, Study
+from bids_isc.timeline.conditions import Condition, build_conditions, runs_in_use
+from bids_isc.timeline.stored_runs import Catalog, StoredRun
+
+_MOST_REASONS = 3
+
+
+class StoredReader(Reader):
+    """Reads the participant level's files and the dataset's tables, and keeps what it has loaded.
+
+    Attributes
+    ----------
+    mask : (geometry.size,) bool
+        The points that --mask allows.
+    resampled : list of str
+        The runs that lie on another grid.
+    """
+
+    def __init__(
+        self, dataset: Dataset, catalog: Catalog, geometry: Geometry, mask: np.ndarray, resampled: list[str]
+    ) -> None:
+        self._dataset = dataset
+        self._catalog = catalog
+        self._geometry = geometry
+        self.mask = mask
+        self.resampled = resampled
+        self._counts: dict[Condition, np.ndarray] = {}
+        self._loaded: dict[tuple[Condition, Locations], LoadedSeries] = {}
+
+    def stored(self) -> tuple[Dataset, Catalog]:
+        return self._dataset, self._catalog
+
+    def count(self, condition: Condition) -> np.ndarray:
+        if condition not in self._counts:
+            support = np.flatnonzero(self.mask)
+            count = np.zeros(self._geometry.size, np.int32)
+            for subject in condition.participants:
+                count[support] += loading.has_data(condition.runs(subject), self._geometry, support)
+            self._counts[condition] = count
+        return self._counts[condition]
+
+    def load(self, condition: Condition, locations: Locations, width: int, executor: Executor) -> LoadedSeries:
+        if (condition, locations) not in self._loaded:
+            self._loaded[condition, locations] = _load(condition, locations, width, executor)
+        return self._loaded[condition, locations]
+
+    def anyone_has(self, conditions: Sequence[Condition], indices: np.ndarray) -> np.ndarray:
+        all_runs = [condition.runs(subject) for condition in conditions for subject in condition.participants]
+        return np.any([loading.has_data(runs, self._geometry, indices) for runs in all_runs], axis=0)
+
+    def loading_bytes(self, condition: Condition, locations: Locations) -> int:
+        return loading.loading_bytes(condition, locations)
+
+    def labels(self, condition: Condition, column: str) -> list[str | None]:
+        return read_labels(self._dataset, column, _runs_by_subject(condition))
+
+    def scores(self, condition: Condition, column: str) -> np.ndarray:
+        return read_scores(self._dataset, column, _runs_by_subject(condition))
+
+
+def _runs_by_subject(condition: Condition) -> dict[str, list[dict[str, str]]]:
+    return {subject: [run.run.entities for run in condition.runs(subject)] for subject in condition.participants}
+
+
+def _load(condition: Condition, locations: Locations, width: int, executor: Executor) -> LoadedSeries:
+    needed = loading.scratch_bytes(condition, locations, executor.workers.cores)
+    executor.check_room(needed, f"the scratch copy of {condition.name}")
+    n_times = len(condition.times)
+    store = Store(condition.censored.size, len(locations), width, executor.scratch, rows_per_writer=n_times)
+    task = partial(_load_one, locations=locations, store=store, scratch=executor.scratch)
+    jobs = [(row, condition.select([subject])) for row, subject in enumerate(condition.participants)]
+    count = np.zeros(len(locations), int)
+    coverage = []
+    task_bytes = loading.loading_bytes(condition, locations)
+    for present in executor.map(task, jobs, label=f"Loading {condition.name}", task_bytes=task_bytes):
+        count += present
+        coverage.append(present.mean())
+    return LoadedSeries(condition.participants, n_times, store, np.arange(len(jobs)), count, np.array(coverage))
+
+
+def _load_one(job: tuple[int, Condition], **where: Any) -> np.ndarray:
+    return loading.load_participant(*job, **where)
+
+
+def open_study(dataset: Dataset, catalog: Catalog) -> Study:
+    """Line up the catalogue's runs, and find the grid, the mask and the regions that its settings name."""
+    settings = catalog.settings
+    conditions, scarce = build_conditions(catalog)
+    runs = runs_in_use(conditions)
+    reference, geometry, resampled = _common_grid(runs)
+    space = reference.run.space
+    geometry = with_meshes(geometry, space.space, settings.surface_mesh)
+    warnings = []
+    notices = list(catalog.notices)
+    if resampled:
+        warnings.append(
+            f"{listing(resampled, 5)} lay on another grid, and were resampled (trilinear) onto that of "
+            f"{reference.run.name}."
+        )
+    mask = _read_mask(dataset, settings, runs, space, geometry, warnings)
+    reader = StoredReader(dataset, catalog, geometry, mask, resampled)
+    regions = None
+    if settings.atlas or settings.spheres:
+        anywhere = np.any([reader.count(condition) > 0 for condition in conditions], axis=0)
+        regions = _read_regions(settings, space, geometry, anywhere, warnings, notices)
+    cautions = [caution for condition in conditions for caution in _cautions_of(condition)]
+    cautions += [Caution(Code.PREPROCESSING, message) for message in catalog.warnings]
+    cautions += [Caution(Code.LEFT_OUT, message) for message in scarce]
+    cautions += [Caution(Code.SAMPLE, message) for message in warnings]
+    notices += [f"{condition.name}: {notice}" for condition in conditions for notice in condition.notices]
+    return Study(conditions, geometry, space, reader, settings.min_coverage, regions, cautions, notices)
+
+
+def _cautions_of(condition: Condition) -> Iterator[Caution]:
+    """Yield what the reader must know about a condition's sample before the results."""
+    left_out = condition.left_out
+    if len(left_out) > _MOST_REASONS:
+        message = f"{len(left_out)} participants were left out ({listing(left_out)}); the report lists the reasons."
+        yield Caution(Code.LEFT_OUT, message).about(condition.name)
+    else:
+        for subject, reason in left_out.items():
+            yield Caution(Code.LEFT_OUT, f"{subject} was left out. {reason}.").about(condition.name)
+    for message in condition.warnings:
+        yield Caution(Code.SAMPLE, message).about(condition.name)
+
+
+def _common_grid(runs: Sequence[StoredRun]) -> tuple[StoredRun, Geometry, list[str]]:
+    """Find the grid that most runs are on. Returns one of those runs, the grid, and the names of the other runs."""
+    grids: list[tuple[Geometry, list[StoredRun]]] = []
+    for run in runs:
+        geometry = loading.open_stored(run, run.mask).geometry
+        on_same_grid = next((members for grid, members in grids if grid.matches(geometry)), None)
+        if on_same_grid is None:
+            grids.append((geometry, [run]))
+        else:
+            on_same_grid.append(run)
+    common, members = max(grids, key=lambda entry: len(entry[1]))
+    return members[0], common, [run.run.name for grid, others in grids if grid is not common for run in others]
+
+
+def _read_mask(
+    dataset: Dataset,
+    settings: Settings,
+    runs: Sequence[StoredRun],
+    space: Space,
+    geometry: Geometry,
+    warnings: list[str],
+) -> np.ndarray:
+    if settings.mask == GREY_MATTER:
+        return grey_matter(dataset, sorted({run.run.subject for run in runs}), space, geometry)
+    if settings.mask is None:
+        return np.ones(geometry.size, bool)
+    warnings += other_template(Path(settings.mask), space)
+    return read_mask(Path(settings.mask), geometry, warnings)
+
+
+def _read_regions(
+    settings: Settings, space: Space, geometry: Geometry, anywhere: np.ndarray, warnings: list[str], notices: list[str]
+) -> Regions:
+    """Read --spheres or --atlas, and cut the regions to the points that are `anywhere` in the data."""
+    if settings.spheres:
+        path = Path(settings.spheres)
+        spheres = read_spheres(settings.spheres, settings.sphere_radius)
+        if isinstance(settings.spheres, str) and not space.is_adult_mni:
+            raise BadData(
+                f"--spheres {path} are MNI coordinates of adults, and the data are in {space.space}. "
+                "Choose another --space, or pass a table of coordinates in this one."
+            )
+        sets = [points[anywhere[points]] for points in spheres.members(geometry, "--spheres")]
+        regions = Regions.of_sets(geometry, sets, spheres.title, spheres.names, spheres.networks)
+    else:
+        path = settings.atlas[0]
+        atlas = read_atlas(settings.atlas, geometry)
+        regions = Regions.of_atlas(atlas, geometry, anywhere)
+        warnings += atlas.warnings
+        notices += atlas.notices
+    if not len(regions.support):
+        raise BadData(f"{path}: none of its regions lies on the data. Is it in {space.space}?")
+    if vanished := [name for name, size in zip(regions.names, regions.sizes, strict=True) if not size]:
+        warnings.append(
+            f"{len(vanished)} region(s) of {path.name} have no {geometry.unit} on the data's grid and within "
+            f"the masks, so their results are n/a: {listing(vanished)}."
+        )
+    warnings += other_template(path, space)
+    return regions

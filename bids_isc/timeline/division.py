@@ -1,0 +1,83 @@
+"""Dividing the stored segments among conditions: by task, and by trial type or stimulus where the user asks."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import PurePosixPath
+
+from bids_isc.errors import BadUsage, NothingMatched, listing, suggestion
+from bids_isc.inputs.names import natural
+from bids_isc.outputs.names import labels
+from bids_isc.timeline.matching import Occurrence, is_stimulus, occurrences, stimulus_key
+from bids_isc.timeline.stored_runs import Catalog
+
+
+def divide(catalog: Catalog) -> list[tuple[str, dict[str, str], list[Occurrence]]]:
+    """The occurrences of each condition, with its name and entities."""
+    settings = catalog.settings
+    tasks = sorted({run.run.entities["task"] for run in catalog.runs}, key=natural)
+    found = [
+        item
+        for task in tasks
+        for item in occurrences([run for run in catalog.runs if run.run.entities["task"] == task])
+    ]
+    for wanted in settings.stimulus:
+        if not any(is_stimulus(item, wanted) for item in found):
+            known = sorted({item.stimulus for item in found if item.stimulus})
+            raise NothingMatched(f"--stimulus {wanted} matches no segment. {suggestion(wanted, known)}")
+    found = [
+        item for item in found if not settings.stimulus or any(is_stimulus(item, name) for name in settings.stimulus)
+    ]
+    split = set(settings.split_by)
+    if settings.contrast and not {name.removeprefix("task-") for name in settings.contrast} <= set(tasks):
+        types = {(item.segment.trial_type or "").casefold() for item in found}
+        split.add("trial-type" if any(name.casefold() in types for name in settings.contrast) else "stimulus")
+    groups: dict[tuple[str, str], list[Occurrence]] = defaultdict(list)
+    spellings: dict[str, str] = {}
+    for item in found:
+        words = [
+            item.segment.trial_type if "trial-type" in split else None,
+            item.stimulus if "stimulus" in split else None,
+        ]
+        part = " ".join(filter(None, words))
+        groups[item.stored.run.entities["task"], spellings.setdefault(stimulus_key(part), part)].append(item)
+    keys = _contrasted(settings.contrast, groups) if settings.contrast else sorted(groups)
+    short = {part: PurePosixPath(part).stem if "stimulus" in split else part for _, part in keys}
+    short = short if len(set(short.values())) == len(short) else {part: part for part in short}
+    names, parts = labels(short.values()), [part for _, part in keys]
+    return [
+        (
+            part if part and parts.count(part) == 1 else f"{task} {part}".strip(),
+            {"task": task} | ({"cond": names[short[part]]} if part else {}),
+            groups[task, part],
+        )
+        for task, part in keys
+    ]
+
+
+def _contrasted(contrast: Sequence[str], groups: dict[tuple[str, str], list[Occurrence]]) -> list[tuple[str, str]]:
+    keys = []
+    for name in contrast:
+        fitting = [
+            (task, part)
+            for (task, part), found in groups.items()
+            if name.removeprefix("task-") == task
+            or (part and (name.casefold() == part.casefold() or is_stimulus(found[0], name)))
+        ]
+        if not fitting:
+            items = [item for found in groups.values() for item in found]
+            known = {
+                word for item in items for word in (item.stored.run.entities["task"], item.segment.trial_type) if word
+            }
+            raise BadUsage(
+                f"--contrast: '{name}' is none of the selected tasks, and no trial type that the participant level "
+                f"cut. {suggestion(name, sorted(known))}"
+            )
+        if len(fitting) > 1:
+            options = listing(f"{task} {part}" for task, part in fitting)
+            raise BadUsage(f"--contrast: '{name}' fits several conditions ({options}). Narrow it with --task-id.")
+        keys += fitting
+    if keys[0] == keys[1]:
+        raise BadUsage("--contrast names one condition twice. Name two different ones.")
+    return keys

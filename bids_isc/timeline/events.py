@@ -1,0 +1,128 @@
+"""Conditions whose time points are named events, so that they match whatever the events' order and length."""
+
+from __future__ import annotations
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bids_isc.errors import BadData, MissingInput, Problems, listing
+from bids_isc.inputs.dataset import Dataset
+from bids_isc.inputs.events import find_events, read_events_table
+from bids_isc.settings import Settings
+from bids_isc.timeline.alignment import Source
+from bids_isc.timeline.conditions import Condition, Span
+from bids_isc.timeline.stored_runs import StoredRun
+
+FEWEST_EVENTS = 4
+
+_Found = dict[str, dict[str, list[tuple[StoredRun, np.ndarray]]]]
+"""By event and participant, the stored rows that respond to it."""
+
+
+def by_events(
+    dataset: Dataset, settings: Settings, conditions: Sequence[Condition]
+) -> tuple[list[Condition], list[str], list[str]]:
+    """The conditions with one time point per event, the events' names, and warnings.
+
+    An event is kept if two participants have it in every condition. Who lacks it counts as censored there. The
+    order is the usual one of the last condition.
+    """
+    spellings: dict[str, str] = {}
+    found = [_events(dataset, settings, condition, spellings) for condition in conditions]
+    keys = [key for key in found[-1] if all(len(each.get(key, ())) > 1 for each in found)]
+    if len(keys) < FEWEST_EVENTS:
+        raise BadData(
+            f"--event-column {settings.event_column}: only {len(keys)} event(s) occur in two or more "
+            f"participants of {' and of '.join(condition.name for condition in conditions)}, and {FEWEST_EVENTS} are "
+            "needed. Events are matched by name, and must lie inside a longer segment, since each segment's mean is "
+            "zero: cut the whole stimulus with --trial-type, or use whole runs."
+        )
+    rare = [name for key, name in spellings.items() if key not in keys]
+    warnings = [f"Events that too few participants have were left out: {listing(rare)}."] * bool(rare)
+    averaged = [_averaged(condition, each, keys) for condition, each in zip(conditions, found, strict=True)]
+    for before, after in zip(conditions, averaged, strict=True):
+        if lost := [subject for subject in before.participants if subject not in after.participants]:
+            warnings.append(f"Left out of {before.name} for having fewer than {FEWEST_EVENTS} events: {listing(lost)}.")
+    return averaged, [spellings[key] for key in keys], warnings
+
+
+def _events(dataset: Dataset, settings: Settings, condition: Condition, spellings: dict[str, str]) -> _Found:
+    """The events in their usual order."""
+    found: _Found = defaultdict(lambda: defaultdict(list))
+    places, problems = defaultdict(list), Problems()
+    for subject in condition.participants:
+        own = []
+        for stored in condition.runs(subject):
+            used = np.concatenate([each.rows for each in condition.sources[subject] if each.stored.run == stored.run])
+            with problems.collect():
+                own += [(name, stored, rows) for name, rows in _of_run(dataset, settings, stored, used)]
+        for place, (name, stored, rows) in enumerate(own):
+            spellings.setdefault(name.casefold(), name)
+            found[name.casefold()][subject].append((stored, rows))
+            places[name.casefold()].append(place / len(own))
+    problems.raise_any()
+    return {key: found[key] for key in sorted(found, key=lambda key: np.mean(places[key]))}
+
+
+def _of_run(
+    dataset: Dataset, settings: Settings, stored: StoredRun, used: np.ndarray
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Each event's name and uncensored rows in time order, within the segments that hold any of the rows `used`."""
+    if (path := find_events(dataset, stored.run.entities)) is None:
+        raise MissingInput(
+            f"{stored.run.name}: has no events file, which --event-column needs. Add it, or --exclude the run."
+        )
+    table, record = read_events_table(path), stored.record
+    names = table.texts(str(settings.event_column))
+    table = table.rows([row for row, name in enumerate(names) if name])
+    onsets, durations = table.numbers("onset"), table.numbers("duration")
+    if len(unknown := np.flatnonzero(~np.isfinite(onsets + durations))):
+        raise BadData(
+            f"{table.where(unknown[0])}: the event has no usable onset or duration. Fill it in, or name it n/a."
+        )
+    firsts = itertools.accumulate((segment.volumes for segment in record.segments), initial=0)
+    segments = [
+        (first, (segment.onset or 0) + segment.delay + record.repetition_time * np.arange(segment.volumes))
+        for first, segment in zip(firsts, record.segments, strict=False)
+        if ((first <= used) & (used < first + segment.volumes)).any()
+    ]
+    for onset, duration, name in sorted(zip(onsets, durations, filter(None, names), strict=True)):
+        for first, times in segments:
+            if onset - record.repetition_time <= times[0] and times[-1] <= onset + duration:
+                continue  # the segment itself
+            late = times - settings.response_delay - onset + 1e-6
+            rows = first + np.flatnonzero((late >= 0) & (late < max(duration, record.repetition_time)))
+            if len(rows := np.setdiff1d(rows, record.censored_volumes)):
+                yield name, rows
+
+
+def _averaged(condition: Condition, found: _Found, keys: list[str]) -> Condition:
+    has = np.array([[subject in found[key] for key in keys] for subject in condition.participants])
+    enough = has.sum(axis=1) >= FEWEST_EVENTS
+    sources = {
+        subject: [
+            Source(stored, rows, np.full(len(rows), point))
+            for point, key in enumerate(keys)
+            for stored, rows in found[key].get(subject, [])
+        ]
+        for subject in itertools.compress(condition.participants, enough)
+    }
+    if len(sources) < 2:
+        raise BadData(
+            f"{condition.name}: fewer than two participants have {FEWEST_EVENTS} events. Check the events files."
+        )
+    return replace(
+        condition,
+        participants=tuple(sources),
+        tr=1.0,
+        spans=(Span(None, None, 0, len(keys)),),
+        times=np.arange(len(keys), dtype=float),
+        censored=~has[enough],
+        sources=sources,
+        full_lengths=(len(keys),),
+        kept=np.ones(len(keys), bool),
+    )
