@@ -1,12 +1,25 @@
 """What the two levels put into their reports, and drawing them again."""
 
 import html
+import json
 import re
+from urllib.parse import unquote
 
 import numpy as np
+import pytest
+from nibabel.cifti2 import BrainModelAxis
+from scipy import stats
 from toy import PLAIN, smooth_signal
 
+from bids_isc.errors import CannotCreate
+from bids_isc.geometry import Surface
+from bids_isc.inputs.spaces import Space
+from bids_isc.outputs.results import replacing_part
+from bids_isc.qc.figures import _rank_correlation
 from bids_isc.report import archive, parts
+from bids_isc.report.sharing import with_shared_scales
+from bids_isc.results.figures import map_figure
+from bids_isc.study.locations import Points
 
 
 def text_of(path):
@@ -45,13 +58,24 @@ def test_reports_are_skipped_and_drawn_later_without_the_inputs(toy):
     assert len(pages) == 4
     toy.group("--n-draws", "20", "--name", "quiet")
     assert set(toy.out.glob("*.html")) == set(pages)
+    assert not (toy.out / "group/quiet/figures").exists()
+    figures = {path: path.read_bytes() for path in (toy.out / "group/main/figures").iterdir()}
+    assert toy.out / "group/main/figures/isc-story-null-distribution.png" in figures
 
-    for path in [*pages, *toy.raw.rglob("*.nii.gz"), *toy.out.rglob("*_bold.nii.gz")]:
+    for path in [*pages, *figures, *toy.raw.rglob("*.nii.gz"), *toy.out.rglob("*_bold.nii.gz")]:
         path.unlink()
     toy.participant("--reports-only", report=True)
     toy.group("--reports-only", report=True)
     assert {path: path.read_bytes() for path in toy.out.glob("*.html")} == pages
+    assert {path: path.read_bytes() for path in (toy.out / "group/main/figures").iterdir()} == figures
     toy.group("--reports-only", "--name", "quiet", report=True)
+    for folder in (toy.out / "group").iterdir():
+        listed = json.loads((folder / "manifest.json").read_text())["Files"]
+        present = [path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()]
+        assert sorted([*listed, "manifest.json"]) == sorted(present)
+        links = re.findall(r'href="(group/[^"]+)"', (toy.out / f"group-{folder.name}.html").read_text(encoding="utf-8"))
+        assert len(links) > len(figures) / 2
+        assert [link for link in links if not (toy.out / unquote(link)).is_file()] == []
     assert "Alignment in time" in text_of(toy.out / "group-quiet.html")
 
 
@@ -81,3 +105,58 @@ def test_surface_results_are_drawn_on_the_cortex(toy):
     assert text.count("Left lateral") == 2  # the ISC and the coverage
     assert "No participant is flagged" in text
     assert "The run is ready" in text_of(toy.out / "sub-01.html")
+
+
+def test_drawing_again_keeps_users_files_and_drops_outdated_figures(tmp_path):
+    result = tmp_path / "main"
+    (result / "figures").mkdir(parents=True)
+    for name in ("old.svg", "kept.svg", "mine.svg"):
+        (result / "figures" / name).write_text("before")
+    (result / "manifest.json").write_text(json.dumps({"Files": ["a.tsv", "figures/kept.svg", "figures/old.svg"]}))
+    with replacing_part(result, "figures") as folder:
+        (folder / "kept.svg").write_text("after")
+    expected = {"kept.svg": "after", "mine.svg": "before"}
+    assert {path.name: path.read_text() for path in (result / "figures").iterdir()} == expected
+    assert json.loads((result / "manifest.json").read_text())["Files"] == ["a.tsv", "figures/kept.svg"]
+
+    with pytest.raises(CannotCreate, match=r"mine\.svg"), replacing_part(result, "figures") as folder:
+        (folder / "mine.svg").write_text("after")
+    assert {path.name: path.read_text() for path in (result / "figures").iterdir()} == expected
+
+
+def test_each_file_belongs_to_its_section_and_conditions_share_a_scale(toy):
+    toy.fill(4, 60, "film").fill(4, 60, "story").participant(*PLAIN)
+    toy.group("--contrast", "film", "story", "--n-draws", "20")
+    report = archive.loads(toy.result("report.npz").read_bytes())
+    sections = {section.title: section for section in with_shared_scales(report.sections)}
+    claimed = [name for section in sections.values() for name in section.files]
+    assert sorted(claimed) == sorted(name for name in report.files if "_" in name)
+    assert all(report.files.values())
+    for task in ("film", "story"):
+        assert all(f"task-{task}" in name and "desc-isc" in name for name in sections[f"ISC: {task}"].files)
+        assert [name[-6:] for name in sections[f"Data quality: {task}"].files] == ["qc.tsv"]
+
+    film, story, difference = (sections[f"ISC: {name}"].parts[0] for name in ("film", "story", "film − story"))
+    assert film.limits == story.limits
+    assert film.limits[1] >= max(np.nanmax(film.values), np.nanmax(story.values))
+    assert film.cuts == story.cuts != ()
+    assert difference.limits is None
+
+
+@pytest.mark.parametrize(("left_edge", "space"), [(90, "MNI152NLin6Asym"), (140, "")])
+def test_the_voxels_of_cifti_return_to_their_places(left_edge, space):
+    affine = np.array([[-2.0, 0, 0, left_edge], [0, 2, 0, -126], [0, 0, 2, -72], [0, 0, 0, 1]])
+    voxels = np.array([[50, 55, 40], [51, 54, 38]])
+    thalamus = BrainModelAxis("thalamus_left", voxel=voxels, affine=affine, volume_shape=(91, 109, 91))
+    geometry = Surface(BrainModelAxis.from_surface(np.arange(3), 3, "cortex_left") + thalamus, cifti=True)
+    values, thresholded = np.arange(5.0), np.array([0, 0, 0, 0, 4.0])
+    part = map_figure(Points(geometry, np.arange(5)), Space.of({"space": "fsLR"}), values, thresholded, title="")
+    assert np.argwhere(np.isfinite(part.subcortex.values)).tolist() == voxels.tolist()
+    assert part.subcortex.values[tuple(voxels.T)].tolist() == [3, 4]
+    assert part.subcortex.thresholded[tuple(voxels.T)].tolist() == [0, 4]
+    assert part.subcortex.space == space
+
+
+def test_the_rank_correlation_in_the_caption_is_scipys():
+    first, second = np.random.default_rng(0).integers(0, 6, (2, 30))
+    assert _rank_correlation(first, second) == pytest.approx(stats.spearmanr(first, second).statistic)

@@ -19,7 +19,7 @@ from bids_isc.group.report import describe
 from bids_isc.inputs.dataset import locate
 from bids_isc.outputs.dataset import SOFTWARE, check_folders, describe_dataset
 from bids_isc.outputs.files import publish, stage
-from bids_isc.outputs.results import recover, replacing
+from bids_isc.outputs.results import recover, replacing, replacing_part
 from bids_isc.participant.summary import load_report
 from bids_isc.qc.checks import check_conditions
 from bids_isc.report import archive, parts
@@ -55,7 +55,10 @@ def run(settings: Settings) -> None:
         recover(folder)
         if not (folder / _ARCHIVE).exists():
             raise MissingInput(f"{folder}: holds no result to draw. Check --name, or run without --reports-only.")
-        publish(page, _render(load_report(folder / _ARCHIVE, "group")))
+        report = load_report(folder / _ARCHIVE, "group")
+        with replacing_part(folder, parts.FIGURES) as figures_dir:
+            html = _render(report, settings, figures_dir)
+        publish(page, html)
         print(f"Report: {page}")
         return
     if page.is_file() and SOFTWARE.encode() not in page.read_bytes():
@@ -122,7 +125,7 @@ def _analyse(study: Study, settings: Settings, planned: _Planned, workers: Worke
             findings = _findings(
                 study, settings, planned, executor, DerivativeWriter(results, study.space, study.locations)
             )
-        report = describe(study, settings, findings)
+        report = describe(study, settings, findings, results.descriptions())
         for warning in report.warnings:
             log.warning("%s", warning)
         citations = citation_files(report.all_methods())
@@ -130,7 +133,7 @@ def _analyse(study: Study, settings: Settings, planned: _Planned, workers: Worke
             stage(results.folder / f"CITATION.{extension}", text)
         stage(results.folder / "settings.toml", to_toml(settings))
         stage(results.folder / _ARCHIVE, archive.dumps(report))
-        html = None if settings.no_report else _render(report)
+        html = None if settings.no_report else _render(report, settings, results.folder / parts.FIGURES)
     # The earlier page describes the result that has just been replaced.
     page.unlink(missing_ok=True)
     describe_dataset(settings.output_dir, study.reader.stored()[0])
@@ -142,7 +145,8 @@ def _analyse(study: Study, settings: Settings, planned: _Planned, workers: Worke
         print(f"Report: {page}")
 
 
-def _render(report: parts.Report) -> str:
+def _render(report: parts.Report, settings: Settings, figures_dir: Path) -> str:
+    """Draw the page, and write its figures into `figures_dir`."""
     from bids_isc.report.page import render
 
-    return render(report)
+    return render(report, f"group/{settings.name}", figures_dir)

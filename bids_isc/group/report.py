@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 from bids_isc.cautions import Code
 from bids_isc.group import sample
 from bids_isc.outputs.dataset import versions
@@ -15,9 +17,20 @@ from bids_isc.settings.loading import plain_values
 from bids_isc.study.study import Study
 from bids_isc.timeline.conditions import runs_in_use
 
+_OTHER_FILES = {
+    "CITATION.md": "The methods text with its references. CITATION.html and CITATION.tex hold the same.",
+    "CITATION.bib": "Those references in BibTeX.",
+    "settings.toml": "The settings of this analysis, which --config-file can read again.",
+    "report.npz": "What --reports-only draws this page and the figures from.",
+    "manifest.json": "The list of all files that bids-isc wrote here.",
+}
 
-def describe(study: Study, settings: Settings, findings: Findings) -> parts.Report:
-    """Describe the report. Every caution is among its warnings, and also closes the methods text."""
+
+def describe(study: Study, settings: Settings, findings: Findings, files: Mapping[str, str]) -> parts.Report:
+    """Describe the report, given the description of each data file.
+
+    Every caution is among its warnings, and also closes the methods text.
+    """
     dataset, _ = study.reader.stored()
     records = [run.record for run in runs_in_use(study.conditions)]
     # The paragraph on cleaning already says what the participant level really did.
@@ -43,6 +56,7 @@ def describe(study: Study, settings: Settings, findings: Findings) -> parts.Repo
         command=settings.command,
         settings=plain_values(settings),
         versions=versions(dataset),
+        files={**files, **_OTHER_FILES},
     )
 
 

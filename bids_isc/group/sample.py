@@ -61,7 +61,10 @@ def describe(study: Study, writer: DerivativeWriter) -> Findings:
         columns={name.capitalize(): column for name, column in left_out.items()},
         empty="No participant or run was left out.",
     )
-    return Findings(sections=[parts.Section(title="Participants and segments", parts=[overview, excluded])])
+    files = writer.results.claim_files()
+    return Findings(
+        sections=[parts.Section(title="Participants and segments", parts=[overview, excluded], files=files)]
+    )
 
 
 def _write_time_points(condition: Condition, writer: DerivativeWriter) -> None:

@@ -18,7 +18,7 @@ from bids_isc.errors import CannotCreate, listing
 from bids_isc.execution.folders import temporary_folder
 from bids_isc.geometry import Geometry
 from bids_isc.outputs.dataset import STAMP, sidecar
-from bids_isc.outputs.files import Columns, as_json, as_tsv, stage
+from bids_isc.outputs.files import Columns, as_json, as_tsv, publish, stage
 from bids_isc.outputs.images import Series, image_names, write_map, write_series
 from bids_isc.outputs.names import file_name
 from bids_isc.text import read_json
@@ -26,6 +26,7 @@ from bids_isc.text import read_json
 MANIFEST = "manifest.json"
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+_PARTICIPANT = re.compile(r"sub-[A-Za-z0-9+]+")
 _P_VALUE = re.compile(r"p(fdr|fdrby|fwe|bonferroni|cluster|tfce)?")
 _NAN_IN_P_MAPS = (
     "NaN marks locations that were not tested. AFNI and programs built on ITK read NaN as 0, which in this map looks "
@@ -43,6 +44,7 @@ class Results:
     folder: Path
     settings: dict[str, Any]
     _taken: set[Path] = field(default_factory=set, repr=False)
+    _claimed: set[str] = field(default_factory=set, repr=False)
 
     def image(
         self,
@@ -91,6 +93,35 @@ class Results:
         stage(json, as_json(sidecar(description, self.settings, sources, **details)))
         return path
 
+    def claim_files(self) -> list[str]:
+        """List the data files that were written since the last call, for a section of the report.
+
+        The folder itself is read, since workers on other machines write into it too.
+        """
+        new = _data_files(self.folder) - self._claimed
+        self._claimed.update(new)
+        return sorted(new, key=_participants_last)
+
+    def descriptions(self) -> dict[str, str]:
+        """Give each data file's description from its sidecar. Of a participants' file, only the first copy is read."""
+        by_kind: dict[str, str] = {}
+        descriptions = {}
+        for name in sorted(_data_files(self.folder), key=_participants_last):
+            kind = _PARTICIPANT.sub("sub-", name)
+            if kind not in by_kind:
+                json = self.folder / (name.partition(".")[0] + ".json")
+                by_kind[kind] = read_json(json).get("Description", "") if json.exists() else ""
+            descriptions[name] = by_kind[kind]
+        return descriptions
+
+
+def _data_files(folder: Path) -> set[str]:
+    return {name for name in _files(folder) if not name.endswith(".json")}
+
+
+def _participants_last(name: str) -> tuple[bool, str]:
+    return "/" in name, name
+
 
 @contextmanager
 def replacing(final: Path, settings: dict[str, Any]) -> Iterator[Results]:
@@ -108,17 +139,52 @@ def replacing(final: Path, settings: dict[str, Any]) -> Iterator[Results]:
             new.rename(final)
 
 
+@contextmanager
+def replacing_part(final: Path, name: str) -> Iterator[Path]:
+    """Yield an empty folder, whose files replace ours in the result's subfolder `name` if the body ends well."""
+    with temporary_folder(final.parent) as hidden:
+        new = hidden / "new"
+        (new / name).mkdir(parents=True)
+        yield new / name
+        manifest: dict[str, Any] = read_json(final / MANIFEST) if (final / MANIFEST).exists() else dict(STAMP)
+        ours = set(manifest.get("Files", []))
+        present = {f"{name}/{file}" for file in _files(final / name)}
+        written = _files(new)
+        _refuse_to_overwrite(final, (present - ours) & written)
+        # The manifest lists the old and the new files meanwhile, so a job that is killed leaves none unaccounted for.
+        publish(final / MANIFEST, as_json(manifest | {"Files": sorted(ours | written)}))
+        for file in written:
+            (final / file).parent.mkdir(exist_ok=True)
+            (new / file).replace(final / file)
+        outdated = {file for file in ours - written if file.startswith(f"{name}/")}
+        for file in outdated & present:
+            (final / file).unlink()
+        publish(final / MANIFEST, as_json(manifest | {"Files": sorted((ours | written) - outdated)}))
+
+
 def _files(folder: Path) -> set[str]:
-    return {path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_symlink() or not path.is_dir()}
+    """List all that is not a real folder, as paths within this one."""
+    names: set[str] = set()
+    for parent, folders, files in os.walk(folder):
+        within = Path(parent).relative_to(folder)
+        prefix = f"{within.as_posix()}/" if within.parts else ""
+        links = [name for name in folders if Path(parent, name).is_symlink()]
+        names.update(prefix + name for name in [*files, *links])
+    return names
+
+
+def _refuse_to_overwrite(folder: Path, foreign: set[str]) -> None:
+    if foreign:
+        raise CannotCreate(
+            f"{folder}: holds {listing(sorted(foreign))}, which bids-isc did not write. "
+            "Move them, or choose another --name."
+        )
 
 
 def _carry_over(old: Path, new: Path) -> None:
     ours = {*read_json(old / MANIFEST).get("Files", []), MANIFEST} if (old / MANIFEST).exists() else set()
     foreign = _files(old) - ours
-    if taken := sorted(foreign & _files(new)):
-        raise CannotCreate(
-            f"{old}: holds {listing(taken)}, which bids-isc did not write. Move them, or choose another --name."
-        )
+    _refuse_to_overwrite(old, foreign & _files(new))
     for folder in (
         path for path in old.rglob("*") if path.is_dir() and not path.is_symlink() and not any(path.iterdir())
     ):

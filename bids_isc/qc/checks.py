@@ -60,6 +60,7 @@ def check_conditions(study: Study, settings: Settings, executor: Executor, write
                 lead=_lead(checks, study.locations.unit),
                 parts=[*figures(study, checks), _shown(table, checks)],
                 methods=[method],
+                files=writer.results.claim_files(),
             )
         )
     return findings
@@ -90,8 +91,7 @@ def _shown(table: dict[str, Any], checks: Checks) -> parts.Table:
     return parts.Table(
         title="The checks in numbers",
         caption="Lags should be zero, but for a reference that leads, and no two participants nearly identical. "
-        "A lag of n/a means that no peak stands out from chance."
-        " The results folder holds this table as a file that ends in _qc.tsv.",
+        "A lag of n/a means that no peak stands out from chance.",
         columns={_COLUMNS[name][0]: values for name, values in table.items() if name != "peak_lag"},
         formats={heading: spec for heading, spec, _ in _COLUMNS.values() if spec},
         highlighted=checks.flagged,

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import stats
 
 from bids_isc.measures.isc import summarize
 from bids_isc.measures.series import presence
@@ -28,7 +27,7 @@ def _alignment(checks: Checks) -> parts.Curves:
     curves = [
         parts.Curve(y=r, name=f"{subject}, {shift:+g} s".replace(" -", " −"), highlighted=True)
         if shifted
-        else parts.Curve(y=r)
+        else parts.Curve(y=r, label=subject)
         for subject, r, shift, shifted in zip(
             checks.condition.participants, profiles.r, checks.shift, profiles.shifted, strict=True
         )
@@ -74,7 +73,7 @@ def _motion(checks: Checks) -> parts.Scatter:
     isc = checks.profiles.at_zero
     known = np.isfinite(checks.motion) & np.isfinite(isc)
     varies = known.sum() > 3 and np.ptp(checks.motion[known]) > 0 and np.ptp(isc[known]) > 0
-    rho = f"{stats.spearmanr(checks.motion[known], isc[known]).statistic:.2f}".replace("-", "−") if varies else ""
+    rho = f"{_rank_correlation(checks.motion[known], isc[known]):.2f}".replace("-", "−") if varies else ""
     return parts.Scatter(
         title="Head motion against ISC",
         caption=(f"The rank correlation is {rho}. " if rho else "")
@@ -88,6 +87,16 @@ def _motion(checks: Checks) -> parts.Scatter:
         highlighted=checks.flagged,
         trend=True,
     )
+
+
+def _rank_correlation(first: np.ndarray, second: np.ndarray) -> float:
+    """Compute Spearman's correlation. Importing scipy.stats for it would add a second to every analysis."""
+
+    def ranks(values: np.ndarray) -> np.ndarray:
+        ordered = np.sort(values)
+        return (np.searchsorted(ordered, values, "left") + np.searchsorted(ordered, values, "right")) / 2
+
+    return float(np.corrcoef(ranks(first), ranks(second))[0, 1])
 
 
 def _responses(checks: Checks, locations: Locations) -> parts.Curves:

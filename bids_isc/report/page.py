@@ -22,8 +22,6 @@ from bids_isc.report.file_index import file_entries, link_to
 from bids_isc.report.methods import citation_files, plain_text
 from bids_isc.report.sharing import with_shared_scales
 
-FIGURES = "figures"
-
 _ASSETS = Path(__file__).parent / "assets"
 _DRAW_AS_HTML: dict[type, Callable[[Any], Markup]] = {
     parts.DesignMatrix: runs.draw_design,
@@ -83,13 +81,15 @@ def _draw(part: parts.Part, narrow: bool, name: str, folder: str, figures_dir: P
     if figures_dir is not None:
         for extension, content in files.items():
             stage(figures_dir / f"{name}.{extension}", content)
-    links = {kind.upper(): link_to(folder, f"{FIGURES}/{name}.{kind}") for kind in _LINKED_FORMATS if kind in files}
+    links = {
+        kind.upper(): link_to(folder, f"{parts.FIGURES}/{name}.{kind}") for kind in _LINKED_FORMATS if kind in files
+    }
     return _Figure(part, html, narrow, links)
 
 
 def _file_name(section: parts.Section, part: parts.Part, taken: set[str]) -> str:
-    """Name a figure's files after its section and title, as in ``isc-intact_null-distribution``, and take the name."""
-    stem = "_".join(filter(None, [_slug(section.title), _slug(part.title)])) or "figure"
+    """Name a figure's files after its section and title, as in ``isc-intact-null-distribution``, and take the name."""
+    stem = "-".join(filter(None, [_slug(section.title), _slug(part.title)])) or "figure"
     name, copy = stem, 1
     while name in taken:
         copy += 1

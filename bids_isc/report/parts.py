@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 Number = float | int
+FIGURES = "figures"  # the subfolder of a result that holds its figures as files
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from nibabel.affines import apply_affine
 
 from bids_isc.geometry import Surface, Volume
 from bids_isc.inputs.spaces import Space
@@ -14,6 +15,8 @@ from bids_isc.report import parts
 from bids_isc.study.locations import Locations, Regions
 
 _MANY_CELLS = 5000
+_GRAYORDINATE_SPACE = "MNI152NLin6Asym"
+_STANDARD_GRID_CORNERS = ((-90, -126, -72), (90, 90, 108))  # mm
 
 
 def map_figure(
@@ -48,6 +51,7 @@ def map_figure(
         thresholded=None if shown is None else _hemispheres(geometry, shown),
         space=space.space,
         meshes=(meshes[0], meshes[1]) if meshes and not bundled else None,
+        subcortex=_subcortex(geometry, image, shown),
         **text,
     )
 
@@ -55,6 +59,32 @@ def map_figure(
 def _hemispheres(surface: Surface, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     sides = surface.split(values)
     return sides.get("L", np.zeros(0)), sides.get("R", np.zeros(0))
+
+
+def _subcortex(surface: Surface, values: np.ndarray, thresholded: np.ndarray | None) -> parts.VolumeMap | None:
+    """Put the values of CIFTI's voxels on their grid; None if there are no voxels."""
+    is_voxel = surface.axis.volume_mask
+    if not is_voxel.any():
+        return None
+
+    def on_grid(row: np.ndarray) -> np.ndarray:
+        grid = np.full(surface.axis.volume_shape, np.nan, np.float32)
+        grid[tuple(surface.axis.voxel[is_voxel].T)] = row[is_voxel]
+        return grid
+
+    return parts.VolumeMap(
+        title="",
+        values=on_grid(values),
+        thresholded=None if thresholded is None else on_grid(thresholded),
+        affine=surface.axis.affine,
+        space=_GRAYORDINATE_SPACE if _is_standard_grid(surface) else "",
+    )
+
+
+def _is_standard_grid(surface: Surface) -> bool:
+    """Tell whether the voxels lie on FSL's MNI grid at any resolution, as those of the standard grayordinates do."""
+    corners = apply_affine(surface.axis.affine, [(0, 0, 0), np.subtract(surface.axis.volume_shape, 1)])
+    return bool(np.allclose(np.sort(corners, axis=0), _STANDARD_GRID_CORNERS, atol=2.5))
 
 
 def matrices_figure(regions: Regions, matrices: Mapping[str, np.ndarray], **text: Any) -> parts.Matrices:

@@ -177,6 +177,8 @@ class Maps(_OneFilePerColumn):
         # Without a threshold, a scale fitted to the values would paint noise in the brightest colour.
         faint = not (outcome.tested or outcome.signed) and np.nanmax(outcome.effect) < _LEAST_SCALE
         default_title = "Effect" if outcome.hypothesis.design.compares else capitalized(outcome.measure.name)
+        # The conditions and groups of one measure share a scale. Comparisons may differ in their units.
+        scale_set = f"{outcome.writer.entities['desc']}: {self.title or default_title}"
         return map_figure(
             self.locations,
             self.space,
@@ -187,6 +189,7 @@ class Maps(_OneFilePerColumn):
             caption=caption,
             label=outcome.effect_name,
             signed=outcome.signed,
+            scale_set="" if outcome.hypothesis.design.compares else scale_set,
             limits=(0, _LEAST_SCALE) if faint else None,
             threshold_label=outcome.threshold.words if outcome.tested else "",
         )
@@ -342,7 +345,13 @@ class Matrices(_OneFilePerColumn):
         title = "Significant edges" if outcome.tested else "Strongest edges"
         text = {"title": title, "caption": caption, "label": outcome.effect_name}
         if np.isfinite(coordinates).any() and self.space.is_adult_mni:
-            yield parts.Connectome(matrix=matrix, coordinates=coordinates, networks=self.regions.networks, **text)
+            yield parts.Connectome(
+                matrix=matrix,
+                coordinates=coordinates,
+                networks=self.regions.networks,
+                labels=self.regions.names,
+                **text,
+            )
         elif outcome.tested:
             yield matrices_figure(self.regions, {"": np.nan_to_num(matrix)}, **text)
 

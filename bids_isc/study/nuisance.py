@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from bids_isc.cautions import Caution, Code
 from bids_isc.outputs.records import Record
@@ -92,12 +92,14 @@ def _differ(values: Sequence[np.ndarray], *, paired: bool) -> bool:
     if min(map(len, known)) < 2:
         return False
     error = np.sqrt(sum(column.var(ddof=1) / len(column) for column in known))
-    critical = stats.t.isf(_LEVEL / 2, min(map(len, known)) - 1)
+    critical = special.stdtrit(min(map(len, known)) - 1, 1 - _LEVEL / 2)
     return bool(abs(known[0].mean() - known[1].mean()) > critical * error)
 
 
 def correlations(sample: Sample, name: str, scores: np.ndarray) -> list[Caution]:
     """Warn, with the numbers, if a score of the sample's participants goes with any of these quantities."""
+    from scipy import stats  # slow to import, and most analyses have no score
+
     phrases = []
     for nuisance in _NUISANCES:
         values = nuisance.of_sample(sample)

@@ -105,6 +105,7 @@ class _Job(Job):
             "even at rest; it is not tested. ISFC that is alike everywhere points to a global signal that follows the "
             "stimulus.",
             label="r",
+            scale_set="ISFC beside FC",
         )
         return [figure, *self._network_means(writer, {"ISFC": between, "FC": within})]
 
@@ -129,5 +130,6 @@ class _Job(Job):
             matrices=means if of_r else {"": means["effect"]},
             labels=names,
             label="r" if of_r else "effect",
+            scale_set="network means" if of_r else "",
         )
         return [figure]

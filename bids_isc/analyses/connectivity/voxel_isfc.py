@@ -61,7 +61,16 @@ def _run(matrices: VoxelMatrices, condition: Condition, executor: Executor, writ
         title=f"{measure} of {unit}: {condition.name}",
         lead=lead,
         parts=[
-            map_figure(points, writer.space, mean, title=f"Mean {measure}", caption=caption, label="r", signed=True),
+            map_figure(
+                points,
+                writer.space,
+                mean,
+                title=f"Mean {measure}",
+                caption=caption,
+                label="r",
+                signed=True,
+                scale_set=f"mean {measure}",
+            ),
             parts.Matrices(
                 title="The matrix", caption=f"{order} --analysis networks sorts it.", matrices={"": sample}, label="r"
             ),

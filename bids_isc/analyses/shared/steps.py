@@ -86,7 +86,10 @@ def run_steps(steps: Sequence[Step], executor: Executor, writer: DerivativeWrite
     leading = Findings()
     following = Findings()
     for step in steps:
-        (leading if step.leads else following).extend(step.run(executor, writer))
+        findings = step.run(executor, writer)
+        files = writer.results.claim_files()
+        findings.sections = [replace(section, files=files) for section in findings.sections]
+        (leading if step.leads else following).extend(findings)
     leading.extend(following)
     if leading.tests:
         last = leading.sections[-1]

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy.stats import rankdata
 
 from bids_isc.measures.isc import fisher_z
 from bids_isc.measures.pairs import Pairs
@@ -40,6 +39,8 @@ def similarity_correlations(pairs: Pairs, *, scores: np.ndarray, model: str, cen
     -------
     (rows, locations). Where participants are missing, their pairs are dropped from the model's ranks.
     """
+    from scipy.stats import rankdata  # slow to import, and needed by this test alone
+
     ranks = np.where(np.isnan(pairs.values), np.nan, rankdata(np.nan_to_num(pairs.values, nan=2), axis=0))
     first, second = np.triu_indices(pairs.n_participants, 1)
     score_ranks = rankdata(scores[0])
