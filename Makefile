@@ -20,7 +20,7 @@ lint: $(VENV)/installed-test
 	$(BIN)/lint-imports
 
 calibration: $(VENV)/installed-test
-	$(BIN)/python benchmarks/calibration.py
+	PYTHONPATH=benchmarks $(BIN)/python -m calibration
 
 benchmark: $(VENV)/installed-test build/peers
 	$(BIN)/python benchmarks/run.py

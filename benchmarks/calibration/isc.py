@@ -5,13 +5,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from calibration_model import N_DRAWS, N_LOCATIONS, Design, Row, Setting, gains, noise, prepare, response
 
-from bids_isc.inference import cautions, designs
-from bids_isc.inference.procedure import Test
-from bids_isc.inference.results import Inference
+from bids_isc.engine.temporal import TemporalISC
 from bids_isc.measures.censoring import restandardize
 from bids_isc.measures.series import autocorrelation, segment_slices
+from bids_isc.stats import calibration
+from bids_isc.stats.designs import Conditions, Covariate, Design, Groups, OneSample, Stimuli, WithinBetween
+from bids_isc.stats.results import Inference
+from calibration.running import infer, shape_of
+from calibration.simulation import N_DRAWS, N_LOCATIONS, Row, Setting, Suite, gains, noise, prepare, response
 
 PEER_DRAWS = 99
 
@@ -60,13 +62,13 @@ def one_sample(setting: Setting, generator: np.random.Generator, effect: bool) -
 
 
 def two_sides(setting: Setting, generator: np.random.Generator, effect: bool) -> list[np.ndarray]:
-    """One block per group or condition, each with a stimulus of its own. The effect is a higher gain in the first."""
-    blocks = []
+    """One chunk per group or condition, each with a stimulus of its own. The effect is a higher gain in the first."""
+    chunks = []
     for side, n in enumerate(setting.sizes):
         gain = gains(setting, generator, n) * (1.35 if effect and side == 0 else 1)
         data = noise(setting, generator, n) + gain * response(setting, generator)
-        blocks.append(prepare(data, setting, generator, 0 if side else n)[0])
-    return blocks
+        chunks.append(prepare(data, setting, generator, 0 if side else n)[0])
+    return chunks
 
 
 def conditions(setting: Setting, generator: np.random.Generator, effect: bool) -> list[np.ndarray]:
@@ -90,35 +92,31 @@ def groups(setting: Setting, generator: np.random.Generator, effect: bool, *, ow
 
 
 def scores(setting: Setting, generator: np.random.Generator, effect: bool) -> tuple[np.ndarray, np.ndarray]:
-    """A block and a score. The effect is a gain that rises with the score."""
+    """A chunk and a score. The effect is a gain that rises with the score."""
     n = setting.sizes[0]
     score = generator.standard_normal((n, 1))
     gain = gains(setting, generator, n) * np.exp(0.25 * effect * score[..., np.newaxis])
     return prepare(noise(setting, generator, n) + gain * response(setting, generator), setting, generator)[0], score
 
 
-def _apply(test: Test, *blocks: np.ndarray) -> Inference:
-    return test.finish([test.run(*blocks)])
-
-
 def _test_one_sample(sample: Any, seed: int, **options: Any) -> Inference:
-    block, segments = sample
-    pooling = {"n_locations": N_LOCATIONS, "pooled_draws": N_LOCATIONS * N_DRAWS}
-    return _apply(designs.one_sample(len(block), segments, random_seed=seed, **pooling, **options), block)
+    chunk, segments = sample
+    measure = TemporalISC(pooled_draws=N_LOCATIONS * N_DRAWS)
+    return infer(measure, OneSample((len(chunk),), segments), chunk, random_seed=seed, **options)
 
 
-def _test_conditions(blocks: list, seed: int, **options: Any) -> Inference:
-    lengths = (blocks[0].shape[1], blocks[1].shape[1])
-    return _apply(designs.two_conditions(len(blocks[0]), lengths, random_seed=seed, **options), *blocks)
+def _compare(chunks: list, seed: int, *, kind: type[Design], **options: Any) -> Inference:
+    return infer(TemporalISC(), kind(*shape_of(*chunks)), *chunks, random_seed=seed, **options)
 
 
-def _test_groups(blocks: list, seed: int, **options: Any) -> Inference:
-    sizes, lengths = [len(block) for block in blocks], [block.shape[1] for block in blocks]
-    return _apply(designs.between_groups(sizes, lengths, random_seed=seed, **options), *blocks)
+def _test_scores(sample: Any, seed: int, *, similarity: str = "nearest", **options: Any) -> Inference:
+    chunk, score = sample
+    design = Covariate(*shape_of(chunk), score, similarity=similarity)
+    return infer(TemporalISC(), design, chunk, random_seed=seed, **options)
 
 
-def _test_scores(sample: Any, seed: int, **options: Any) -> Inference:
-    return _apply(designs.covariate(sample[1], random_seed=seed, **options), sample[0])
+_test_conditions = partial(_compare, kind=Conditions)
+_test_groups = partial(_compare, kind=Groups)
 
 
 def _brainiak_one_sample(sample: Any, seed: int, *, test: str, pairwise: bool) -> np.ndarray:
@@ -136,12 +134,12 @@ def _brainiak_one_sample(sample: Any, seed: int, *, test: str, pairwise: bool) -
     return peer.permutation_isc(values, n_permutations=PEER_DRAWS, **options)[1]
 
 
-def _brainiak_groups(blocks: list, seed: int, *, pairwise: bool) -> np.ndarray:
+def _brainiak_groups(chunks: list, seed: int, *, pairwise: bool) -> np.ndarray:
     from brainiak import isc as peer
 
-    data = [block.transpose(1, 2, 0).astype(float) for block in blocks]
+    data = [chunk.transpose(1, 2, 0).astype(float) for chunk in chunks]
     values = peer.isc(np.dstack(data), pairwise=True) if pairwise else np.vstack([peer.isc(one) for one in data])
-    labels = [group for group, block in enumerate(blocks) for _ in block]
+    labels = [group for group, chunk in enumerate(chunks) for _ in chunk]
     options = {"summary_statistic": "mean", "side": "two-sided", "random_state": seed}
     return peer.permutation_isc(values, labels, pairwise=pairwise, n_permutations=PEER_DRAWS, **options)[1]
 
@@ -158,20 +156,22 @@ def _one_sample_row(test: str, estimator: str = "loo", n_maps: int = 400) -> Row
 
 
 def _of_sample(setting: Setting) -> set[str]:
-    return cautions.circumstances(setting.sizes[:1])
+    return calibration.circumstances(setting.sizes[:1])
 
 
 def _in_time(setting: Setting) -> set[str]:
-    block, segments = one_sample(setting, np.random.default_rng(0), False)
-    return _of_sample(setting) | ({cautions.SHORT} if cautions.are_short(segments, autocorrelation(block)) else set())
+    chunk, segments = one_sample(setting, np.random.default_rng(0), False)
+    return _of_sample(setting) | (
+        {calibration.SHORT} if calibration.are_short(segments, autocorrelation(chunk)) else set()
+    )
 
 
 def _of_groups(setting: Setting) -> set[str]:
-    return cautions.circumstances(setting.sizes) | ({cautions.OWN_RESPONSES} if setting.own_response else set())
+    return calibration.circumstances(setting.sizes) | ({calibration.OWN_RESPONSES} if setting.own_response else set())
 
 
-DESIGNS = (
-    Design(
+SUITES = (
+    Suite(
         "one-sample",
         "One sample",
         one_sample,
@@ -193,7 +193,7 @@ DESIGNS = (
             _one_sample_row("ttest", n_maps=200),
         ),
     ),
-    Design(
+    Suite(
         "conditions",
         "Two conditions",
         conditions,
@@ -204,7 +204,7 @@ DESIGNS = (
             for test in ("jackknife", "signflip", "lme", "ttest", "zpf")
         ),
     ),
-    Design(
+    Suite(
         "groups",
         "Groups",
         groups,
@@ -216,26 +216,26 @@ DESIGNS = (
             *(_row(_test_groups, test, n_maps=200) for test in ("jackknife", "lme", "ttest")),
         ),
     ),
-    Design(
+    Suite(
         "stimuli",
         "Groups with different stimuli",
         two_sides,
         _of_groups,
         (*COMMON, *IN_GAIN, *IN_GROUPS, THREE_GROUPS),
         tuple(
-            _row(_test_groups, test, n_maps=400 if test == "jackknife" else 150, same_stimulus=False)
+            _row(_test_groups, test, n_maps=400 if test == "jackknife" else 150, kind=Stimuli)
             for test in ("jackknife", "permutation", "lme", "ttest")
         ),
     ),
-    Design(
+    Suite(
         "within-between",
         "Within against between groups",
         partial(groups, own_response=True),
         _of_groups,
         (*COMMON, *IN_GAIN, *IN_GROUPS, THREE_GROUPS),
-        tuple(_row(_test_groups, test, n_maps=200, within_between=True) for test in ("permutation", "lme")),
+        tuple(_row(_test_groups, test, n_maps=200, kind=WithinBetween) for test in ("permutation", "lme")),
     ),
-    Design(
+    Suite(
         "covariate",
         "A covariate",
         scores,

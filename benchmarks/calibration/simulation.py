@@ -65,9 +65,9 @@ class Row:
     Attributes
     ----------
     test, variant : str
-        Its name, and its estimator or model, as `bids_isc.inference.cautions.error_rate` looks them up.
+        Its name, and its estimator or model, as `bids_isc.stats.calibration.error_rate` looks them up.
     run : callable
-        Takes a design's sample and a seed, and returns an `Inference`.
+        Takes a suite's sample and a seed, and returns an `Inference`.
     n_maps : int
     peer : callable, optional
         The same for BrainIAK's test of that name, returning p alone. It runs in the first setting only.
@@ -81,8 +81,8 @@ class Row:
 
 
 @dataclass(frozen=True)
-class Design:
-    """Tests that see the same simulated samples. A module ``calibration_*.py`` lists its own in ``DESIGNS``.
+class Suite:
+    """Tests that see the same simulated samples. A module of this folder lists its own in ``SUITES``.
 
     Attributes
     ----------
@@ -91,7 +91,7 @@ class Design:
     simulate : callable
         Takes a setting, a generator and whether to plant an effect, and returns one map's sample.
     circumstances : callable
-        Takes a setting and returns what a warning may depend on; see `bids_isc.inference.cautions.circumstances`.
+        Takes a setting and returns what a warning may depend on; see `bids_isc.stats.calibration.circumstances`.
     settings : tuple of Setting
         Power and the coverage of intervals are measured in the first.
     rows : tuple of Row
@@ -135,7 +135,7 @@ def gains(setting: Setting, generator: np.random.Generator, n: int) -> np.ndarra
 def prepare(
     data: np.ndarray, setting: Setting, generator: np.random.Generator, n_incomplete: int | None = None
 ) -> tuple[np.ndarray, tuple[int, ...]]:
-    """Censor and standardise as the two levels of the command do. Returns the block and its segments' lengths.
+    """Censor and standardise as the two levels of the command do. Returns the chunk and its segments' lengths.
 
     Only the first `n_incomplete` participants can have missing series.
     """
@@ -148,6 +148,6 @@ def prepare(
         values, weight = data[:, part][:, stays], kept[:, part][:, stays, np.newaxis]
         blank = ~weight[..., 0]
         parts.append(standardize(values, blank) * np.sqrt(weight.sum(axis=1, keepdims=True, dtype=np.float32)))
-    block = restandardize(np.hstack(parts))
-    block[:n_incomplete] *= generator.random((len(block[:n_incomplete]), 1, N_LOCATIONS)) >= setting.missing
-    return block, tuple(part.shape[1] for part in parts)
+    chunk = restandardize(np.hstack(parts))
+    chunk[:n_incomplete] *= generator.random((len(chunk[:n_incomplete]), 1, N_LOCATIONS)) >= setting.missing
+    return chunk, tuple(part.shape[1] for part in parts)

@@ -11,9 +11,9 @@ from types import SimpleNamespace
 
 import nibabel as nib
 import numpy as np
-from calibration_model import N_LOCATIONS, Design, Row, Setting, gains, noise, response
 
 from bids_isc.cli import main
+from calibration.simulation import N_LOCATIONS, Row, Setting, Suite, gains, noise, response
 
 TR = 2.0
 SLICES = 16
@@ -115,8 +115,8 @@ def _compare(dataset: Dataset, seed: int, estimator: str) -> SimpleNamespace:
     return SimpleNamespace(**maps)
 
 
-DESIGNS = (
-    Design(
+SUITES = (
+    Suite(
         "censored-groups",
         "Groups with 2% and 25% of their volumes censored, through both levels of the command",
         censored_groups,

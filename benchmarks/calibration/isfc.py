@@ -8,13 +8,19 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from calibration_isc import COMMON, IN_GAIN, IN_GROUPS, IN_TIME, THREE_GROUPS
-from calibration_model import N_DRAWS, Design, Row, Setting, gains, noise, prepare, response
 
-from bids_isc.inference import cautions, edge_designs, time_courses
-from bids_isc.inference.results import Effect, Inference
+from bids_isc.engine.connectivity import ISFC
+from bids_isc.engine.edges import Edges, SeedTargets
+from bids_isc.engine.units import Series
+from bids_isc.engine.windows import CourseWindows, RatedCourses, RatingCorrelation, ScoreCourses, WindowCourses
 from bids_isc.measures.series import autocorrelation, standardize
 from bids_isc.measures.windows import Courses, Windows
+from bids_isc.stats import calibration
+from bids_isc.stats.designs import Conditions, Design, Groups, OneSample, Stimuli
+from bids_isc.stats.results import Inference, at_units
+from calibration.isc import COMMON, IN_GAIN, IN_GROUPS, IN_TIME, THREE_GROUPS
+from calibration.running import infer, shape_of
+from calibration.simulation import N_DRAWS, Row, Setting, Suite, gains, noise, prepare, response
 
 N_REGIONS = 8
 NETWORKS = np.arange(N_REGIONS) // 4
@@ -71,8 +77,8 @@ def _response(setting: Network, generator: np.random.Generator) -> np.ndarray:
 
 
 def _prepared(data: np.ndarray, setting: Network, generator: np.random.Generator, *incomplete: int) -> Any:
-    block, segments = prepare(data, setting, generator, *incomplete)
-    return np.ascontiguousarray(block[..., :N_REGIONS]), segments
+    chunk, segments = prepare(data, setting, generator, *incomplete)
+    return np.ascontiguousarray(chunk[..., :N_REGIONS]), segments
 
 
 def one_sample(setting: Network, generator: np.random.Generator, effect: bool) -> Any:
@@ -86,7 +92,7 @@ def one_sample(setting: Network, generator: np.random.Generator, effect: bool) -
 
 
 def sides(setting: Network, generator: np.random.Generator, effect: bool, *, same_stimulus: bool) -> list[np.ndarray]:
-    """One block per condition or group. The effect is a higher gain in the first."""
+    """One chunk per condition or group. The effect is a higher gain in the first."""
     shared, parts = _response(setting, generator), []
     for side, n in enumerate(setting.sizes):
         gain = gains(setting, generator, n) * (1.35 if effect and side == 0 else 1)
@@ -95,8 +101,8 @@ def sides(setting: Network, generator: np.random.Generator, effect: bool, *, sam
             + gain * (shared if same_stimulus and not setting.own_response else _response(setting, generator))
         )
     if same_stimulus:
-        block = _prepared(np.concatenate(parts), setting, generator, setting.sizes[0])[0]
-        return np.split(block, np.cumsum(setting.sizes)[:-1])
+        chunk = _prepared(np.concatenate(parts), setting, generator, setting.sizes[0])[0]
+        return np.split(chunk, np.cumsum(setting.sizes)[:-1])
     return [_prepared(data, setting, generator, 0 if side else len(data))[0] for side, data in enumerate(parts)]
 
 
@@ -104,9 +110,9 @@ def _courses() -> Courses:
     return Courses(np.eye(2, dtype=np.float32)[NETWORKS], np.array([[0, 0], [1, 1], [0, 1]]), "loo", "mean")
 
 
-def _windows(block: np.ndarray, segments: tuple[int, ...], step: int) -> Windows:
-    censored = ~block.any(axis=2)
-    return Windows.sliding(np.arange(block.shape[1]), segments, censored, WINDOW, step)
+def _windows(chunk: np.ndarray, segments: tuple[int, ...], step: int) -> Windows:
+    censored = ~chunk.any(axis=2)
+    return Windows.sliding(np.arange(chunk.shape[1]), segments, censored, WINDOW, step)
 
 
 def rated(setting: Network, generator: np.random.Generator, effect: bool) -> Any:
@@ -117,53 +123,53 @@ def rated(setting: Network, generator: np.random.Generator, effect: bool) -> Any
     )
     gain = gains(setting, generator, n) * np.exp(0.75 * effect * score[:, :1])
     data = _noise(setting, generator, n) + gain * _response(setting, generator)
-    block, segments = _prepared(data, setting, generator)
-    windows = _windows(block, segments, 3)
-    return _courses().measure(block, windows), score[:, :1], segments, windows
+    chunk, segments = _prepared(data, setting, generator)
+    windows = _windows(chunk, segments, 3)
+    return _courses().measure(chunk, windows), score[:, :1], segments, windows
 
 
-def _test_edges(sample: Any, seed: int, **options: Any) -> Inference:
-    block, segments, across = sample
-    test = edge_designs.one_sample(len(block), segments, random_seed=seed, n_draws=N_DRAWS, **options)
-    return test.finish([test.from_seeds(block[..., :4].copy()).run(block[..., 4:]) if across else test.run(block)])
+def _test_edges(sample: Any, seed: int, *, adjust_variance: bool = True, **options: Any) -> Inference:
+    chunk, segments, across = sample
+    design = OneSample((len(chunk),), segments)
+    units = Edges(N_REGIONS)
+    if across:
+        units = SeedTargets(Series(4, width=4), 4, [chunk[..., :4].copy()])
+        chunk = chunk[..., 4:]
+    return infer(ISFC(adjust_variance), design, chunk, units=units, random_seed=seed, n_draws=N_DRAWS, **options)
 
 
-def _test_conditions(blocks: list, seed: int, **options: Any) -> Inference:
-    lengths = [block.shape[1] for block in blocks]
-    test = edge_designs.two_conditions(len(blocks[0]), lengths, random_seed=seed, n_draws=N_DRAWS, **options)
-    return test.finish([test.run(*blocks)])
-
-
-def _test_groups(blocks: list, seed: int, **options: Any) -> Inference:
-    sizes, lengths = [len(block) for block in blocks], [block.shape[1] for block in blocks]
-    test = edge_designs.between_groups(sizes, lengths, random_seed=seed, n_draws=N_DRAWS, **options)
-    return test.finish([test.run(*blocks)])
+def _compare(chunks: list, seed: int, *, kind: type[Design], **options: Any) -> Inference:
+    design = kind(*shape_of(*chunks))
+    return infer(ISFC(), design, *chunks, units=Edges(N_REGIONS), random_seed=seed, n_draws=N_DRAWS, **options)
 
 
 def _test_windows(sample: Any, seed: int, **options: Any) -> Inference:
-    block, segments, across = sample
-    windows = _windows(block, segments, 40)
-    test = time_courses.in_windows(
-        len(block), segments, _courses(), windows, random_seed=seed, n_draws=WINDOW_DRAWS, **options
+    chunk, segments, across = sample
+    windows = _windows(chunk, segments, 40)
+    is_null = [not across, True, not across, True, True]
+    units = CourseWindows(windows, len(is_null), N_REGIONS)
+    design = OneSample((len(chunk),), segments)
+    result = infer(
+        WindowCourses(_courses()), design, chunk, units=units, random_seed=seed, n_draws=WINDOW_DRAWS, **options
     )
-    found = test.finish([test.run(block)])
-    null = np.tile([not across, True, not across, True, True], len(windows))
-    _, low, high = Effect.alone(found.effect)  # the band is no confidence interval
-    return replace(found, p=found.p[null], p_fwe=found.p_fwe[null], ci_low=low, ci_high=high)
+    return at_units(result, np.tile(is_null, len(windows)))
 
 
 def _test_rating(sample: Any, seed: int, **options: Any) -> Inference:
-    return time_courses.against_scores(*sample, random_seed=seed, n_draws=WINDOW_DRAWS, **options)
+    courses, scores, segments, windows = sample
+    units = ScoreCourses(RatedCourses(courses, scores, windows))
+    design = OneSample((2,), segments)
+    return infer(RatingCorrelation(), design, units=units, random_seed=seed, n_draws=WINDOW_DRAWS, **options)
 
 
 def _in_time(setting: Network) -> set[str]:
-    block = standardize(_noise(setting, np.random.default_rng(0), 16)[..., :N_REGIONS])
-    short = cautions.are_short(setting.segments, autocorrelation(block))
-    return _of_groups(setting) | ({cautions.SHORT} if short else set())
+    chunk = standardize(_noise(setting, np.random.default_rng(0), 16)[..., :N_REGIONS])
+    short = calibration.are_short(setting.segments, autocorrelation(chunk))
+    return _of_groups(setting) | ({calibration.SHORT} if short else set())
 
 
 def _of_groups(setting: Network) -> set[str]:
-    return cautions.circumstances(setting.sizes)
+    return calibration.circumstances(setting.sizes)
 
 
 def _rows(run: Any, *tests: str, n_maps: int = 300, **options: Any) -> tuple[Row, ...]:
@@ -181,45 +187,45 @@ _FOR_WINDOWS = (
     "4 segments of 50 volumes, strong autocorrelation",
 )
 
-DESIGNS = (
-    Design(
+SUITES = (
+    Suite(
         "isfc",
         "ISFC against zero",
         one_sample,
         _in_time,
         (*_networks(*COMMON, *IN_TIME), CORRELATED, *ONE_RESPONDS),
         (
-            Row("timeshift", "widened", partial(_test_edges, test="timeshift"), 300),
-            Row("phase", "widened", partial(_test_edges, test="phase"), 200),
-            Row("phase", "as published", partial(_test_edges, test="phase", widen=False), 200),
+            Row("timeshift", "adjusted", partial(_test_edges, test="timeshift"), 300),
+            Row("phase", "adjusted", partial(_test_edges, test="phase"), 200),
+            Row("phase", "as published", partial(_test_edges, test="phase", adjust_variance=False), 200),
             *_rows(_test_edges, "jackknife"),
         ),
     ),
-    Design(
+    Suite(
         "isfc-conditions",
         "ISFC in two conditions",
         partial(sides, same_stimulus=False),
         _of_groups,
         _DIFFERENCES,
-        _rows(_test_conditions, "jackknife", "signflip"),
+        _rows(_compare, "jackknife", "signflip", kind=Conditions),
     ),
-    Design(
+    Suite(
         "isfc-groups",
         "ISFC in groups",
         partial(sides, same_stimulus=True),
         _of_groups,
         (*_GROUPS, Network("each group has a response of its own", own_response=1)),
-        _rows(_test_groups, "jackknife", "permutation", n_maps=200),
+        _rows(_compare, "jackknife", "permutation", n_maps=200, kind=Groups),
     ),
-    Design(
+    Suite(
         "isfc-stimuli",
         "ISFC in groups with different stimuli",
         partial(sides, same_stimulus=False),
         _of_groups,
         _GROUPS,
-        _rows(_test_groups, "jackknife", "permutation", n_maps=200, same_stimulus=False),
+        _rows(_compare, "jackknife", "permutation", n_maps=200, kind=Stimuli),
     ),
-    Design(
+    Suite(
         "isfc-windows",
         "ISC and ISFC in sliding windows",
         one_sample,
@@ -227,7 +233,7 @@ DESIGNS = (
         (*_networks(*(one for one in COMMON + IN_TIME if one.name in _FOR_WINDOWS)), ONE_RESPONDS[0]),
         _rows(_test_windows, "timeshift", "phase", n_maps=150),
     ),
-    Design(
+    Suite(
         "isfc-rating",
         "A rating against sliding windows",
         rated,
