@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -44,7 +44,7 @@ class TemporalISC(Measure):
     name = "ISC"
 
     per_participant: bool = False
-    pooled_draws: int = POOLED_DRAWS
+    pooled_draws: int = field(default_factory=lambda: POOLED_DRAWS)
 
     def pairs(self, chunk: np.ndarray) -> Pairs:
         return Pairs.of_series(chunk)

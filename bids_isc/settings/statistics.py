@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from bids_isc.stats import catalogue
 from bids_isc.settings.option import Section, integer, number, option
+from bids_isc.stats import catalogue
 
 NO_TEST = "none"
 _ALL_TESTS = tuple(dict.fromkeys(name for tests in catalogue.TESTS.values() for name in tests))

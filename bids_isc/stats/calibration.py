@@ -13,7 +13,7 @@ from bids_isc.stats.catalogue import CORRECTIONS, SUBJECTS, TESTS, default_test
 from bids_isc.stats.results import Correction, Description
 
 RATES_FILE = Path(__file__).with_name("measured_rates.json")
-"""For each test, the settings with an inflated false-positive rate. Written by ``benchmarks/calibration.py``."""
+"""For each test, the settings with an inflated false-positive rate. Written by ``make calibration``."""
 
 SHORT = "short segments"
 OWN_RESPONSES = "responses of their own"

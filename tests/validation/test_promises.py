@@ -20,7 +20,7 @@ from bids_isc.settings.option import flag
 from bids_isc.simulator import simulate
 from bids_isc.version import FORMAT_VERSION
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1))

@@ -5,7 +5,7 @@ import plain
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import io, stats
-from toy import SHARED, needs_shared
+from toy import DATA, needs_data
 
 from bids_isc.measures import reliability
 from bids_isc.measures.isc import ESTIMATORS, SUMMARIES, estimate, halves, pair_values, square, summarize
@@ -67,20 +67,29 @@ def test_the_fisher_mean_survives_many_perfect_correlations():
     assert_allclose(summarize(values, "mean"), [1, -1, 0.999, 0.3], atol=1e-6)
 
 
-@pytest.mark.parametrize(("n", "count"), [(2, 1), (3, 3), (8, 35), (9, 100), (30, 100)])
-def test_halves_are_all_there_are_or_a_hundred(n, count):
+@pytest.mark.parametrize(("n", "count"), [(2, 1), (3, 3), (8, 35)])
+def test_a_small_group_is_split_in_every_way_once(n, count):
     splits = halves(n, 0)
     assert splits.shape == (count, n)
     assert (splits.sum(axis=1) == n // 2).all()
-    assert count == 100 or len({frozenset([tuple(row), tuple(~row)]) for row in splits}) == count
+    assert len({frozenset([tuple(row), tuple(~row)]) for row in splits}) == count
 
 
-@needs_shared
+@pytest.mark.parametrize("n", [9, 30])
+def test_a_large_group_is_split_a_hundred_times_at_random(n):
+    splits = halves(n, 0)
+    assert splits.shape == (100, n)
+    assert (splits.sum(axis=1) == n // 2).all()
+    assert stats.chisquare(splits.sum(axis=0)).pvalue > 0.01
+    assert (splits != halves(n, 1)).any()
+
+
+@needs_data
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("estimator", ["loo", "pairwise"])
 def test_real_listeners_give_what_brainiak_gives(estimator):
     peer = pytest.importorskip("brainiak.isc")
-    data = stats.zscore(np.array(list(io.loadmat(SHARED / "data/story/weights.mat")["weights"].ravel()), float), axis=1)
+    data = stats.zscore(np.array(list(io.loadmat(DATA / "data/story/weights.mat")["weights"].ravel()), float), axis=1)
     assert data.shape == (36, 300, 100)
     values = peer.isc(data.transpose(1, 2, 0), pairwise=estimator == "pairwise")
     for summary in SUMMARIES:

@@ -3,6 +3,7 @@
 import nibabel as nib
 import numpy as np
 import pytest
+from meshes import ROW, VERTICES, sheet, write_meshes
 from nibabel.cifti2 import BrainModelAxis
 from scipy import stats
 from toy import AFFINE, PLAIN, only, read_tsv, smooth_signal, write_tsv
@@ -12,28 +13,6 @@ from bids_isc.geometry import Mesh, Surface
 from bids_isc.inputs import images
 from bids_isc.inputs.regions import read_atlas
 from bids_isc.participant.smoothing import smoother
-
-SIDE = 8
-VERTICES = SIDE * SIDE
-ROW = np.arange(VERTICES) // SIDE
-
-
-def sheet(side, spacing=2.0):
-    """A flat square mesh of equilateral triangles."""
-    row, column = np.divmod(np.arange(side * side), side)
-    points = spacing * np.column_stack([column + row / 2, row * np.sqrt(3) / 2, 0 * row])
-    corner = np.flatnonzero((row < side - 1) & (column < side - 1))[:, None]
-    return Mesh(points, np.vstack([corner + np.array([0, 1, side]), corner + np.array([1, side + 1, side])]))
-
-
-def write_meshes(folder):
-    mesh, paths = sheet(SIDE), [folder / f"hemi-{side}_midthickness.surf.gii" for side in "LR"]
-    for path, shift in zip(paths, (-40, 20), strict=True):
-        points = nib.gifti.GiftiDataArray((mesh.points + np.array([shift, 0, 0])).astype("f4"), "pointset")
-        nib.GiftiImage(darrays=[points, nib.gifti.GiftiDataArray(mesh.faces.astype("i4"), "triangle")]).to_filename(
-            path
-        )
-    return paths
 
 
 def add_people(toy, responsive, **where):

@@ -10,11 +10,13 @@ import plain
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, stats
+from shorthands import one_sample
 
 import bids_isc
-from bids_isc.api import blocks
-from bids_isc.inference import catalogue, designs
+from bids_isc.api import running
+from bids_isc.engine import temporal
 from bids_isc.measures.series import standardize
+from bids_isc.stats import catalogue
 
 SCORES = np.linspace(0, 1, 20)
 FIELDS = ("effect", "ci_low", "ci_high", "statistic", "p", "p_fdr", "p_fwe", "z")
@@ -47,8 +49,8 @@ def test_importing_the_package_loads_no_numpy():
 
 @pytest.mark.parametrize(("design", "test"), [(design, test) for design in DESIGNS for test in catalogue.TESTS[design]])
 def test_every_test_finds_its_effect_the_same_on_any_number_of_threads(study, design, test, monkeypatch):
-    monkeypatch.setattr(blocks, "_BLOCK_NUMBERS", 2**12)
-    monkeypatch.setitem(designs.one_sample.__kwdefaults__, "pooled_draws", 4000)
+    monkeypatch.setattr(running, "_CHUNK_NUMBERS", 2**12)
+    monkeypatch.setattr(temporal, "POOLED_DRAWS", 4000)
     options = {"test": test, "n_draws": 99} | ({"similarity": "annakarenina"} if test == "mantel" else {})
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -99,7 +101,7 @@ def test_the_seed_decides_the_draws_and_a_test_survives_pickling(study):
     first, again, other = (bids_isc.isc_test(study[1], n_draws=50, random_seed=seed).p for seed in (1, 1, 2))
     assert_array_equal(first, again)
     assert (first != other).any()
-    test = pickle.loads(pickle.dumps(designs.one_sample(20, (100,), n_draws=50, random_seed=1)))
+    test = pickle.loads(pickle.dumps(one_sample(20, (100,), n_draws=50, random_seed=1)))
     assert_array_equal(test.finish([test.run(standardize(study[1]))]).p, first)
 
 
@@ -176,13 +178,13 @@ def test_what_makes_no_sense_is_refused_with_the_remedy(study, call, message):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda a: bids_isc.isc_test(a, test="ttest"), r"rejects too often.*up to 1\d\.\d% of locations.*timeshift"),
+        (lambda a: bids_isc.isc_test(a, test="ttest"), r"inflated false-positive rate.*up to 1\d\.\d% of locations.*timeshift"),
         (lambda a: bids_isc.compare_conditions(a, a[::-1], test="zpf"), r"up to [5-8]\d\.\d% of locations.*jackknife"),
         (lambda a: bids_isc.compare_conditions(a, a[:, :60]), r"differ much in length \(60 and 100"),
         (lambda a: bids_isc.isc_test(a, segments=[10] * 10, n_draws=9), r"segments are short.*up to \d+\.\d%"),
-        (lambda a: bids_isc.isc_test(a.cumsum(axis=1), n_draws=9), "segments are short for series this slow"),
-        (lambda a: bids_isc.isc_test(a, n_draws=99, correction="bonferroni"), "No location can pass.*400 draws"),
-        (lambda a: bids_isc.compare_groups(a[:3], a[3:6], correction="fdr"), "all the arrangements there are"),
+        (lambda a: bids_isc.isc_test(a.cumsum(axis=1), n_draws=9), "segments are short for the series' autocorrelation"),
+        (lambda a: bids_isc.isc_test(a, n_draws=99, correction="bonferroni"), "No location can be significant.*400 draws"),
+        (lambda a: bids_isc.compare_groups(a[:3], a[3:6], correction="fdr"), "all the permutations there are"),
         (lambda a: bids_isc.isc_test(a * (np.arange(100) > 19)[:, None], n_draws=9), "20 time points are zero"),
         (lambda a: bids_isc.isc(np.zeros((300, 50, 12))), "reorder its axes"),
         (lambda a: bids_isc.isc(plain.simulate(8, 100, 200).transpose(1, 2, 0)), "from BrainIAK's order"),

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import io, sparse, stats
 from threadpoolctl import threadpool_limits
-from toy import SHARED, needs_shared
+from toy import DATA, needs_data
 
 import bids_isc
 from bids_isc.measures import fingerprints, isfc, parcellation
@@ -39,7 +39,7 @@ def study(participants=6, times=50, locations=7, seed=0):
 
 @pytest.fixture(scope="module")
 def listeners():
-    return stats.zscore(np.array(list(io.loadmat(SHARED / "data/story/weights.mat")["weights"][0]), float), axis=1)
+    return stats.zscore(np.array(list(io.loadmat(DATA / "data/story/weights.mat")["weights"][0]), float), axis=1)
 
 
 @pytest.mark.parametrize("estimator", ["loo", "pairwise"])
@@ -87,7 +87,7 @@ def test_bad_arrays_are_refused():
         bids_isc.isfc(study(), estimator="splithalf")
 
 
-@needs_shared
+@needs_data
 def test_the_listeners_match_brainiak(listeners):
     peer, theirs = pytest.importorskip("brainiak.isc"), listeners.transpose(1, 2, 0)
     directed = peer.isfc(theirs, targets=theirs, summary_statistic="mean", vectorize_isfcs=False)
@@ -96,7 +96,7 @@ def test_the_listeners_match_brainiak(listeners):
     np.testing.assert_allclose(found.values, peer.isfc(theirs, vectorize_isfcs=False), atol=1e-5)
 
 
-@needs_shared
+@needs_data
 def test_the_listeners_patterns_replicate_and_tell_intervals_apart(listeners):
     """The figures of docs/isfc.md, for ISFC and FC."""
     block, orders = standardize(listeners), fingerprints.shuffles(36, 0)
@@ -173,7 +173,7 @@ def test_censored_volumes_add_nothing_to_a_window():
     """Two unrelated regions, both above their segment's mean in the window."""
     data, censored = 5 + np.random.default_rng(0).normal(size=(2, 40, 2)), np.tile(np.arange(40) % 4 == 0, (2, 1))
     data[censored] = 0
-    (window,) = Windows.first(40, censored).blocks(standardize(data, censored))
+    (window,) = Windows.first(40, censored).chunks(standardize(data, censored))
     expected = correlate(*[data[0, ~censored[0]]] * 2)
     np.testing.assert_allclose(isfc.individual(window, kind="fc")[0], expected, atol=1e-5)
 

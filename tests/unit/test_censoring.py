@@ -11,13 +11,13 @@ from plain import mean_of_others, with_gaps
 from toy import PLAIN, SHAPE, smooth_signal
 
 import bids_isc
-from bids_isc.inference import edge_pairs
 from bids_isc.measures import bands, hyperalignment, patterns
 from bids_isc.measures.clock import Clock
 from bids_isc.measures.dissimilarity import lag_classes, triangles
 from bids_isc.measures.isc import summarize
 from bids_isc.measures.series import measured_points, standardize
 from bids_isc.measures.windows import Courses, Windows
+from bids_isc.stats.subjectwise.isfc import pseudo_values
 
 
 def movements(rng, shares, n_times):
@@ -97,7 +97,7 @@ def test_participants_who_share_no_time_point_have_no_correlation_and_spoil_no_t
 
 
 def _band_isc(block, clock):
-    return summarize(bands.band_pairs(block, clock, (0.04, 0.1)), "mean")
+    return summarize(bands.band_pairs(block, clock, (0.04, 0.1)).values, "mean")
 
 
 def _dissimilarity(block, clock):
@@ -129,7 +129,7 @@ MEASURES = {
     "held out": _aligned,
     "windows, pairwise": _windows("pairwise"),
     "windows, loo": _windows("loo"),
-    "ISFC's pseudo-values": lambda block, _: edge_pairs.pseudo_values(block, block)[:, :: block.shape[2] + 1],
+    "ISFC's pseudo-values": lambda block, _: pseudo_values(block, block)[:, :: block.shape[2] + 1],
 }
 
 

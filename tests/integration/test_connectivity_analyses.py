@@ -12,12 +12,12 @@ from toy import AFFINE, PLAIN, SHAPE, Toy, bids_isc, only, read_tsv, smooth_sign
 import bids_isc as api
 from bids_isc.execution import resources
 from bids_isc.geometry import Volume
-from bids_isc.group.connectivity import matrices_figure
-from bids_isc.study.locations import Regions
 from bids_isc.inputs.ratings import read_ratings
 from bids_isc.inputs.spheres import read_spheres
 from bids_isc.report import parts
 from bids_isc.report.drawing.connectome import draw_connectome
+from bids_isc.results.figures import matrices_figure
+from bids_isc.study.locations import Regions
 
 QUICK = ("--n-draws", "99")
 HALF = 50

@@ -4,20 +4,21 @@ import json
 import re
 from dataclasses import replace
 
-import calibration
-import calibration_isc
 import numpy as np
 import pytest
+from calibration import publishing
+from calibration.isc import SUITES as ALL
+from calibration.rates import Rate, null_rates
 
-from bids_isc.inference import catalogue, cautions
+from bids_isc.stats import calibration, catalogue
 
-DESIGNS = {design.name: design for design in calibration_isc.DESIGNS}
+SUITES = {suite.name: suite for suite in ALL}
 
 
 def rates(name, setting, column=0, n_maps=60):
-    design = DESIGNS[name]
-    (chosen,) = (replace(one, effort=1) for one in design.settings if one.name == setting)
-    return calibration.null_rates(replace(design, rows=(replace(design.rows[column], n_maps=n_maps),)), chosen)[0]
+    suite = SUITES[name]
+    (chosen,) = (replace(one, effort=1) for one in suite.settings if one.name == setting)
+    return null_rates(replace(suite, rows=(replace(suite.rows[column], n_maps=n_maps),)), chosen)[0]
 
 
 @pytest.mark.parametrize(
@@ -33,7 +34,7 @@ def rates(name, setting, column=0, n_maps=60):
     ],
 )
 def test_each_default_holds_its_rate(name, setting):
-    assert DESIGNS[name].rows[0].test == catalogue.default_test(name)
+    assert SUITES[name].rows[0].test == catalogue.default_test(name)
     found = rates(name, setting)
     assert found["0.05"].value > 0.025
     assert not found["0.05"].too_high
@@ -42,13 +43,13 @@ def test_each_default_holds_its_rate(name, setting):
 
 @pytest.mark.parametrize(("name", "test"), [("one-sample", "ttest"), ("conditions", "zpf"), ("groups", "ttest")])
 def test_the_calibration_catches_the_published_recipes(name, test):
-    column = [row.test for row in DESIGNS[name].rows].index(test)
+    column = [row.test for row in SUITES[name].rows].index(test)
     assert rates(name, "baseline", column, 30)["0.05"].too_high
 
 
 def test_sampling_error_counts_maps_and_not_locations():
     p = np.random.default_rng(0).random((400, 1))
-    alone, repeated = calibration.Rate.of(p, 0.05), calibration.Rate.of(np.repeat(p, 32, axis=1), 0.05)
+    alone, repeated = Rate.of(p, 0.05), Rate.of(np.repeat(p, 32, axis=1), 0.05)
     assert (
         repeated.error
         == pytest.approx(alone.error)
@@ -56,22 +57,22 @@ def test_sampling_error_counts_maps_and_not_locations():
     )
 
 
-@pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.parametrize("name", SUITES)
 def test_every_test_is_measured_and_warns_of_exactly_what_the_manual_marks(name):
-    design, measured = DESIGNS[name], json.loads(cautions.RATES_FILE.read_text())[name]
+    suite, measured = SUITES[name], json.loads(calibration.RATES_FILE.read_text())[name]
     assert set(measured) == set(catalogue.TESTS[name])
     table = re.search(
-        f"<!-- calibration: {name} -->(.*?)<!-- end", calibration.PAGE.read_text(encoding="utf-8"), re.DOTALL
+        f"<!-- calibration: {name} -->(.*?)<!-- end", publishing.PAGE.read_text(encoding="utf-8"), re.DOTALL
     )[1]
     cells = {setting: line.split("|") for setting, line in re.findall(r"\| At 0\.05: (.*?) \|(.*)\|", table)}
-    assert list(cells) == [setting.name for setting in design.settings]
-    for column, row in enumerate(design.rows):
+    assert list(cells) == [setting.name for setting in suite.settings]
+    for column, row in enumerate(suite.rows):
         marked = {setting: float(line[column].strip("* ")) for setting, line in cells.items() if "**" in line[column]}
         quoted = {one["setting"]: one["rate"] for one in measured[row.test][row.variant] if one["measure"] == "0.05"}
         assert quoted.items() <= marked.items()
         assert max(quoted.values(), default=0) == max(marked.values(), default=0)
 
 
-@pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.parametrize("name", SUITES)
 def test_no_default_needs_a_warning_in_an_ordinary_study(name):
-    assert cautions.error_rate(name, catalogue.default_test(name), "loo", [20, 20]) == ()
+    assert calibration.error_rate(name, catalogue.default_test(name), "loo", [20, 20]) == ()

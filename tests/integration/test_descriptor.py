@@ -10,7 +10,7 @@ from pathlib import Path
 from bids_isc.cli.parser import parse
 from bids_isc.version import __version__
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 DESCRIPTOR = ROOT / "boutiques/descriptor.json"
 
 

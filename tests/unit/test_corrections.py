@@ -5,12 +5,15 @@ import plain
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage, stats
+from shorthands import one_sample
 from sklearn.feature_extraction.image import grid_to_graph
 
-from bids_isc.inference import clusters, corrections, designs
-from bids_isc.inference.results import Correction
-from bids_isc.inference.tally import Tally
 from bids_isc.measures.series import standardize
+from bids_isc.stats import clusters, corrections
+from bids_isc.stats.accumulator import NullAccumulator
+from bids_isc.stats.results import Correction
+from bids_isc.stats.surrogates.draws import TimeShifts
+from bids_isc.stats.surrogates.timeshift import shifted_isc
 
 
 def test_false_discovery_rates_equal_scipy_s_and_skip_what_is_undefined():
@@ -23,10 +26,10 @@ def test_false_discovery_rates_equal_scipy_s_and_skip_what_is_undefined():
 
 
 def test_ties_count_and_undefined_values_do_not():
-    tally = Tally(np.array([0.3, np.nan, -0.5]), 4, "two")
-    tally.add(np.array([[0.3 - 1e-7, 9, 0.1], [-0.4, 9, np.nan]]))
-    tally.add(np.array([[0.1, 9, 0.6], [np.nan, 9, np.nan]]))
-    found = tally.partial()
+    accumulator = NullAccumulator(np.array([0.3, np.nan, -0.5]), 4, "two")
+    accumulator.add(np.array([[0.3 - 1e-7, 9, 0.1], [-0.4, 9, np.nan]]))
+    accumulator.add(np.array([[0.1, 9, 0.6], [np.nan, 9, np.nan]]))
+    found = accumulator.result()
     assert_allclose(found.p, [3 / 4, np.nan, 2 / 3])
     assert_allclose(found.maxima, [0.3, 0.4, 0.6, -np.inf], atol=1e-6)
     assert_allclose(corrections.max_statistic(np.array([0.3, np.nan, 0.5]), found.maxima), [1, np.nan, 2 / 4])
@@ -34,8 +37,8 @@ def test_ties_count_and_undefined_values_do_not():
 
 def test_p_and_family_wise_p_are_ranks_in_the_table_of_draws_however_it_is_cut():
     block = standardize(plain.simulate(6, 40, 50, gain=0.3))
-    test = designs.one_sample(6, (40,), n_draws=199)
-    table = test.statistics(block)
+    test = one_sample(6, (40,), n_draws=199)
+    table = shifted_isc(block, surrogates=TimeShifts(6, (40,), 199, 0), estimator="loo", summary="mean")
     for cuts in ([], [7, 23]):
         found = test.finish(test.run(part) for part in np.split(block, cuts, axis=2))
         assert_allclose(found.p, (table >= table[0]).mean(axis=0))
@@ -69,9 +72,7 @@ def test_cluster_mass_holds_its_family_wise_rate_on_smooth_noise():
     rng, adjacency, rejected = np.random.default_rng(0), grid_to_graph(8, 8), []
     for seed in range(120):
         noise = ndimage.gaussian_filter(rng.normal(size=(6, 40, 8, 8)), (0, 0.7, 1, 1))
-        test = designs.one_sample(
-            6, (40,), n_draws=19, random_seed=seed, correction=Correction("cluster-mass", cluster_p=0.02)
-        )
+        test = one_sample(6, (40,), n_draws=19, random_seed=seed, correction=Correction("cluster-mass", cluster_p=0.02))
         found = test.finish([test.run(standardize(noise.reshape(6, 40, 64)))], adjacency=adjacency)
         rejected.append(found.p_corrected.min() <= 0.1)
     assert stats.binomtest(sum(rejected), 120, 0.1).pvalue > 0.01
@@ -81,7 +82,7 @@ def test_a_correction_changes_nothing_but_the_corrected_p():
     block = standardize(plain.simulate(6, 40, 30, gain=0.4))
     found = {}
     for name in ("none", "fdr", "fdr-by", "fwe", "bonferroni"):
-        test = designs.one_sample(6, (40,), correction=Correction(name))
+        test = one_sample(6, (40,), correction=Correction(name))
         found[name] = test.finish([test.run(block)])
         assert_array_equal([found[name].p_fdr, found[name].p_fwe], [found["none"].p_fdr, found["none"].p_fwe])
     plain_one = found["none"]

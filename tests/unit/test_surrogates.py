@@ -10,16 +10,19 @@ import plain
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
+from shorthands import one_sample
 
-from bids_isc.inference import designs, spectral, timeshift, weights
-from bids_isc.inference.moving_blocks import resampled_isc
-from bids_isc.inference.phase import randomized_isc
-from bids_isc.inference.procedure import conclude
-from bids_isc.inference.relabelling import relabel
-from bids_isc.inference.results import Correction
-from bids_isc.inference.surrogates import MovingBlocks, Phases, TimeShifts, surrogate_statistics, surrogate_test
+from bids_isc.engine.measure import Measure
+from bids_isc.engine.temporal import TemporalISC
 from bids_isc.measures.isc import ESTIMATORS, SUMMARIES, estimate, halves
+from bids_isc.measures.pairs import Pairs
 from bids_isc.measures.series import segment_slices, standardize
+from bids_isc.stats.subjectwise import resampling
+from bids_isc.stats.subjectwise.permutation import permute
+from bids_isc.stats.surrogates import spectral, timeshift
+from bids_isc.stats.surrogates.draws import MovingBlocks, Phases, TimeShifts, surrogate_statistics
+from bids_isc.stats.surrogates.moving_blocks import resampled_isc
+from bids_isc.stats.surrogates.phase import randomized_isc
 
 SEGMENTS = (21, 2, 14, 7)
 
@@ -71,7 +74,7 @@ def test_fast_nulls_equal_the_statistic_of_surrogate_data(data, fast, surrogates
 @pytest.mark.parametrize("kind", [TimeShifts, Phases])
 def test_surrogates_keep_each_segment_s_spectrum_and_the_correlations_among_locations(kind):
     block = standardize(plain.simulate(3, sum(SEGMENTS), 4))
-    first, *draws = kind(3, SEGMENTS, 20, 0).blocks(block)
+    first, *draws = kind(3, SEGMENTS, 20, 0).apply(block)
     assert_allclose(first, block, atol=1e-6)
     assert len(draws) == 20
     for altered in draws:
@@ -96,7 +99,7 @@ def test_any_stretch_of_shifts_is_the_same_whoever_asks():
 
 def test_few_shifts_are_enumerated_and_give_the_exact_p():
     data = plain.simulate(3, 12, 2, gain=1)
-    test = designs.one_sample(3, (12,))
+    test = one_sample(3, (12,))
     found = test.finish([test.run(standardize(data))])
     assert (found.description.n_draws, found.description.exact) == (143, True)
     for v, series in enumerate(data.transpose(2, 0, 1)):
@@ -104,31 +107,39 @@ def test_few_shifts_are_enumerated_and_give_the_exact_p():
         assert found.p[v] == pytest.approx(np.mean(null >= null[0]))
 
 
-def test_any_statistic_can_be_tested_one_draw_at_a_time(data):
-    block, test = standardize(data), designs.one_sample(11, SEGMENTS, n_draws=60)
-    generic = surrogate_test(block, surrogates=TimeShifts(11, SEGMENTS, 60, 0), statistic=group_isc)
-    ours, theirs = test.finish([test.run(block)]), conclude(test.description, [generic], Correction())
-    assert_array_equal(ours.p, theirs.p)
-    assert_array_equal(ours.p_fwe, theirs.p_fwe)
+def test_a_measure_that_only_has_pairs_is_ranked_among_its_own_surrogates(data):
+    class Plain(Measure):
+        name = "ISC"
+
+        def pairs(self, chunk):
+            return Pairs.of_series(chunk)
+
+    block = standardize(data)
+    fast, generic = (one_sample(11, SEGMENTS, measure=measure, n_draws=60) for measure in (TemporalISC(), Plain()))
+    fast, generic = (test.finish([test.run(block)]) for test in (fast, generic))
+    assert_allclose(generic.effect, fast.effect, atol=1e-6)
+    assert_array_equal(generic.p, fast.p)
 
 
 def test_the_pooled_null_ranks_each_location_among_the_draws_of_all():
     block = standardize(plain.simulate(6, 60, 24, gain=0.2))
-    test = pickle.loads(pickle.dumps(designs.one_sample(6, (60,), test="pooled", n_locations=24, pooled_draws=48_000)))
+    test = pickle.loads(
+        pickle.dumps(one_sample(6, (60,), test="pooled", n_locations=24, measure=TemporalISC(pooled_draws=48_000)))
+    )
     found = test.finish([test.run(block[..., :10]), test.run(block[..., 10:])])
     table = timeshift.shifted_isc(block, surrogates=TimeShifts(6, (60,), 2000, 0), estimator="loo", summary="mean")
     expected = (1 + (table[1:].reshape(-1, 1) >= table[0]).sum(axis=0)) / 48_001
     assert found.description.n_draws == 48_000
     assert (found.p >= expected).all()
     assert_allclose(found.p, expected, rtol=0.01)
-    assert designs.one_sample(6, (60,), test="pooled", n_locations=1000).description.n_draws == 10_000_000
+    assert one_sample(6, (60,), test="pooled", n_locations=1000).description.n_draws == 10_000_000
 
 
 @pytest.mark.parametrize("segments", [(61,), (6, 6, 8, 10)])
 def test_the_analytic_test_has_the_moments_and_the_tail_of_phase_randomisation(segments):
     parts = [standardize(plain.simulate(6, n, 3, gain=0.35, seed=seed)) for seed, n in enumerate(segments)]
     block = standardize(np.hstack(parts))
-    draws = itertools.islice(Phases(6, segments, 6000, 0).blocks(block[..., :1]), 1, None)
+    draws = itertools.islice(Phases(6, segments, 6000, 0).apply(block[..., :1]), 1, None)
     null = np.array([np.square(one.sum(axis=0)).sum() - 6 for one in draws], float)
     total, variance, third, _ = spectral._moments(block, segments)
     assert variance[0] == pytest.approx(null.var(), rel=0.05)
@@ -149,10 +160,10 @@ def test_effective_degrees_of_freedom_follow_bartlett_s_formula():
 @pytest.mark.parametrize("estimator", ["loo", "pairwise"])
 def test_bootstrap_and_sign_flips_equal_plain_ones(data, estimator, summary):
     some, how = data[:6, :, :4], {"estimator": estimator, "summary": summary}
-    counts, signs = weights.bootstrap_counts(6, 12, 0), weights.random_signs(6, 12, 0)[0]
+    counts, signs = resampling.bootstrap_counts(6, 12, 0), resampling.random_signs(6, 12, 0)[0]
     block = standardize(some)
-    resampled = weights.bootstrap(block, estimate(block, **how), counts=counts, **how)
-    flipped = weights.sign_flips(block, estimate(block, **how), signs=signs, **how)
+    resampled = resampling.bootstrap(estimate(block, **how).values, counts=counts, **how)
+    flipped = resampling.sign_flips(estimate(block, **how).values, signs=signs, **how)
     for v, series in enumerate(some.transpose(2, 0, 1)):
         values, matrix = plain.loo(series), np.corrcoef(series)
         for draw in range(1, 13):
@@ -169,28 +180,28 @@ def test_bootstrap_and_sign_flips_equal_plain_ones(data, estimator, summary):
 
 @pytest.mark.parametrize(("n", "symmetric", "count"), [(4, False, 16), (5, True, 16), (7, False, 101), (70, True, 101)])
 def test_signs_are_distinct_and_start_with_the_data(n, symmetric, count):
-    signs, exact = weights.random_signs(n, 100, 0, symmetric=symmetric)
+    signs, exact = resampling.random_signs(n, 100, 0, symmetric=symmetric)
     assert (signs[0] == 1).all()
     assert len(np.unique(signs * (signs[:, :1] if symmetric else 1), axis=0)) == len(signs) == count
     assert exact == (count < 101)
 
 
-def test_relabellings_are_distinct_and_all_there_are_if_few():
+def test_permutations_are_distinct_and_all_there_are_if_few():
     labels = np.repeat([0, 1], 4)
-    named, unnamed = relabel(labels, 1000, 0), relabel(labels, 1000, 0, unnamed=True)
+    named, unnamed = permute(labels, 1000, 0), permute(labels, 1000, 0, unnamed=True)
     assert (len(np.unique(named.values, axis=0)), named.n_draws, named.exact) == (math.comb(8, 4), 69, True)
     assert len(np.unique(unnamed.values ^ unnamed.values[:, :1], axis=0)) == len(unnamed.values) == 35
-    sampled = relabel(labels, 60, 0)
+    sampled = permute(labels, 60, 0)
     assert (len(np.unique(sampled.values, axis=0)), sampled.exact) == (61, False)
     assert_array_equal(sampled.values[0], labels)
 
 
-def test_relabelling_stays_within_mixed_blocks_and_moves_other_blocks_whole():
+def test_permutation_stays_within_mixed_blocks_and_moves_other_blocks_whole():
     labels, blocks = np.array([0, 0, 1, 0, 1, 0, 0, 1, 1, 0, 1]), np.array(list("aaabbccddef"))
-    drawn = relabel(labels, 1000, 0, blocks)
+    drawn = permute(labels, 1000, 0, blocks)
     assert (len(drawn.values), drawn.exact) == (3 * 2 * 2 * 2, True)
     for row in drawn.values:
         assert (row[:3].sum(), row[3:5].sum(), row[9:].sum()) == (1, 1, 1)
         assert row[5] == row[6] != row[7] == row[8]
-    with pytest.raises(ValueError, match="allow no relabelling"):
-        relabel(np.array([0, 0, 0, 1, 1]), 10, 0, np.array(list("aaabb")))
+    with pytest.raises(ValueError, match="allow no permutation"):
+        permute(np.array([0, 0, 0, 1, 1]), 10, 0, np.array(list("aaabb")))

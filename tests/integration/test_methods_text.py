@@ -147,7 +147,7 @@ def test_no_two_texts_or_contrasts_share_a_label():
 
 
 def test_the_image_is_built_from_what_docker_can_see():
-    root = Path(__file__).parents[1]
+    root = Path(__file__).parents[2]
     recipe = (root / "Dockerfile").read_text()
     copies = [line.split()[1:] for line in recipe.splitlines() if line.startswith("COPY") and "--from" not in line]
     for *sources, _ in copies:

@@ -1,17 +1,23 @@
-"""The measures and nulls of ISC's relatives, against plain float64, SciPy and theory."""
+"""The measures and nulls of patterns, lags and bands, against plain float64, SciPy and theory."""
 
 import itertools
 
 import numpy as np
 import pytest
+from calibration.running import infer
 from scipy import fft, signal, stats
 
 import bids_isc
-from bids_isc.inference import coupling, family
-from bids_isc.inference.surrogates import Phases, TimeShifts
+from bids_isc.analyses.patterns.hyperalignment import AlignedISC
+from bids_isc.engine.patterns import PointSets
 from bids_isc.measures import bands, dissimilarity, hyperalignment, patterns, warping
 from bids_isc.measures.clock import Clock
 from bids_isc.measures.series import standardize
+from bids_isc.stats.designs import OneSample
+from bids_isc.stats.surrogates import fourier
+from bids_isc.stats.surrogates.draws import Phases, TimeShifts
+from bids_isc.stats.surrogates.warps import Warps
+from bids_isc.stats.surrogates.whitened import CosineFlips, PatternNull
 
 SEGMENTS = (14, 9)
 
@@ -87,27 +93,27 @@ def rolled(series, lag):
 
 def test_fast_tables_equal_those_of_built_surrogates(data):
     block, shifts = standardize(data), TimeShifts(5, SEGMENTS, 20, 1)
-    drawn = [each.astype(float) for each in shifts.blocks(block)]
+    drawn = [each.astype(float) for each in shifts.apply(block)]
     sums = [sum((a * b).sum() for a, b in itertools.combinations(each, 2)) for each in drawn]
-    np.testing.assert_allclose(coupling.pair_sums(block, SEGMENTS, shifts.shifts(slice(0, 21))), sums, atol=1e-4)
+    np.testing.assert_allclose(fourier.pair_sums(block, SEGMENTS, shifts.shifts(slice(0, 21))), sums, atol=1e-4)
     best = [
         np.max([(rolled(each, lag) * (each.sum(axis=0) - each)).sum(axis=1) for lag in range(-2, 3)], axis=0).sum(0)
         for each in drawn
     ]
-    np.testing.assert_allclose(coupling.best_lags(block, shifts, 2), best, atol=1e-4)
+    np.testing.assert_allclose(fourier.best_lags(block, shifts, 2), best, atol=1e-4)
 
 
 @pytest.mark.parametrize("kind", [TimeShifts, Phases])
-def test_turned_products_equal_those_of_built_surrogates(data, kind):
+def test_rotated_products_equal_those_of_built_surrogates(data, kind):
     block, surrogates = standardize(data[:2]), kind(2, SEGMENTS, 40, 1)
     expected = [
         np.max([(rolled(first, lag) * second).sum(axis=0) for lag in (-1, 0, 1)], axis=0)
-        for second, first in surrogates.blocks(block)
+        for second, first in surrogates.apply(block)
     ]
-    cross = coupling.cross_spectra(block[1:], block[:1], SEGMENTS)
-    np.testing.assert_allclose(coupling.turned_products(cross, surrogates, 1), expected, atol=1e-5)
-    products = [(each[0] * block[0]).sum(axis=0) for each in coupling.turned(block[1:], surrogates)]
-    np.testing.assert_allclose(products, coupling.turned_products(cross, surrogates), atol=1e-5)
+    cross = fourier.cross_spectra(block[1:], block[:1], SEGMENTS)
+    np.testing.assert_allclose(fourier.rotated_products(cross, surrogates, 1), expected, atol=1e-5)
+    products = [(each[0] * block[0]).sum(axis=0) for each in fourier.rotated_series(block[1:], surrogates)]
+    np.testing.assert_allclose(products, fourier.rotated_products(cross, surrogates), atol=1e-5)
 
 
 def test_bands_keep_their_frequencies_across_dropped_time_points():
@@ -153,15 +159,14 @@ def test_dissimilarity_adjustment_removes_what_noise_shares():
 def test_alignment_creates_no_isc_in_filtered_noise(size):
     rng, run = np.random.default_rng(0), Clock.regular((110,), 2).drifts(1 / 128)
     fit, measure = hyperalignment.folds(Clock.regular((100,), 2), 1.25 / 128)
-    test, r, columns = family.within_set("aligned", 5, measure.clock.segments, n_draws=99), [], []
-    for _ in range(150):
-        noise = signal.lfilter([1], [1, -0.6], rng.normal(size=(5, 110, 16)), axis=1)
-        block = standardize((noise - run @ (run.T @ noise))[:, 7:107])
-        after = hyperalignment.aligned(block, fit, measure, size)[1]
-        r.append(patterns.vector_values(after, "loo").mean())
-        columns.append(test.pattern_column(after, test.starts()))
-    p = test.finish([test.count(np.column_stack(columns), np.array(r), block)]).p
-    assert abs(np.mean(r)) < 0.01 and stats.binomtest(int((p <= 0.05).sum()), 150, 0.05).pvalue > 0.01
+    noise = signal.lfilter([1], [1, -0.6], rng.normal(size=(5, 110, 150 * 16)), axis=1)
+    block = standardize((noise - run @ (run.T @ noise))[:, 7:107])
+    members = np.arange(150 * 16).reshape(150, 16)
+    regions = PointSets(lambda numbers: list(members[numbers]), np.arange(150), 16)
+    design = OneSample((5,), measure.clock.segments)
+    result = infer(AlignedISC(fit, measure, size), design, block, units=regions, n_draws=99)
+    assert abs(result.effect.mean()) < 0.01
+    assert stats.binomtest(int((result.p <= 0.05).sum()), 150, 0.05).pvalue > 0.01
 
 
 @pytest.mark.parametrize("size", [6, None])
@@ -190,7 +195,7 @@ def test_warping_creates_no_isc_in_noise_that_is_the_same_everywhere():
     found = []
     for _ in range(30):
         first, second = (standardize(rng.normal(size=(8, 100, 1)).repeat(3, axis=2)) for _ in range(2))
-        warped = family.Warps.fit(first, second, (100,), 5, None).apply(first)
+        warped = Warps.fit(first, second, (100,), 5, None).apply(first)
         found.append(np.mean([correlation(own, second.sum(axis=0)) for own in warped]))
     assert abs(np.mean(found)) < 0.02
     mean = standardize([first.sum(axis=0), second.sum(axis=0)])
@@ -198,9 +203,9 @@ def test_warping_creates_no_isc_in_noise_that_is_the_same_everywhere():
 
 
 def test_events_are_tested_by_flipping_their_cosine_terms(data):
-    block, test = standardize(data), family.within_set("events", 5, (sum(SEGMENTS),), n_draws=10)
+    block, test = standardize(data), CosineFlips(5, (sum(SEGMENTS),), 10, 0)
     terms = fft.dct(block.astype(float), axis=1, norm="ortho")
     drawn = [fft.idct(terms * signs.T[..., np.newaxis], axis=1, norm="ortho") for signs in test.signs]
     np.testing.assert_allclose(drawn[0], block, atol=1e-6)
     expected = [sum((a * b).sum() for a, b in itertools.combinations(each, 2)) for each in drawn]
-    np.testing.assert_allclose(test.pattern_column(block, test.starts()), expected, atol=1e-4)
+    np.testing.assert_allclose(PatternNull(test).column(block), expected, atol=1e-4)

@@ -6,18 +6,26 @@ import shutil
 import nibabel as nib
 import numpy as np
 import pytest
+from meshes import ROW, VERTICES, write_meshes
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
-from test_surfaces import ROW, VERTICES, write_meshes
 from toy import AFFINE, PLAIN, SHAPE, Toy, bids_isc, only, read_tsv, smooth_signal, write_tsv
 
 import bids_isc as api
-from bids_isc.inference import catalogue, designs
+from bids_isc.engine import temporal
+from bids_isc.stats import catalogue
 
 N, VOLUMES = 12, 80
 SUBJECTS = [f"sub-{number:02d}" for number in range(N)]
 SCORES = np.array([3.0, 9, 1, 7, 5, 11, 2, 8, 4, 12, 6, 10])
 ODD = np.arange(N) % 2 == 1
+
+INFLATED = {
+    *(("one-sample", test) for test in ("ttest", "bootstrap", "signflip", "block")),
+    *(("conditions", test) for test in ("ttest", "zpf")),
+    ("groups", "ttest"),
+}
+"""The tests whose false-positive rate is too high in a study like the one below, by the tables of the manual."""
 
 
 @pytest.fixture(scope="module")
@@ -114,7 +122,7 @@ def test_covariates_are_adjusted_for_each_other_and_who_lacks_one_is_left_out(st
     ],
 )
 def test_every_test_runs_on_regions_and_says_what_it_did(study, design, test, monkeypatch):
-    monkeypatch.setitem(designs.one_sample.__kwdefaults__, "pooled_draws", 4000)
+    monkeypatch.setattr(temporal, "POOLED_DRAWS", 4000)
     options, middle, words = {
         "one-sample": (["-t", "loud"], "slabs", "tested against zero"),
         "conditions": (["--contrast", "loud", "soft"], "contrast-loudVssoft", "between conditions was tested"),
@@ -138,12 +146,11 @@ def test_every_test_runs_on_regions_and_says_what_it_did(study, design, test, mo
     assert (table.iloc[:2, 2] > 0).all()
     assert described["Test"] == test
     assert words in methods(study)
-    liberal = test in ("ttest", "zpf") or (design == "one-sample" and test in ("bootstrap", "signflip", "block"))
-    assert all("rejects too often" in text for text in (outcome.err, *described["Warnings"][:1])) or not liberal
-    assert ("more often than its nominal rate" in methods(study)) == any(
-        "too often" in text for text in described["Warnings"]
-    )
-    assert described["Warnings"] or not liberal
+    inflated = (design, test) in INFLATED
+    warning = "has an inflated false-positive rate"
+    assert (warning in outcome.err) == inflated
+    assert any(warning in text for text in described["Warnings"]) == inflated
+    assert ("more often than its nominal rate" in methods(study)) == inflated
 
 
 def test_three_groups_get_an_omnibus_test_and_each_two_their_own(study):
@@ -155,7 +162,7 @@ def test_three_groups_get_an_omnibus_test_and_each_two_their_own(study):
     assert "converted to groups of 3" in sidecar(study, "contrast-aVsc")["Effect"]
 
 
-def test_groups_may_stand_in_scans_tsv_and_relabelling_respects_blocks(study):
+def test_groups_may_stand_in_scans_tsv_and_permutation_respects_blocks(study):
     study.group("-t", "loud", "--groups", "primed", "--exchangeability-blocks", "site", "--isc-test", "none")
     loud, sites = series(study, "loud"), np.repeat([0, 1, 2], 4)
     expected = api.compare_groups(loud[~ODD], loud[ODD], exchangeability_blocks=np.r_[sites[~ODD], sites[ODD]])
@@ -282,7 +289,7 @@ def test_the_forecast_converts_the_passing_locations_isc(study):
         ("--contrast loud soft --test timeshift", 64, "use --isc-test timeshift"),
         ("--contrast loud soft --correction cluster-mass", 64, "Choose the test signflip or zpf"),
         ("--contrast loud soft --summary median", 64, "Choose the summary mean"),
-        ("--contrast loud soft --exchangeability-blocks site", 64, "relabels no participants"),
+        ("--contrast loud soft --exchangeability-blocks site", 64, "permutes no participants"),
         ("--groups group --estimator splithalf", 64, "Choose the estimator loo or pairwise"),
         ("--groups group --test lme --exchangeability-blocks site", 64, "Choose permutation"),
         ("--groups grup", 64, "Did you mean 'group'?"),

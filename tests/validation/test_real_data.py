@@ -6,16 +6,16 @@ import sys
 import nibabel as nib
 import numpy as np
 import pytest
-from toy import SHARED, bids_isc, needs_shared, only, read_tsv, write_json
+from toy import DATA, bids_isc, needs_data, only, read_tsv, write_json
 
-pytestmark = needs_shared
+pytestmark = needs_data
 
 ESTIMATES = {"loo_mean": [], "pairwise_median": ["--estimator", "pairwise", "--summary", "median"]}
 OBJECTS = ["face", "house", "cat", "shoe", "chair", "bottle", "scissors", "scrambledpix"]
 
 
 def make(*words):
-    subprocess.run([sys.executable, SHARED / "make_dataset.py", *words], check=True)
+    subprocess.run([sys.executable, DATA / "make_dataset.py", *words], check=True)
 
 
 def both_levels(folder, name, *options):
@@ -26,7 +26,7 @@ def both_levels(folder, name, *options):
     bids_isc(*common, "participant", "--smoothing", "0", "--no-report", *options)
     for estimate, more in ESTIMATES.items():
         bids_isc(*common, "group", "--name", estimate, "--no-report", *options, *more)
-    return read_tsv(SHARED / f"expected/{name}.tsv"), folder / "out/group"
+    return read_tsv(DATA / f"expected/{name}.tsv"), folder / "out/group"
 
 
 def test_alice(tmp_path):
@@ -72,7 +72,7 @@ def test_haxby(tmp_path):
     ],
 )
 def test_real_trees_run_with_default_confounds(tmp_path, tree, space):
-    make("layout", tmp_path / "in", SHARED / "data/fmriprep" / tree)
+    make("layout", tmp_path / "in", DATA / "data/fmriprep" / tree)
     options = ["--smoothing", "0", "--no-report"] + (["--space", space.replace("_", ":")] if "fs" in space else [])
     if space == "fsaverage5":
         assert (
@@ -99,6 +99,6 @@ def test_real_trees_run_with_default_confounds(tmp_path, tree, space):
     ],
 )
 def test_real_trees_without_standard_bold_are_refused(tmp_path, tree, code, remedy):
-    make("layout", tmp_path / "in", SHARED / "data/fmriprep" / tree)
+    make("layout", tmp_path / "in", DATA / "data/fmriprep" / tree)
     assert remedy in bids_isc(tmp_path / "in", tmp_path / "out", "participant", expect=code).err
     assert not (tmp_path / "out").exists()

@@ -14,7 +14,7 @@ from bids_isc.settings import OPTIONS
 from bids_isc.settings.option import flag
 from bids_isc.simulator.command import main as simulate
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAGES = {path.relative_to(ROOT).as_posix(): path.read_text("utf-8") for path in sorted(ROOT.glob("docs/*.md"))}
 PAGES["README.md"] = (ROOT / "README.md").read_text("utf-8")
 SMALL = ["--voxel-size", "10"]

@@ -5,14 +5,31 @@ import pickle
 
 import numpy as np
 import pytest
+from calibration.running import ChunkSource, infer
 from scipy import signal, stats
+from shorthands import design_of, isfc_in
 
-from bids_isc.inference import edge_designs, edge_pairs, time_courses
-from bids_isc.inference.edge_surrogates import surrogate_isfc, widening
-from bids_isc.inference.surrogates import Phases, TimeShifts
+from bids_isc.engine.connectivity import ISFC
+from bids_isc.engine.edges import SeedTargets
+from bids_isc.engine.run import Plan, run_test
+from bids_isc.engine.units import Series
+from bids_isc.engine.windows import (
+    NULL_BOUND,
+    CourseWindows,
+    RatedCourses,
+    RatingCorrelation,
+    ScoreCourses,
+    WindowCourses,
+)
+from bids_isc.execution.executor import Executor
 from bids_isc.measures.isfc import edges
 from bids_isc.measures.series import standardize
 from bids_isc.measures.windows import Courses, Windows
+from bids_isc.stats.builder import TestOptions
+from bids_isc.stats.designs import Conditions, Groups, OneSample, Stimuli
+from bids_isc.stats.subjectwise.isfc import pseudo_values
+from bids_isc.stats.surrogates.draws import Phases, TimeShifts
+from bids_isc.stats.surrogates.isfc import surrogate_isfc, variance_inflation
 
 
 def noise(rng, participants=10, times=120, regions=6):
@@ -32,9 +49,19 @@ def pair_mean(seeds, targets):
     return np.nanmean([seeds[i].T @ targets[j] for i, j in itertools.permutations(range(len(seeds)), 2)], axis=0)
 
 
-def finished(test, *blocks):
-    test = pickle.loads(pickle.dumps(test))
-    return test.finish([test.run(*blocks)])
+def from_seeds(data, n_seeds, measure, **options):
+    """Test the edges from the first locations to the others."""
+    seeds, targets = standardize(data[..., :n_seeds]), standardize(data[..., n_seeds:])
+    units = SeedTargets(Series(targets.shape[2], targets.shape[2]), n_seeds, [seeds])
+    return infer(measure, design_of(OneSample, data), targets, units=units, **options)
+
+
+def in_windows(chunk, step, **options):
+    """Test the mean ISC and the mean ISFC of all regions in each window."""
+    courses, windows = courses_and_windows(*chunk.shape[:2], step)
+    units = CourseWindows(windows, 2, chunk.shape[2])
+    plan = Plan(WindowCourses(courses), design_of(OneSample, chunk), units, TestOptions(**options))
+    return run_test(pickle.loads(pickle.dumps(plan)), [ChunkSource(chunk)], Executor.in_memory())
 
 
 @pytest.mark.parametrize("null", [TimeShifts, Phases])
@@ -42,21 +69,24 @@ def test_draws_equal_isfc_of_the_surrogates(null):
     block = standardize(noise(np.random.default_rng(0), 5, 45))
     block[2, :, 1] = 0
     surrogates = null(5, (24, 21), 20, 3)
-    table = np.concatenate(list(surrogate_isfc(block[..., :2], block, surrogates=surrogates, widen=False)))
-    expected = np.array([pair_mean(draw[..., :2], draw) for draw in surrogates.blocks(block)])
-    np.testing.assert_allclose(table / table.std(axis=0), expected / expected.std(axis=0), atol=1e-4)
+    table = np.concatenate(list(surrogate_isfc(block[..., :2], block, surrogates=surrogates, adjust_variance=False)))
+    expected = np.array([pair_mean(draw[..., :2], draw) for draw in surrogates.apply(block)])
+    # Each edge is given in standard deviations of its own null, so one positive factor per edge must explain all draws.
+    factors = (table * expected).sum(axis=0) / np.square(expected).sum(axis=0)
+    np.testing.assert_allclose(table, factors * expected, atol=1e-4)
+    np.testing.assert_allclose(np.sqrt(np.square(table[1:]).mean()), 1, atol=0.15)
 
 
-def test_widening_is_the_spread_that_a_response_at_one_end_causes():
+def test_variance_inflation_is_the_spread_that_a_response_at_one_end_causes():
     rng = np.random.default_rng(0)
     seeds = standardize(noise(rng, 12, 200, 1) + noise(rng, 1, 200, 1))
     targets = standardize(signal.lfilter([1], [1, -0.5], rng.normal(size=(12, 200, 2000)), axis=1))
     observed, *draws = np.concatenate(
-        list(surrogate_isfc(seeds, targets, surrogates=Phases(12, (200,), 31, 0), widen=False))
+        list(surrogate_isfc(seeds, targets, surrogates=Phases(12, (200,), 31, 0), adjust_variance=False))
     )
     assert np.std(draws) == pytest.approx(1, abs=0.05)
     assert observed.std() > 2
-    assert widening(seeds, targets, (200,)).mean() == pytest.approx(observed.std(), rel=0.08)
+    assert variance_inflation(seeds, targets, (200,)).mean() == pytest.approx(observed.std(), rel=0.08)
 
 
 @pytest.mark.parametrize("test", ["timeshift", "phase"])
@@ -64,14 +94,10 @@ def test_edges_hold_their_rate_with_shared_noise_and_where_one_end_responds(test
     rng, plain, across, published = np.random.default_rng(1), [], [], []
     for seed in range(120):
         data, options = noise(rng), {"test": test, "n_draws": 79, "random_seed": seed}
-        built = edge_designs.one_sample(10, (120,), **options)
-        plain.append(finished(built, standardize(data)))
+        plain.append(isfc_in(OneSample, data, **options))
         data[..., :2] += noise(rng, 1, 120, 2)
-        seeds, targets = standardize(data[..., :2]), standardize(data[..., 2:])
-        across.append(finished(built.from_seeds(seeds), targets))
-        published.append(
-            finished(edge_designs.one_sample(10, (120,), widen=False, **options).from_seeds(seeds), targets).p
-        )
+        across.append(from_seeds(data, 2, ISFC(), **options))
+        published.append(from_seeds(data, 2, ISFC(adjust_variance=False), **options).p)
     for results in (plain, across):
         assert 0.005 < np.mean([found.p <= 0.05 for found in results]) < 0.075
         assert np.mean([found.p_fwe.min() <= 0.05 for found in results]) < 0.1
@@ -82,7 +108,7 @@ def test_edges_of_either_sign_are_found():
     rng = np.random.default_rng(2)
     data = noise(rng, 16)
     data[..., :3] += noise(rng, 1, 120, 1) * [1, 1, -1]
-    found = finished(edge_designs.one_sample(16, (120,), n_draws=199), standardize(data))
+    found = isfc_in(OneSample, data, n_draws=199)
     planted = edges(np.pad(np.outer([1, 1, -1], [1, 1, -1]), (0, 3)))
     np.testing.assert_array_equal(np.sign(found.effect) * (found.p_fwe <= 0.05), planted)
 
@@ -90,7 +116,7 @@ def test_edges_of_either_sign_are_found():
 def test_pseudo_values_leave_each_participant_out():
     block = standardize(noise(np.random.default_rng(0), 6, 30, 3))
     block[1, :, 0] = block[2, :, :2] = 0
-    found = edge_pairs.pseudo_values(block, block).reshape(6, 3, 3)
+    found = pseudo_values(block, block).reshape(6, 3, 3)
     without = np.array([pair_mean(*[np.delete(block, one, axis=0)] * 2) for one in range(6)])
     n = np.array([[4, 5, 6], [5, 5, 6], [6, 6, 6]])
     assert (~np.isnan(found)).sum(axis=0).tolist() == n.tolist()
@@ -100,20 +126,20 @@ def test_pseudo_values_leave_each_participant_out():
 
 def test_differences_equal_plain_tests_of_the_pairs():
     a, b = (standardize(noise(np.random.default_rng(seed), 5, 30, 3)) for seed in range(2))
-    first, second = (edges(edge_pairs.pseudo_values(one, one).reshape(5, 3, 3)) for one in (a, b))
-    paired = finished(edge_designs.two_conditions(5, (30, 30)), a, b)
+    first, second = (edges(pseudo_values(one, one).reshape(5, 3, 3)) for one in (a, b))
+    paired = isfc_in(Conditions, a, b)
     np.testing.assert_allclose(paired.p, stats.ttest_rel(first, second).pvalue, 1e-5)
-    flipped = finished(edge_designs.two_conditions(5, (30, 30), test="signflip"), a, b)
+    flipped = isfc_in(Conditions, a, b, test="signflip")
     exact = stats.permutation_test([first - second], np.mean, permutation_type="samples", axis=0)
     np.testing.assert_allclose(flipped.p, exact.pvalue)
-    welch = finished(edge_designs.between_groups((5, 5), (30, 30), same_stimulus=False), a, b)
+    welch = isfc_in(Stimuli, a, b)
     np.testing.assert_allclose(welch.p, stats.ttest_ind(first, second, equal_var=False).pvalue, 1e-5)
 
 
-def test_relabelling_computes_isfc_again():
+def test_permutation_computes_isfc_again():
     block = standardize(noise(np.random.default_rng(0), 7, 30, 3))
     block[0, :, 1] = 0
-    found = finished(edge_designs.between_groups((3, 4), (30, 30), test="permutation"), block[:3], block[3:])
+    found = isfc_in(Groups, block[:3], block[3:], test="permutation")
     halves = [(block[list(one)], np.delete(block, one, axis=0)) for one in itertools.combinations(range(7), 3)]
     table = np.array([edges(pair_mean(a, a) - pair_mean(b, b)) for a, b in halves])
     assert found.description.exact
@@ -125,15 +151,15 @@ def test_relabelling_computes_isfc_again():
     )
 
 
-@pytest.mark.parametrize("options", [{}, {"test": "permutation"}, {"same_stimulus": False, "test": "permutation"}])
+@pytest.mark.parametrize(("kind", "test"), [(Groups, None), (Groups, "permutation"), (Stimuli, "permutation")])
 @pytest.mark.parametrize("n_groups", [2, 3])
-def test_a_group_with_an_edge_of_its_own_is_found(options, n_groups):
+def test_a_group_with_an_edge_of_its_own_is_found(kind, test, n_groups):
     rng = np.random.default_rng(0)
     groups = [noise(rng, 10, 200, 4) for _ in range(n_groups)]
     groups[0][..., :2] += noise(rng, 1, 200, 1)
-    blocks = np.arange(10 * n_groups) % 2 if options else None
-    test = edge_designs.between_groups([10] * n_groups, [200] * n_groups, n_draws=199, blocks=blocks, **options)
-    assert np.flatnonzero(finished(test, *map(standardize, groups)).p_fwe <= 0.05).tolist() == [0]
+    fields = {"exchangeability_blocks": np.arange(10 * n_groups) % 2} if test else {}
+    result = isfc_in(kind, *groups, fields=fields, test=test, n_draws=199)
+    assert np.flatnonzero(result.p_fwe <= 0.05).tolist() == [0]
 
 
 def courses_and_windows(participants, times, step):
@@ -145,25 +171,18 @@ def test_windows_pass_where_a_response_was_planted_and_the_band_agrees_with_p():
     rng = np.random.default_rng(0)
     data = noise(rng, 16, 400)
     data[:, 100:160] += 1.5 * noise(rng, 1, 60, 1)
-    found = finished(
-        time_courses.in_windows(16, (400,), *courses_and_windows(16, 400, 20), n_draws=199), standardize(data)
-    )
-    assert np.flatnonzero(found.p_fwe.reshape(-1, 2)[:, 1] <= 0.05).tolist() == [5, 6, 7]
-    np.testing.assert_array_equal(abs(found.effect) > found.ci_high, found.p <= 0.05)
+    result = in_windows(standardize(data), 20, n_draws=199)
+    assert np.flatnonzero(result.inference.p_fwe.reshape(-1, 2)[:, 1] <= 0.05).tolist() == [5, 6, 7]
+    (bound,) = result.tables[NULL_BOUND].read()
+    np.testing.assert_array_equal(abs(result.effect.value) > bound, result.inference.p <= 0.05)
 
 
 def test_windows_with_censored_volumes_hold_their_error_rate():
     rng = np.random.default_rng(0)
     censored = np.zeros((8, 400), bool)
     censored[:, :200] = rng.random((8, 200)) < 0.4
-    courses, windows = courses_and_windows(8, 400, 20)
-    p = [
-        finished(
-            time_courses.in_windows(8, (400,), courses, windows, n_draws=39, random_seed=seed),
-            standardize(noise(rng, 8, 400), censored),
-        ).p[:20]
-        for seed in range(12)
-    ]
+    chunks = [standardize(noise(rng, 8, 400), censored) for _ in range(12)]
+    p = [in_windows(chunk, 20, n_draws=39, random_seed=seed).inference.p[:20] for seed, chunk in enumerate(chunks)]
     assert 0.1 < np.mean(np.array(p) <= 0.2) < 0.27
 
 
@@ -174,7 +193,9 @@ def test_a_rating_is_found_and_an_unrelated_one_holds_its_rate():
     courses, windows = courses_and_windows(10, 600, 4)
     r = courses.measure(standardize(data), windows)[:, 1:]
     scores[:30] = np.nan
-    found = time_courses.against_scores(r, scores, (600,), windows, n_draws=99)
+    found = infer(
+        RatingCorrelation(), OneSample((10,), (600,)), units=ScoreCourses(RatedCourses(r, scores, windows)), n_draws=99
+    )
     known = windows.starts >= 20
     means = [np.nanmean(scores[start : start + 20, 0]) for start in windows.starts[known]]
     assert found.effect[0] == pytest.approx(np.corrcoef(means, r[known, 0])[0, 1], abs=1e-4)

@@ -9,16 +9,14 @@ import plain
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from shorthands import isc_against, isc_in, pairs_of
 
 import bids_isc
-from bids_isc.inference import behaviour, conditions, designs, groups, mixed
-from bids_isc.inference.relabelling import relabel
 from bids_isc.measures.isc import fisher_z, pair_values
 from bids_isc.measures.series import presence, standardize
-
-
-def run(test, *data):
-    return test.finish([test.run(*map(standardize, data))])
+from bids_isc.stats.designs import Conditions, Groups, OneSample, Stimuli, WithinBetween
+from bids_isc.stats.subjectwise import conditions, covariates, groups, mixed
+from bids_isc.stats.subjectwise.permutation import permute
 
 
 def loo_z(data):
@@ -38,7 +36,7 @@ def b():
 def test_the_paired_jackknife_equals_leaving_each_out_and_drops_the_half_missing(a, b):
     gappy = b.copy()
     gappy[0, :, 0] = np.nan
-    found = run(designs.two_conditions(8, (80, 80)), a, gappy)
+    found = isc_in(Conditions, a, gappy)
     for v in range(4):
         first, second = a[int(v == 0) :, :, v], b[int(v == 0) :, :, v]
         effect, error = plain.jackknife(lambda x, y: plain.mean_pair_z(x) - plain.mean_pair_z(y), first, second)
@@ -48,7 +46,7 @@ def test_the_paired_jackknife_equals_leaving_each_out_and_drops_the_half_missing
 
 
 def test_flipping_the_jackknife_is_scipy_s_exact_test_of_the_pseudo_values(a, b):
-    found = run(designs.two_conditions(8, (80, 80), test="signflip"), a, b)
+    found = isc_in(Conditions, a, b, test="signflip")
     for v in range(4):
         without = [
             plain.mean_pair_z(np.delete(a[..., v], i, 0)) - plain.mean_pair_z(np.delete(b[..., v], i, 0))
@@ -61,11 +59,11 @@ def test_flipping_the_jackknife_is_scipy_s_exact_test_of_the_pseudo_values(a, b)
 def test_the_published_t_tests_equal_scipy_s(a, b):
     c = plain.simulate(5, 80, 4, seed=3)
     cases = [
-        (run(designs.one_sample(8, (80,), test="ttest"), b), stats.ttest_1samp(loo_z(b), 0, alternative="greater")),
-        (run(designs.two_conditions(8, (80, 80), test="ttest"), a, b), stats.ttest_rel(loo_z(a), loo_z(b))),
-        (run(designs.between_groups([8, 5], [80] * 2, test="ttest"), a, c), stats.ttest_ind(loo_z(a), loo_z(c))),
+        (isc_in(OneSample, b, test="ttest"), stats.ttest_1samp(loo_z(b), 0, alternative="greater")),
+        (isc_in(Conditions, a, b, test="ttest"), stats.ttest_rel(loo_z(a), loo_z(b))),
+        (isc_in(Groups, a, c, test="ttest"), stats.ttest_ind(loo_z(a), loo_z(c))),
         (
-            run(designs.between_groups([8, 8, 5], [80] * 3, test="ttest"), a, b, c),
+            isc_in(Groups, a, b, c, test="ttest"),
             stats.f_oneway(*map(loo_z, (a, b, c))),
         ),
     ]
@@ -78,19 +76,19 @@ def test_zpf_equals_the_textbook_formula_and_is_standard_normal_without_a_differ
     related = b + 0.8 * a
     pairs = map(list, itertools.combinations(range(8), 2))
     expected = [plain.each_location(plain.pearson_filon, a[pair], related[pair]) for pair in pairs]
-    assert_allclose(conditions.pearson_filon(standardize(a), standardize(related)), expected, atol=1e-4)
-    found = run(designs.two_conditions(8, (80, 80), test="zpf"), a, related)
+    assert_allclose(conditions.pearson_filon(pairs_of(a, related), 80), expected, atol=1e-4)
+    found = isc_in(Conditions, a, related, test="zpf")
     assert_allclose(found.statistic, np.sum(expected, axis=0), atol=1e-3)
     rng = np.random.default_rng(0)
     common = rng.normal(size=(100, 3000)) + rng.normal(size=(2, 100, 3000))
-    null = conditions.pearson_filon(*(standardize(common + rng.normal(size=common.shape)) for _ in range(2)))
+    null = conditions.pearson_filon(pairs_of(*(common + rng.normal(size=common.shape) for _ in range(2))), 100)
     assert null.std() == pytest.approx(1, abs=0.04)
 
 
 @pytest.mark.parametrize("summary", ["mean", "median"])
 @pytest.mark.parametrize("estimator", ["loo", "pairwise"])
-def test_relabelling_groups_equals_scipy_s_exact_test_of_isc_computed_again(a, estimator, summary):
-    found = run(designs.between_groups([4, 4], [80, 80], estimator=estimator, summary=summary), a[:4], a[4:])
+def test_permutation_groups_equals_scipy_s_exact_test_of_isc_computed_again(a, estimator, summary):
+    found = isc_in(Groups, a[:4], a[4:], estimator=estimator, summary=summary)
     series = a[..., 0]
 
     def difference(first, second):
@@ -106,18 +104,17 @@ def test_relabelling_groups_equals_scipy_s_exact_test_of_isc_computed_again(a, e
 def test_group_size_alone_makes_no_difference_in_leave_one_out_isc():
     data = plain.simulate(30, 200, 1000, gain=0.4)
     assert np.mean(bids_isc.isc(data[6:]).r - bids_isc.isc(data[:6]).r) > 0.05
-    unequal = run(designs.between_groups([24, 6], [200] * 2, n_draws=99), data[6:], data[:6])
+    unequal = isc_in(Groups, data[6:], data[:6], n_draws=99)
     data[:9] = np.nan
-    gappy = run(designs.between_groups([15, 15], [200] * 2, n_draws=99), data[15:], data[:15])
+    gappy = isc_in(Groups, data[15:], data[:15], n_draws=99)
     for found in (unequal, gappy):
         assert abs(found.effect.mean()) < 0.015
         assert np.mean(found.p <= 0.05) < 0.065
 
 
 def test_within_against_between_equals_a_plain_computation(a):
-    labels = relabel(np.repeat([0, 1, 2], [3, 3, 2]), 10, 0).values
-    blocks = np.split(standardize(a), [3, 6])
-    table = groups.relabelled_within_between(*blocks, labels=labels, summary="mean", centre=False)
+    labels = permute(np.repeat([0, 1, 2], [3, 3, 2]), 10, 0).values
+    table = groups.permuted_within_between(pairs_of(a), labels=labels, summary="mean", centre=False)
     z, (first, second) = np.arctanh(plain.each_location(plain.pairwise, a)), np.triu_indices(8, 1)
     for row, own in zip(table, labels, strict=True):
         within = np.mean([z[(own[first] == group) & (own[second] == group)].mean(axis=0) for group in range(3)], axis=0)
@@ -126,8 +123,7 @@ def test_within_against_between_equals_a_plain_computation(a):
 
 def test_groups_with_different_stimuli_get_welch_s_test_of_jackknife_errors(a):
     other = plain.simulate(6, 70, 4, seed=4)
-    tests = [designs.between_groups([8, 6], [80, 70], same_stimulus=False, test=name) for name in (None, "permutation")]
-    found, permuted = (run(test, a, other) for test in tests)
+    found, permuted = (isc_in(Stimuli, a, other, test=name) for name in (None, "permutation"))
     (m1, e1), (m2, e2) = (
         plain.each_location(lambda x: plain.jackknife(plain.mean_pair_z, x), one) for one in (a, other)
     )
@@ -138,20 +134,20 @@ def test_groups_with_different_stimuli_get_welch_s_test_of_jackknife_errors(a):
 def test_three_groups_get_welch_s_analysis_of_variance(a, b):
     oneway = pytest.importorskip("statsmodels.stats.oneway")
     data = (a, b, b[:5] + a[:5])
-    found = run(designs.between_groups([8, 8, 5], [80] * 3, test="jackknife"), *data)
+    found = isc_in(Groups, *data, test="jackknife")
     means, errors = np.transpose([plain.jackknife(plain.mean_pair_z, one[..., 0]) for one in data])
     expected = oneway.anova_generic(means, errors**2 * [8, 8, 5], np.array([8, 8, 5]), use_var="unequal")
     assert (found.statistic[0], found.p[0]) == pytest.approx((expected.statistic, expected.pvalue), rel=1e-3)
 
 
-def test_a_site_that_goes_with_the_groups_fools_free_relabelling_and_not_that_within_sites():
+def test_a_site_that_goes_with_the_groups_fools_free_permutation_and_not_that_within_sites():
     rng = np.random.default_rng(0)
     sites = np.array([0] * 9 + [1] * 3 + [0] * 3 + [1] * 9)
     data = rng.normal(size=(24, 100, 300)) + np.where(sites, 0.3, 1)[:, None, None] * rng.normal(size=(100, 300))
-    tests = [designs.between_groups([12, 12], [100] * 2, blocks=blocks, n_draws=199) for blocks in (None, sites)]
-    free, respected = (np.mean(run(test, data[:12], data[12:]).p <= 0.05) for test in tests)
-    assert free > 0.5
-    assert 0.02 < respected < 0.08
+    free = isc_in(Groups, data[:12], data[12:], n_draws=199)
+    respected = isc_in(Groups, data[:12], data[12:], fields={"exchangeability_blocks": sites}, n_draws=199)
+    assert np.mean(free.p <= 0.05) > 0.5
+    assert 0.02 < np.mean(respected.p <= 0.05) < 0.08
 
 
 @pytest.fixture(scope="module")
@@ -168,11 +164,11 @@ def test_the_mixed_model_equals_a_dense_reml(model):
     pairs = np.transpose(np.triu_indices(12, 1))
     cell = labels[pairs].sum(axis=1)
     design = np.column_stack([np.eye(3)[cell], scores[pairs].mean(axis=1) - scores.mean(axis=0)])
-    slope = run(designs.covariate(scores, 1, labels=labels), data)
-    options = {"test": "lme", "covariates": scores}
-    tests = [designs.between_groups([5, 7], [80] * 2, within_between=within, **options) for within in (False, True)]
-    difference, within = (run(test, data[:5], data[5:]) for test in tests)
-    mean = run(designs.one_sample(12, (80,), test="lme"), data)
+    slope = isc_against(scores, data, column=1, labels=labels)
+    difference, within = (
+        isc_in(kind, data[:5], data[5:], fields={"covariates": scores}, test="lme") for kind in (Groups, WithinBetween)
+    )
+    mean = isc_in(OneSample, data, test="lme")
     for v, z in enumerate(np.arctanh(plain.each_location(plain.pairwise, data)).T):
         known, n = ~np.isnan(z), 11 if v == 1 else 12
         beta, covariance = plain.reml(z[known], pairs[known], design[known])
@@ -193,7 +189,7 @@ def test_the_mixed_model_equals_a_dense_reml(model):
 def test_the_paired_mixed_model_equals_a_dense_reml_of_the_differences(a, b):
     z = np.arctanh(plain.pairwise(a[..., 0])) - np.arctanh(plain.pairwise(b[..., 0]))
     beta, covariance = plain.reml(z, np.transpose(np.triu_indices(8, 1)), np.ones((28, 1)))
-    found = run(designs.two_conditions(8, (80, 80), test="lme"), a, b)
+    found = isc_in(Conditions, a, b, test="lme")
     assert found.statistic[0] == pytest.approx(beta[0] / np.sqrt(covariance[0, 0]), rel=1e-4)
 
 
@@ -229,17 +225,17 @@ def test_the_mixed_model_equals_lme4(model):
 def test_a_location_where_a_group_is_missing_has_no_mixed_model(model):
     data = model[0].copy()
     data[:5, :, 0] = np.nan
-    found = run(designs.between_groups([5, 7], [80] * 2, test="lme"), data[:5], data[5:])
+    found = isc_in(Groups, data[:5], data[5:], test="lme")
     assert list(np.isnan(found.p)) == [True, False, False]
 
 
 @pytest.mark.parametrize("similarity", ["nearest", "annakarenina"])
 def test_scores_against_isc_equal_scipy_s_correlations(a, similarity):
-    scores = relabel(np.array([3.0, 1, 4, 1, 5, 9, 2, 6]), 6, 0).values
-    mantel = behaviour.similarity_correlations(standardize(a), scores=scores, model=similarity)
+    scores = permute(np.array([3.0, 1, 4, 1, 5, 9, 2, 6]), 6, 0).values
+    mantel = covariates.similarity_correlations(pairs_of(a), scores=scores, model=similarity)
     gappy = a.copy()
     gappy[0, :, 0] = np.nan
-    direct = behaviour.loo_correlations(standardize(gappy), scores=scores)
+    direct = covariates.loo_correlations(pairs_of(gappy), scores=scores)
     for draw, own in enumerate(scores):
         ranks = np.array(list(itertools.combinations(stats.rankdata(own), 2)))
         alike = ranks.mean(axis=1) if similarity == "annakarenina" else -np.ptp(ranks, axis=1)
@@ -252,9 +248,7 @@ def test_each_model_of_similarity_finds_its_own_structure_and_not_the_other_s():
     score, (one, other) = np.linspace(0, 1, 20)[:, np.newaxis], rng.normal(size=(2, 200))
     neighbours = np.cos(1.5 * score) * one + np.sin(1.5 * score) * other
     data = np.stack([neighbours, (0.2 + score) * one], axis=-1) + rng.normal(size=(20, 200, 2))
-    nearest, anna = (
-        run(designs.covariate(score, test="mantel", similarity=name), data) for name in ("nearest", "annakarenina")
-    )
+    nearest, anna = (isc_against(score, data, "mantel", similarity=name) for name in ("nearest", "annakarenina"))
     assert nearest.p[0] == anna.p[1] == pytest.approx(1 / 1001)
     assert min(nearest.effect[0], anna.effect[1]) > 0.8 > 0.3 > max(abs(nearest.effect[1]), abs(anna.effect[0]))
 
@@ -262,7 +256,7 @@ def test_each_model_of_similarity_finds_its_own_structure_and_not_the_other_s():
 @pytest.mark.parametrize(("estimator", "tolerance"), [("pairwise", 1e-4), ("loo", 0.12)])
 def test_intervals_equal_those_from_leaving_each_participant_out(estimator, tolerance):
     data = plain.simulate(16, 150, 3, gain=0.8)
-    found = run(designs.one_sample(16, (150,), test="analytic", estimator=estimator), data)
+    found = isc_in(OneSample, data, test="analytic", estimator=estimator)
     _, error = plain.each_location(lambda x: plain.jackknife(lambda y: np.arctanh(plain.isc(y, estimator)), x), data)
     width = np.arctanh(found.ci_high) - np.arctanh(found.ci_low)
     assert_allclose(width, 2 * stats.t.isf(0.025, 15) * error, rtol=tolerance)
@@ -274,5 +268,6 @@ def test_intervals_cover_the_population_s_value(estimator, summary):
     rng = np.random.default_rng(0)
     response = stats.zscore(rng.normal(size=(100, 400)))
     data = rng.normal(size=(20, 100, 400)) + 0.6 * rng.lognormal(0, 0.4, (20, 1, 400)) * response
-    found = designs.one_sample(20, (100,), estimator=estimator, summary=summary).effect(standardize(data))
-    assert 0.91 < np.mean((found.low < found.value.mean()) & (found.value.mean() < found.high)) < 0.985
+    found = isc_in(OneSample, data, estimator=estimator, summary=summary, n_draws=1)
+    truth = found.effect.mean()
+    assert 0.91 < np.mean((found.ci_low < truth) & (truth < found.ci_high)) < 0.985

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,8 +14,11 @@ import pytest
 
 from bids_isc.cli import main
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
-needs_shared = pytest.mark.skipif(not (SHARED / "data").is_dir(), reason="the public data are not at ../shared")
+DATA = Path(os.environ.get("BIDS_ISC_TEST_DATA", ""))
+"""The folder with the public data; see CONTRIBUTING.md."""
+needs_data = pytest.mark.skipif(
+    "BIDS_ISC_TEST_DATA" not in os.environ, reason="BIDS_ISC_TEST_DATA does not name the public data"
+)
 
 SPACE = "MNI152NLin2009cAsym"
 SHAPE = (4, 4, 4)

@@ -5,12 +5,12 @@ import shutil
 import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
-from toy import PLAIN, RESPONSIVE, SHARED, needs_shared, read_tsv, smooth_signal, write_tsv
+from toy import DATA, PLAIN, RESPONSIVE, needs_data, read_tsv, smooth_signal, write_tsv
 
 from bids_isc.inputs.dataset import Dataset
 from bids_isc.inputs.participants import read_labels, read_scores
 
-RAW = SHARED / "data/raw"
+RAW = DATA / "data/raw"
 NOISE = 0.2
 """Aligned, ISC is above 0.95 at this noise. One volume off, it is below 0.9."""
 
@@ -52,7 +52,7 @@ def listeners(task):
     return sorted({path.name[:7] for path in (RAW / "ds002345").rglob(f"*_task-{task}_*events.tsv")})
 
 
-@needs_shared
+@needs_data
 def test_pie_man_uses_the_first_hearing_or_the_average(toy):
     subjects = listeners("pieman")
     play_narratives(toy, "pieman", [*subjects[:3], *subjects[-3:]])
@@ -65,7 +65,7 @@ def test_pie_man_uses_the_first_hearing_or_the_average(toy):
     assert toy.map(start="sub-001/")[RESPONSIVE].mean() > once + 0.005
 
 
-@needs_shared
+@needs_data
 def test_milky_way_has_three_stimuli_that_are_never_pooled_by_accident(toy):
     by_stimulus = {}
     for path in sorted((RAW / "ds002345").rglob("*task-milkyway_events.tsv")):
@@ -85,7 +85,7 @@ def test_milky_way_has_three_stimuli_that_are_never_pooled_by_accident(toy):
     assert "different stimuli" in analyse(toy, expect=65)
 
 
-@needs_shared
+@needs_data
 def test_schema_has_its_stories_in_different_runs_and_orders(toy):
     play_narratives(toy, "schema", listeners("schema")[:4])
     analyse(toy)
@@ -94,7 +94,7 @@ def test_schema_has_its_stories_in_different_runs_and_orders(toy):
     assert recovered(toy) > 0.95
 
 
-@needs_shared
+@needs_data
 def test_budapest_is_one_film_over_runs_that_overlap(toy):
     for number in range(1, 5):
         for events in sorted((RAW / "ds003017/sub-sid000005/func").glob("*events.tsv")):
@@ -120,7 +120,7 @@ def test_budapest_is_one_film_over_runs_that_overlap(toy):
     assert recovered(toy) == pytest.approx(0.975, abs=0.02)
 
 
-@needs_shared
+@needs_data
 def test_overlapping_events_are_fine_until_both_are_selected(toy):
     for events in sorted((RAW / "ds003521").rglob("*events.tsv")):
         play(toy, events.name.replace("run-01", "run-1").removesuffix("_events.tsv"), events, 2.0, "Movie")
@@ -130,7 +130,7 @@ def test_overlapping_events_are_fine_until_both_are_selected(toy):
     assert recovered(toy) > 0.95
 
 
-@needs_shared
+@needs_data
 def test_alice_onsets_that_are_not_known_are_never_guessed(toy):
     for number in (38, 48, 52):
         toy.add(f"sub-{number}_task-alice", smooth_signal(376), noise=NOISE)
@@ -143,7 +143,7 @@ def test_alice_onsets_that_are_not_known_are_never_guessed(toy):
     assert recovered(toy) > 0.95
 
 
-@needs_shared
+@needs_data
 def test_real_participants_and_scans_tables():
     narratives, pixar = (Dataset(RAW / "none", RAW / name) for name in ("ds002345", "ds000228"))
     runs = {f"sub-{label}": [{"sub": label, "task": "milkyway"}] for label in ("023", "030", "034")}

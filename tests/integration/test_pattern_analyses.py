@@ -8,12 +8,12 @@ import nibabel as nib
 import numpy as np
 import pytest
 from scipy import signal, stats
-from toy import AFFINE, PLAIN, SHARED, Toy, bids_isc, needs_shared, only, read_tsv, smooth_signal, write_tsv
+from toy import AFFINE, DATA, PLAIN, Toy, bids_isc, needs_data, only, read_tsv, smooth_signal, write_tsv
 
 from bids_isc import spatial_isc
 from bids_isc.geometry import Mesh, Surface
-from bids_isc.study.searchlights import Searchlights
 from bids_isc.study.locations import Points
+from bids_isc.study.searchlights import Searchlights
 
 REGIONS = ["pattern", "uniform", "rotated", "noise"]
 SHAPE, VOLUMES, N = (4, 5, 5), 120, 8
@@ -199,9 +199,9 @@ def test_surfaces_go_through_in_their_own_format(toy, cifti):
     assert [len(each) for each in lists] == [4] * len(paths)
 
 
-@needs_shared
+@needs_data
 def test_real_object_patterns_are_matched_whatever_their_order(tmp_path):
-    subprocess.run([sys.executable, SHARED / "make_dataset.py", "haxby", tmp_path / "haxby"], check=True)
+    subprocess.run([sys.executable, DATA / "make_dataset.py", "haxby", tmp_path / "haxby"], check=True)
     command = (tmp_path / "haxby", tmp_path / "out")
     options = ("--confounds", "motion", "--smoothing", 0, "--trim-start", 0, "--no-report", *FEW_DRAWS)
     bids_isc(*command, "participant", *options)

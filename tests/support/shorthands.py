@@ -1,0 +1,43 @@
+"""Shorthands that run a design on raw arrays through the engine."""
+
+from calibration.running import infer, shape_of
+
+from bids_isc.engine.connectivity import ISFC
+from bids_isc.engine.edges import Edges
+from bids_isc.engine.run import Plan
+from bids_isc.engine.temporal import TemporalISC
+from bids_isc.engine.units import Series
+from bids_isc.measures.pairs import Pairs
+from bids_isc.measures.series import standardize
+from bids_isc.stats.builder import TestOptions
+from bids_isc.stats.designs import Covariate, OneSample
+
+
+def design_of(kind, *data, **fields):
+    """A design of this kind for these samples, each in one segment."""
+    return kind(*shape_of(*data), **fields)
+
+
+def isc_in(kind, *data, fields=None, **options):
+    """Test temporal ISC. `fields` are the design's, and the options are those of the test."""
+    return infer(TemporalISC(), design_of(kind, *data, **fields or {}), *map(standardize, data), **options)
+
+
+def isc_against(scores, data, test=None, **fields):
+    return isc_in(Covariate, data, fields={"scores": scores, **fields}, test=test)
+
+
+def isfc_in(kind, *data, fields=None, **options):
+    """Test the edges among all locations."""
+    design = design_of(kind, *data, **fields or {})
+    return infer(ISFC(), design, *map(standardize, data), units=Edges(data[0].shape[2]), **options)
+
+
+def one_sample(n_participants, segments, n_locations=1, measure=None, **options):
+    """The test of ISC against zero, to be run on chunks."""
+    design = OneSample((n_participants,), segments)
+    return Plan(measure or TemporalISC(), design, Series(n_locations, n_locations), TestOptions(**options)).test
+
+
+def pairs_of(*data):
+    return Pairs.of_series(standardize([series for sample in data for series in sample]))
