@@ -76,10 +76,10 @@ def _inline(svg: str, title: str) -> Markup:
 
 
 def _lighter_picture(element: re.Match[str]) -> str:
-    """Leave the cells of a matrix exact and sharp. Show other pictures smoothly, and compress the large ones."""
-    if 'id="cells"' in element[0]:
-        return element[0].replace('id="cells"', 'class="cells"')
-    picture = re.sub(r' style="image-rendering[^"]*"', "", element[0])
+    """Compress a large picture, but leave the cells of a matrix exact."""
+    picture = element[0]
+    if 'id="cells"' in picture:
+        return picture.replace('id="cells"', 'class="cells"')
     if len(picture) < _LARGE_PICTURE:
         return picture
     before, encoded, after = re.split(r'data:image/png;base64,([^"]*)', picture)

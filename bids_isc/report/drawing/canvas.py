@@ -204,9 +204,15 @@ def to_svg(figure: Figure) -> str:
     buffer = io.StringIO()
     figure.savefig(buffer, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     svg = re.sub(r'<a xlink:href="tooltip:([^"]*)"[^>]*>', _as_title, buffer.getvalue()).replace("</a>", "</g>")
+    svg = re.sub(r"<image [^>]*>", _smooth_unless_cells, svg)
     # Programs that lack matplotlib's font take a narrower one, in which the text still fits.
     svg = re.sub(r"(<text [^>]*'DejaVu Sans')", r"\1, Arial, sans-serif", svg)
     return _CONTROL_CHARACTERS.sub("\ufffd", svg)
+
+
+def _smooth_unless_cells(image: re.Match[str]) -> str:
+    """Let viewers scale pictures of the brain smoothly. The cells of a matrix stay sharp."""
+    return image[0] if 'id="cells"' in image[0] else re.sub(r' style="image-rendering[^"]*"', "", image[0])
 
 
 def _as_title(link: re.Match[str]) -> str:

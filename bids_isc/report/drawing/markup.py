@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from markupsafe import Markup, escape
-from PIL import Image
+from PIL import Image, WebPImagePlugin  # noqa: F401 (with this plugin at hand, Pillow does not load all others)
 
 _VOID = {"img", "input", "br"}
 
