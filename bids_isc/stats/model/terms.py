@@ -1,0 +1,163 @@
+"""What a model tests: its terms, with their names, their file labels and their effects in words."""
+
+import itertools
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bids_isc.stats.model.regressors import Product
+from bids_isc.stats.model.variables import Variable
+
+Levels = tuple[tuple[int, int] | None, ...]
+"""For each variable of a term, the two levels that are compared, or None for a slope."""
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One hypothesis of a model.
+
+    Attributes
+    ----------
+    name : str
+        As a formula spells it, such as ``group:condition``. Two of several levels follow in brackets: ``site[a-b]``.
+    label : str
+        Letters and digits for file names, different for each term of a model.
+    effect : str
+        What is estimated, in words.
+    variables : tuple of Variable
+    comparisons : tuple
+        One choice of levels; for an omnibus, every choice.
+    """
+
+    name: str
+    label: str
+    effect: str
+    variables: Product
+    comparisons: tuple[Levels, ...]
+
+    @property
+    def is_omnibus(self) -> bool:
+        return len(self.comparisons) > 1
+
+    @property
+    def is_of_pairs(self) -> bool:
+        return any(variable.kind == "pair" for variable in self.variables)
+
+    @property
+    def has_condition(self) -> bool:
+        return any(variable.kind == "condition" for variable in self.variables)
+
+    @property
+    def between(self) -> Product:
+        """The variables other than the condition."""
+        return without_condition(self.variables)
+
+    def levels_between(self, comparison: Levels) -> Levels:
+        """Keep the levels of the variables other than the condition."""
+        chosen = zip(self.variables, comparison, strict=True)
+        return tuple(levels for variable, levels in chosen if variable.kind != "condition")
+
+    def condition_weights(self, comparison: Levels, n_conditions: int) -> np.ndarray:
+        """Weigh the conditions to give the term's outcome: the difference of two, or else the mean of all."""
+        for variable, levels in zip(self.variables, comparison, strict=True):
+            if variable.kind == "condition" and levels is not None:
+                return np.eye(n_conditions)[levels[0]] - np.eye(n_conditions)[levels[1]]
+        return np.full(n_conditions, 1 / n_conditions)
+
+
+class TermResult(NamedTuple):
+    """A term at some units. All is NaN where too few participants have data.
+
+    Attributes
+    ----------
+    effect, ci_low, ci_high : (units,)
+        In Fisher z, with the 95% confidence interval.
+    p : (units,)
+        Two-sided and uncorrected.
+    table : (1 + draws, units) float32
+        The statistic, and then that of each draw.
+    """
+
+    effect: np.ndarray
+    ci_low: np.ndarray
+    ci_high: np.ndarray
+    p: np.ndarray
+    table: np.ndarray
+
+    @property
+    def statistic(self) -> np.ndarray:
+        return self.table[0]
+
+
+def without_condition(product: Product) -> Product:
+    """Leave the condition out of a term's variables."""
+    return tuple(variable for variable in product if variable.kind != "condition")
+
+
+def name_of(product: Product) -> str:
+    """Spell a term as a formula does."""
+    return ":".join(variable.name for variable in product)
+
+
+def make_terms(products: Sequence[Product]) -> tuple[Term, ...]:
+    """List the hypotheses of these terms. With more than two levels, a term gives the omnibus and each two."""
+    terms = []
+    taken: set[str] = set()
+    for term in itertools.chain.from_iterable(map(_hypotheses, products)):
+        numbered = (f"{term.label}{number}" for number in itertools.count(2))
+        label = next(label for label in itertools.chain([term.label], numbered) if label.lower() not in taken)
+        taken.add(label.lower())
+        terms.append(replace(term, label=label))
+    return tuple(terms)
+
+
+def _hypotheses(product: Product) -> Iterator[Term]:
+    choices = [list(itertools.combinations(range(len(variable.levels)), 2)) or [None] for variable in product]
+    comparisons: tuple[Levels, ...] = tuple(itertools.product(*choices))
+    if len(comparisons) > 1:
+        label = "X".join(_letters(variable.name) for variable in product)
+        effect = f"the largest absolute difference in Fisher z among the contrasts of {name_of(product)}"
+        yield Term(name_of(product), label, effect, product, comparisons)
+    for comparison in comparisons:
+        names = []
+        labels = []
+        for variable, levels in zip(product, comparison, strict=True):
+            name = variable.name
+            label = _letters(name)
+            if levels is not None and len(variable.levels) > 2:
+                first, second = (variable.levels[level] for level in levels)
+                name += f"[{first}-{second}]"
+                label += f"{_letters(first).capitalize()}Vs{_letters(second).capitalize()}"
+            names.append(name)
+            labels.append(label)
+        yield Term(":".join(names), "X".join(labels), _effect(product, comparison), product, (comparison,))
+
+
+def _letters(text: str) -> str:
+    return re.sub(r"[^A-Za-z0-9]", "", unicodedata.normalize("NFKD", text))[:32] or "term"
+
+
+def _effect(product: Product, comparison: Levels) -> str:
+    slopes = [variable for variable in product if not variable.levels]
+    words = "Fisher z"
+    if slopes and slopes[0].kind == "pair":
+        words = _pair_slope(slopes[0])
+    elif slopes:
+        words = "the slope of Fisher z per unit of " + " times ".join(f"the pair's mean {one.name}" for one in slopes)
+    differences = []
+    for variable, levels in zip(product, comparison, strict=True):
+        if levels is not None:
+            place = "in" if variable.kind == "condition" else "within"
+            differences.append(f"{place} {variable.levels[levels[0]]} minus {place} {variable.levels[levels[1]]}")
+    return f"{words} {', and that difference '.join(differences)}".strip()
+
+
+def _pair_slope(variable: Variable) -> str:
+    beyond = "beyond what the two participants' own levels of ISC predict"
+    if variable.mention.function == "same":
+        return f"the extra Fisher z of pairs with the same {variable.mention.column}, {beyond}"
+    return f"the slope of Fisher z per unit of {variable.name}, {beyond}"

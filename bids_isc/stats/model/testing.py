@@ -1,0 +1,100 @@
+"""Test one term of a model on the pairs of any measure."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_isc.measures.isc import square
+from bids_isc.measures.pairs import Pairs, shared_participants
+from bids_isc.stats.model.design import Model
+from bids_isc.stats.model.draws import permutations, sign_flips
+from bids_isc.stats.model.pair_terms import PairContrast
+from bids_isc.stats.model.participant_terms import ParticipantContrast
+from bids_isc.stats.model.terms import Term, TermResult
+
+_ALPHA = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class TermTest:
+    """The test of a term, with its draws fixed. It keeps no state, so threads can share it.
+
+    Attributes
+    ----------
+    contrasts : tuple
+        One contrast; for an omnibus, all of the term's.
+    condition_weights : (contrasts, conditions)
+        How each contrast's outcome is made of the conditions.
+    """
+
+    contrasts: tuple[ParticipantContrast | PairContrast, ...]
+    condition_weights: np.ndarray
+
+    @classmethod
+    def of(cls, model: Model, term: Term, n_draws: int, random_seed: int) -> "TermTest":
+        """Prepare the test of one of a model's terms."""
+        weights = np.array([term.condition_weights(one, len(model.conditions)) for one in term.comparisons])
+        if term.is_of_pairs:
+            return cls((_pair_contrast(model, term, n_draws, random_seed),), weights)
+        return cls(_participant_contrasts(model, term, n_draws, random_seed), weights)
+
+    def run(self, conditions: Sequence[Pairs]) -> TermResult:
+        """Test the term at some units, given the pairs of each of the model's conditions."""
+        conditions = shared_participants(conditions)
+        count = len(self.contrasts)
+        results = (
+            _test(contrast, weights, conditions, confidence=1 - _ALPHA / count)
+            for contrast, weights in zip(self.contrasts, self.condition_weights, strict=True)
+        )
+        if count == 1:
+            return next(results)
+        largest = functools.reduce(_larger, results)
+        sidak = -np.expm1(count * np.log1p(-np.minimum(largest.p, 1 - 1e-12)))
+        return largest._replace(p=sidak)
+
+
+def _test(
+    contrast: ParticipantContrast | PairContrast, weights: np.ndarray, conditions: Sequence[Pairs], confidence: float
+) -> TermResult:
+    present = conditions[0].present
+    if isinstance(contrast, PairContrast):
+        return contrast.test([pairs.values for pairs in conditions], present, confidence)
+    z = np.zeros(conditions[0].values.shape)
+    for weight, pairs in zip(weights, conditions, strict=True):
+        if weight:
+            z += weight * pairs.z
+    return contrast.test(square(z, np.zeros(present.shape)), present, confidence)
+
+
+def _larger(first: TermResult, second: TermResult) -> TermResult:
+    """Keep the larger absolute effect with its interval, the smaller p, and the larger absolute statistics."""
+    chosen = np.where(np.abs(first.effect) >= np.abs(second.effect), first[:3], second[:3])
+    effect, low, high = np.where(chosen[0] < 0, -chosen[[0, 2, 1]], chosen)
+    p = np.minimum(first.p, second.p)
+    effect, low, high = np.where(np.isnan(p), np.nan, [effect, low, high])
+    return TermResult(effect, low, high, p, np.maximum(np.abs(first.table), np.abs(second.table)))
+
+
+def _participant_contrasts(model: Model, term: Term, n_draws: int, random_seed: int) -> tuple[ParticipantContrast, ...]:
+    n = len(model.participants)
+    regressors = model.regressors(term)
+    membership = model.blocks.membership if model.blocks is not None and model.blocks.whole else None
+    # No permutation changes a mean difference between conditions, so that term's draws flip signs.
+    flips = not term.between
+    draws = (sign_flips if flips else permutations)(n, n_draws, random_seed, model.blocks)
+    contrasts = (regressors.contrast(term.between, term.levels_between(one)) for one in term.comparisons)
+    return tuple(ParticipantContrast(regressors, contrast, membership, draws, flips) for contrast in contrasts)
+
+
+def _pair_contrast(model: Model, term: Term, n_draws: int, random_seed: int) -> PairContrast:
+    n = len(model.participants)
+    predictor, others = model.pair_predictors(term)
+    orders = permutations(n, n_draws, random_seed, model.blocks)
+    restricted = model.blocks is not None
+    if restricted and all(np.array_equal(predictor[np.ix_(order, order)], predictor) for order in orders[:100]):
+        # The term asks about the blocks themselves. If they do not matter, all participants are exchangeable.
+        orders = permutations(n, n_draws, random_seed, None)
+        restricted = False
+    return PairContrast(predictor, others, orders, restricted)
