@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from bids_isc.api.comparisons import compare_conditions, compare_groups, covariate_test
     from bids_isc.api.isc import convert_isc, isc, isc_test
     from bids_isc.api.isfc import isfc
+    from bids_isc.api.model import isc_model
     from bids_isc.api.patterns_and_lags import lagged_isc, spatial_isc
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "convert_isc",
     "covariate_test",
     "isc",
+    "isc_model",
     "isc_test",
     "isfc",
     "lagged_isc",
@@ -33,6 +35,7 @@ _MODULES = {
     "convert_isc": "isc",
     "covariate_test": "comparisons",
     "isc": "isc",
+    "isc_model": "model",
     "isc_test": "isc",
     "isfc": "isfc",
     "lagged_isc": "patterns_and_lags",

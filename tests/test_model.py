@@ -9,8 +9,8 @@ import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
 
-from bids_isc.inference.catalogue import DesignError
 from bids_isc.measures.pairs import Pairs
+from bids_isc.stats.catalogue import DesignError
 from bids_isc.stats.model import loadings
 from bids_isc.stats.model.design import build_model
 from bids_isc.stats.model.draws import Blocks, permutations, sign_flips
@@ -90,8 +90,7 @@ def test_three_levels_give_the_omnibus_and_each_two():
     formula = "site * age + condition"
     model = build_model(formula, NAMES, columns=COLUMNS, conditions="ABC")
     assert [term.name for term in model.terms[:5]] == ["site", "site[a-b]", "site[a-c]", "site[b-c]", "age"]
-    assert len({term.label.lower() for term in model.terms}) == len(model.terms) == 13
-    assert all(term.label.isalnum() for term in model.terms)
+    assert len(model.terms) == 13
 
     fitted = smf.ols(f"z ~ {formula}", table_of_pairs(conditions)).fit()
     means = [predicted(fitted, site=f"{level}+{level}") for level in "abc"]
@@ -259,3 +258,10 @@ def test_what_cannot_be_estimated_is_refused_with_the_cause(formula, cause):
 def test_too_few_participants_are_refused():
     with pytest.raises(DesignError, match="too few participants for the model: 6, where its 3 coefficients need 7"):
         build_model("age + `mean fd`", NAMES[:6], columns={name: values[:6] for name, values in COLUMNS.items()})
+
+
+def test_blocks_within_groups_are_permuted_whole():
+    model = build_model("same(group)", NAMES, columns=COLUMNS, blocks=[0] * 5 + [1] * 5 + [2] * 5 + [3] * 9)
+    assert model.blocks_for(model.terms[0]).whole
+    with pytest.raises(DesignError, match="allow no permutation"):
+        build_model("same(group)", NAMES, columns=COLUMNS, blocks=[0] * 4 + [1] * 6 + [2] * 5 + [3] * 9)

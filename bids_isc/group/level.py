@@ -71,7 +71,9 @@ def run(settings: Settings) -> None:
         study = open_study(dataset, catalog)
         planned = _plan(study, settings, workers)
         if settings.dry_run:
-            print("\n".join(preview.preview(study, settings, planned.needs, workers)))
+            print(
+                *preview.preview(study, settings, planned.needs, workers), *preview.models(planned.analyses), sep="\n"
+            )
         else:
             _analyse(study, settings, planned, workers, folder, page)
 

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from bids_isc.analyses.shared.steps import MemoryNeed
+from bids_isc.analyses.shared.job import Job
+from bids_isc.analyses.shared.steps import MemoryNeed, Step
 from bids_isc.execution.resources import FLOAT_BYTES, RESERVE, amount
 from bids_isc.execution.workers import Workers
 from bids_isc.group import needs, sample
 from bids_isc.outputs.names import file_name
+from bids_isc.results.model_parts import design_lines
 from bids_isc.results.writer import result_entities
 from bids_isc.settings import Settings
+from bids_isc.stats.designs import ModelTerm
 from bids_isc.study.study import Study
 
 _GROUP_MAPS = 8  # of one test: the effect, its interval, p-values and counts
@@ -43,3 +46,11 @@ def preview(study: Study, settings: Settings, memory: Sequence[MemoryNeed], work
     n_maps = sum(len(condition.participants) + _GROUP_MAPS for condition in study.conditions)
     maps = amount(FLOAT_BYTES * n_maps * len(locations.support))
     yield f"Disk: about {maps} of ISC maps, and {amount(needs.scratch_bytes(study, workers))} of scratch"
+
+
+def models(analyses: Sequence[Sequence[Step]]) -> Iterator[str]:
+    """Yield lines on the terms and cells of each model that the steps test."""
+    designs = [step.hypothesis.design for steps in analyses for step in steps if isinstance(step, Job)]
+    fitted = dict.fromkeys(design.model for design in designs if isinstance(design, ModelTerm))
+    for lines in dict.fromkeys(tuple(design_lines(model)) for model in fitted):
+        yield from lines

@@ -56,7 +56,7 @@ def lead(outcome: Outcome) -> str:
     samples = outcome.hypothesis.samples
     design = outcome.hypothesis.design
     effect = outcome.result.description.effect
-    if design.paired:
+    if design.paired and len(samples) > 1:
         return f"The {effect}, in the {design.sizes[0]} participants who have {'both' if len(samples) == 2 else 'all'}."
     if design.compares and len(samples) > 1:
         sizes = " and ".join(f"{len(sample.participants)} ({sample.name})" for sample in samples)
@@ -74,7 +74,9 @@ def test_parts(outcome: Outcome) -> list[parts.Part]:
     if description.n_draws:
         count = f"{description.n_draws:,}"
         items["Permutations or surrogates"] = f"{count} (all there are)" if description.exact else count
-        items["Smallest possible p"] = f"{1 / (description.n_draws + 1):.2g}"
+        items["Smallest possible p" if description.p_from_draws else "Smallest possible family-wise p"] = (
+            f"{1 / (description.n_draws + 1):.2g}"
+        )
     items["Family-wise p by"] = description.familywise
     items["Threshold"] = outcome.threshold.words
     caption = "How p was found, and what is significant. The manual has each test's measured false-positive rate."

@@ -26,9 +26,10 @@ _OPTIONS_OF_DESIGNS = {
     "groups": (*_TESTING, "groups", "exchangeability_blocks"),
     "within-between": (),
     "covariate": (*_TESTING, "covariates", "exchangeability_blocks"),
+    "model": (*_TESTING, "model", "pairs_file", "contrast", "exchangeability_blocks"),
 }
 _ESTIMATING = ("estimator", "summary")
-_CHANGE_THE_QUESTION = ("contrast", "groups", "covariates", "estimator", "summary", "atlas", "spheres")
+_CHANGE_THE_QUESTION = ("contrast", "groups", "covariates", "model", "estimator", "summary", "atlas", "spheres")
 """An analysis that passes over one of these says so, even if another analysis beside it takes it."""
 _WITH_A_TEST = (*_TESTING, "exchangeability_blocks", "min_cluster_size")
 
@@ -84,7 +85,7 @@ _TABLE = (
         "temporal.isc",
         "temporal ISC at each location",
         (POINTS, REGIONS),
-        (*ONE_SAMPLE, *COMPARISONS, "within-between", "covariate"),
+        (*ONE_SAMPLE, *COMPARISONS, "within-between", "covariate", "model"),
         _ESTIMATING,
     ),
     Analysis("isfc", "connectivity.isfc", "ISFC between regions", (EDGES,), (*ONE_SAMPLE, *COMPARISONS), _ESTIMATING),

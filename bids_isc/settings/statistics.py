@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
-from bids_isc.settings.option import Section, integer, number, option
+from bids_isc.settings.option import Section, integer, number, option, path
 from bids_isc.stats import catalogue
 
 NO_TEST = "none"
@@ -64,6 +65,19 @@ class StatisticsSettings(Section):
     covariates: tuple[str, ...] = option(
         (), "relate ISC to these columns of the same tables", str, nargs="+", metavar="COLUMN", common=True
     )
+    model: str | None = option(
+        None,
+        "test every term of one model of the pairs, such as 'group * condition + age + mean_fd + same(family)'",
+        str,
+        metavar="FORMULA",
+        common=True,
+    )
+    pairs_file: Path | None = option(
+        None,
+        "predictors of pairs for --model: columns participant_1, participant_2 and one each, or a labelled matrix",
+        path,
+        metavar="FILE",
+    )
     similarity: tuple[str, ...] = option(
         tuple(catalogue.SIMILARITIES),
         "models of the test 'mantel': participants are alike if their scores are close, or both high",
@@ -78,7 +92,7 @@ class StatisticsSettings(Section):
     @property
     def compares(self) -> bool:
         """Whether there is a question beyond ISC against zero."""
-        return bool(self.contrast or self.groups or self.covariates)
+        return bool(self.contrast or self.groups or self.covariates or self.model)
 
     @property
     def one_sample_test(self) -> str | None:
@@ -88,12 +102,16 @@ class StatisticsSettings(Section):
 
     def problems(self) -> Iterator[str]:
         if self.test and self.isc_test and not self.compares:
-            yield "Without --contrast, --groups or --covariates, --test and --isc-test name the same test. Keep one."
+            yield "Without a comparison or a model, --test and --isc-test name the same test. Keep one."
         if self.block_length and self.one_sample_test != "block":
             yield "--block-length belongs to the moving-block bootstrap. Add --test block, or drop it."
         if self.exchangeability_blocks and not self.compares:
-            yield (
-                "--exchangeability-blocks restricts the permutations of --groups or --covariates. Add one, or drop it."
-            )
+            yield "--exchangeability-blocks goes with --groups, --covariates or --model. Add one, or drop it."
+        if self.model is not None and not self.model.strip():
+            yield "--model is empty. Write a formula such as 'group + age', in quotes."
+        if self.pairs_file and not self.model:
+            yield "--pairs-file holds predictors for --model. Name them in a formula, or drop the file."
+        if self.model and self.test not in (None, NO_TEST) and not (self.contrast or self.groups or self.covariates):
+            yield "Each term of --model has its own test. Drop --test or, for ISC against zero, use --isc-test."
         if self.groups in self.covariates:
             yield f"'{self.groups}' is named by both --groups and --covariates. Keep one."

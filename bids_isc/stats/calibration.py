@@ -145,6 +145,8 @@ def too_few_draws(
     floor = 1 / (description.n_draws + 1)
     n_tested = np.count_nonzero(~np.isnan(p))
     factors = {"bonferroni": n_tested, "fdr": n_tested, "fdr-by": n_tested * np.sum(1 / np.arange(1, n_tested + 1))}
+    if correction.name in factors and not description.p_from_draws:
+        return ()
     held_back = correction.name in factors and np.any((p <= floor) & (corrected > correction.alpha))
     impossible = floor * (n_tested if correction.name == "bonferroni" else 1) > correction.alpha
     if correction.name == "none" or not (held_back or impossible):

@@ -100,6 +100,12 @@ TESTS = {
         "permutation": TestEntry("permutation test", "Pearson's r", True, summaries=_BOTH, fewest=4),
         "mantel": TestEntry("Mantel test", "Spearman's rho", True, summaries=_BOTH, fewest=4),
     },
+    "model": {"jackknife": TestEntry("jackknife test of the model", "t of the term", True, summaries=_BOTH)},
+    "model-pairs": {
+        "permutation": TestEntry(
+            "permutation test of the model", "standardised relation to the predictor", True, summaries=_BOTH
+        )
+    },
     "within-set": {"timeshift": TestEntry("time-shift test", "varies", True, _VALUES, _BOTH)},
     "two-sets": {"phase": TestEntry("phase-randomisation test of the whole set", "varies", True, ("loo",), _BOTH)},
     "events": {"signflip": _COSINE_FLIPS},
@@ -136,6 +142,8 @@ SUBJECTS = {
     "stimuli": "groups with different stimuli",
     "within-between": "ISC within against between groups",
     "covariate": "a covariate",
+    "model": "a model's terms of participants",
+    "model-pairs": "a model's terms of pairs",
     "within-set": "patterns, lags, bands or repeats",
     "two-sets": "one set of series against another",
     "events": "patterns averaged per event",

@@ -5,6 +5,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from bids_isc.stats.model.design import Model
+from bids_isc.stats.model.terms import Term
+
 
 @dataclass(frozen=True, eq=False)
 class Design:
@@ -160,3 +163,28 @@ class Covariate(Design):
     similarity: str = "nearest"
     labels: np.ndarray | None = None
     exchangeability_blocks: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class ModelTerm(Design):
+    """Does one term of a model explain the pairs' values, beyond its other terms? Each sample is one condition.
+
+    Attributes
+    ----------
+    model : Model
+    term : Term
+    """
+
+    name = "model"
+    subject = "the effect on {measure}"
+    uses_estimator = False
+    compares = True
+    paired = True
+
+    model: Model
+    term: Term
+
+    @classmethod
+    def of(cls, model: Model, term: Term, lengths: tuple[int, ...]) -> "ModelTerm":
+        """Ask about a term, given the number of time points in each of the model's conditions."""
+        return cls(tuple(len(model.participants) for _ in lengths), lengths, model, term)

@@ -30,6 +30,8 @@ class Description:
         Whether these are all that are possible.
     familywise : {"max statistic", "Bonferroni"}
         Where the family-wise p comes from.
+    p_from_draws : bool
+        If false, the uncorrected p comes from a distribution, and draws serve the family-wise corrections alone.
     cautions : tuple of Caution
         What whoever reads the result should read too. `warnings` gives their sentences.
     """
@@ -44,6 +46,7 @@ class Description:
     exact: bool = False
     familywise: str = "Bonferroni"
     cautions: tuple[Caution, ...] = ()
+    p_from_draws: bool = True
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -8,10 +8,12 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from bids_isc.analyses.shared import models
 from bids_isc.cautions import Caution, Code
 from bids_isc.errors import BadData, BadUsage, Problems, listing
 from bids_isc.inputs.names import natural
@@ -22,6 +24,7 @@ from bids_isc.settings.analyses import ANALYSES
 from bids_isc.settings.statistics import NO_TEST
 from bids_isc.stats import catalogue
 from bids_isc.stats.builder import TestOptions
+from bids_isc.stats.catalogue import DesignError
 from bids_isc.stats.designs import Conditions, Covariate, Groups, OneSample, Stimuli, TwoSets, WithinBetween
 from bids_isc.stats.results import Correction
 from bids_isc.study import nuisance
@@ -30,6 +33,10 @@ from bids_isc.study.study import Study
 from bids_isc.timeline.conditions import STIMULUS_COLUMN, Condition, Sample
 
 _MOST_GROUPS = 8
+_NOT_A_DIFFERENT_RESPONSE = (
+    "This is also positive where one group merely has more ISC than the other. Whether the groups respond differently "
+    "is what the term same() tests."
+)
 
 
 def hypotheses(
@@ -56,7 +63,11 @@ def hypotheses(
     conditions = study.conditions if conditions is None else conditions
     against_zero = options_for(settings, settings.one_sample_test if "one-sample" in designs else NO_TEST)
     problems = Problems()
-    planned = []
+    planned: list[Hypothesis] = []
+    if settings.model and "model" in designs:
+        with problems.collect():
+            blocks_of = partial(exchangeability_blocks, study, settings)
+            planned += models.about_model(study, settings, conditions, _model_options(settings), blocks_of)
     for condition in conditions:
         planned.append(one_sample(Sample.whole(condition), against_zero))
         if settings.groups and "groups" in designs:
@@ -69,7 +80,22 @@ def hypotheses(
         with problems.collect():
             planned.append(_contrast(study, settings, *conditions))
     problems.raise_any()
-    return planned
+    return _without_repeats(planned)
+
+
+def _without_repeats(planned: Sequence[Hypothesis]) -> list[Hypothesis]:
+    """Let a term of --model stand for the term of --groups that would have the same files."""
+    kept: dict[object, Hypothesis] = {}
+    for hypothesis in planned:
+        term = hypothesis.entities.get("term", "").casefold()
+        conditions = [sample.condition for sample in hypothesis.samples]
+        kept.setdefault((term, *conditions) if term else hypothesis, hypothesis)
+    return list(kept.values())
+
+
+def _model_options(settings: Settings) -> TestOptions:
+    """Gather the options of a term's test, which --test can only turn off."""
+    return options_for(settings, NO_TEST if settings.test == NO_TEST else None)
 
 
 def options_for(settings: Settings, test: str | None) -> TestOptions:
@@ -152,7 +178,7 @@ def _contrast(study: Study, settings: Settings, a: Condition, b: Condition) -> H
         )
     design: Conditions | Stimuli
     if not others or (len(shared) >= 3 and 2 * len(shared) >= min(len(a.participants), len(b.participants))):
-        if settings.exchangeability_blocks and not (settings.groups or settings.covariates):
+        if settings.exchangeability_blocks and not (settings.groups or settings.covariates or settings.model):
             raise BadUsage("--exchangeability-blocks: a paired contrast permutes no participants. Drop the option.")
         samples = (Sample(a.name, a, shared), Sample(b.name, b, shared))
         design = Conditions(*_shape(samples))
@@ -218,6 +244,13 @@ def _about_groups(
             entities={"group": file_labels[short[group.name]]},
             details={"Groups": {group.name: group.participants}},
         )
+    caveats = [Caution(Code.INTERPRETATION, _NOT_A_DIFFERENT_RESPONSE)]
+    if "model" in designs:
+        try:
+            blocks_of = partial(exchangeability_blocks, study, settings)
+            yield models.same_response(settings, groups, _model_options(settings), blocks_of)
+        except DesignError as error:
+            caveats.append(Caution(Code.LEFT_OUT, f"Whether the groups respond differently was not tested. {error}"))
     kind = Stimuli if by_stimulus else Groups
     adjusts = "covariate" in designs
     if len(groups) > 2:
@@ -234,7 +267,7 @@ def _about_groups(
     if "within-between" in designs:
         # Groups with different stimuli share their timing here, so this is still a fair question.
         title = "within − between groups"
-        yield _among_groups(study, settings, WithinBetween, groups, title, WITHIN_VS_BETWEEN, [], adjusts)
+        yield _among_groups(study, settings, WithinBetween, groups, title, WITHIN_VS_BETWEEN, caveats, adjusts)
 
 
 def _short_names(names: Sequence[str], *, are_files: bool) -> dict[str, str]:

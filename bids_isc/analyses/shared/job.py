@@ -18,7 +18,7 @@ from bids_isc.errors import BadUsage
 from bids_isc.execution.executor import Executor
 from bids_isc.report import parts
 from bids_isc.report.parts import Method, Part
-from bids_isc.results import sections
+from bids_isc.results import model_parts, sections
 from bids_isc.results.findings import Findings, FinishedTest
 from bids_isc.results.layouts import Layout, Maps, capitalized
 from bids_isc.results.outcome import Hypothesis, Outcome, Threshold
@@ -26,6 +26,7 @@ from bids_isc.results.writer import DerivativeWriter
 from bids_isc.settings import Settings
 from bids_isc.stats import catalogue
 from bids_isc.stats.catalogue import DesignError, UnknownTest
+from bids_isc.stats.designs import ModelTerm
 from bids_isc.study.locations import Locations, Regions
 from bids_isc.study.series import LoadedSeries
 from bids_isc.study.study import Study
@@ -222,6 +223,7 @@ class Job:
             title=f"{self.heading}: {hypothesis.title}",
             lead=f"{sections.lead(outcome)} {extras.lead}".strip(),
             parts=[
+                *(model_parts.design_parts(hypothesis.design) if isinstance(hypothesis.design, ModelTerm) else ()),
                 *shown.figures,
                 *extras.parts,
                 *sections.test_parts(outcome),
@@ -271,6 +273,8 @@ class Job:
         if chunks is None:
             return []
         (samples,) = self.measure.pair_batches(chunks, 1)
+        if isinstance(self.hypothesis.design, ModelTerm):
+            return [model_parts.data_at_peak(self.hypothesis.design, samples, layout.place(peak))]
         values = [pairs.estimate("loo", "mean").values[:, 0] for pairs in samples]
         return [sections.participants_at_peak(outcome, values, layout.place(peak))]
 

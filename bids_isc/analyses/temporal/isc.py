@@ -33,8 +33,8 @@ _DISATTENUATED = (
     "responses correlate, disattenuated for noise. It is given only where both groups have ISC, and can exceed 1."
 )
 _WITHIN_BETWEEN = (
-    "Positive where the groups respond differently, but also where one merely has more ISC than the other. The map of "
-    "disattenuated ISC between the groups tells the two apart."
+    "Positive where the groups respond differently, but also where one merely has more ISC than the other. The term "
+    "same() tells the two apart, and so does the map of disattenuated ISC between the groups."
 )
 
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from bids_isc.errors import listing
-from bids_isc.inference.catalogue import DesignError
-from bids_isc.stats.model.draws import Blocks
+from bids_isc.stats.catalogue import DesignError
+from bids_isc.stats.model.draws import Blocks, permutations
 from bids_isc.stats.model.formula import Mention, parse_formula
 from bids_isc.stats.model.regressors import Product, Regressors, adds_to, gram_beyond_levels, independent_columns
 from bids_isc.stats.model.terms import Term, make_terms, name_of, without_condition
@@ -25,6 +25,7 @@ MIN_WHOLE_BLOCKS = 10
 """From this number on, exchangeability blocks are the units of the test. Fewer are strata, where that is possible."""
 MAX_COLUMNS = 250
 
+_TRIAL_DRAWS = 50
 _BLOCK = "the exchangeability blocks"
 
 
@@ -85,8 +86,8 @@ class Model:
     def pair_predictors(self, term: Term) -> tuple[np.ndarray, np.ndarray]:
         """Give a term of pairs its predictor (participants, participants), and a stack of those to adjust it for.
 
-        All are centred. The others are the other predictors of pairs, and the cells of the factors. Each participant's own level of ISC
-        stands in for the other terms of participants.
+        These are the other predictors of pairs and the cells of the factors, all centred. Each participant's own
+        level of ISC stands in for the other terms of participants.
         """
         (tested,) = term.between
         kept: list[np.ndarray] = []
@@ -101,6 +102,14 @@ class Model:
         n = len(self.participants)
         others = np.array(kept).reshape(-1, n, n) * (1 - np.eye(n))
         return tested.pair_columns()[0], others[independent_columns(gram_beyond_levels(others))]
+
+    def blocks_for(self, term: Term) -> Blocks | None:
+        """Give the blocks that a term's draws respect. A term that asks whether the blocks matter has none."""
+        if self.blocks is not None and term.is_of_pairs:
+            numbers = self.blocks.numbers
+            if not adds_to(term.variables[0].values, [1.0 * (numbers[:, np.newaxis] == numbers)]):
+                return None
+        return self.blocks
 
     def _beside(self, term: Term) -> list[Product]:
         products: list[Product] = [()]
@@ -164,6 +173,8 @@ def build_model(
         return model
 
     model = checked(None)
+    if len({term.name for term in model.terms}) < len(model.terms):
+        raise DesignError("Two contrasts would have the same name, since levels hold '-'. Rename these levels.")
     if blocks is None:
         if implied := _implied_blocks(list(variables.values())):
             with contextlib.suppress(DesignError):  # A cell has too few of them to be its units.
@@ -294,3 +305,10 @@ def _check_pair_term(model: Model, term: Term) -> None:
             f"{term.name} is collinear with the participants' own levels of ISC: it is a sum of one number for each "
             "member of a pair, as when one participant alone differs. Use such numbers as a column of participants."
         )
+    if blocks := model.blocks_for(term):
+        orders = permutations(n, _TRIAL_DRAWS, 0, blocks)
+        if all(np.array_equal(predictor[np.ix_(order, order)], predictor) for order in orders):
+            raise DesignError(
+                f"The exchangeability blocks allow no permutation that changes {term.name}. Leave them out, or "
+                "choose others."
+            )

@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from bids_isc.inference.catalogue import DesignError
+from bids_isc.stats.catalogue import DesignError
 
 MAX_VARIABLES = 16
 """The most names in a formula. Each one that is joined by ``*`` doubles the number of terms."""

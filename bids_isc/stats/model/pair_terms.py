@@ -20,7 +20,10 @@ from bids_isc.stats.model.regressors import ALIASED, beyond_levels
 from bids_isc.stats.model.terms import TermResult
 
 _NUMBERS_IN_CACHE = 2**18
-WEIGHTS_AT_ONCE = 2**22
+_WEIGHTS_AT_ONCE = 2**22
+_BYTES_PER_WEIGHT = 2 * 4  # a permuted weight and its square
+_MATRICES_PER_UNIT = 12
+_MATRICES_PER_PREDICTOR = 4
 _DOMINANT_SHARE = 0.2
 """An eigenvector that holds this share of a predictor's squares stands for a further response."""
 _SMALLEST_SPREAD = 0.05
@@ -44,7 +47,7 @@ class PairContrast:
         self._scale = np.abs(predictor).max()
         self._predictor = (predictor / self._scale).astype(np.float32)
         self._others = [(other / np.abs(other).max()).astype(np.float32) for other in others]
-        self._orders = np.vstack([np.arange(len(predictor)), orders], dtype=np.int32)
+        self._orders = np.vstack([np.arange(len(predictor)), orders], dtype=np.uint32, casting="unsafe")
         self._centre = centre
         self._axes = _dominant_axes(self._others)
         weights = _weights(self._predictor, self._others, self._axes)
@@ -52,6 +55,13 @@ class PairContrast:
             self._axes = []
             weights = _weights(self._predictor, self._others, [])
         self._weights = weights / weights[np.triu_indices(len(weights), 1)].std()
+
+    @property
+    def working_bytes(self) -> int:
+        """A bound on the memory of fitting one batch of units, and of one batch of permuted predictors."""
+        n_matrices = _MATRICES_PER_UNIT + _MATRICES_PER_PREDICTOR * len(self._others)
+        matrix_bytes = self._predictor.itemsize * max(_NUMBERS_IN_CACHE, self._predictor.size)
+        return n_matrices * matrix_bytes + _BYTES_PER_WEIGHT * _WEIGHTS_AT_ONCE
 
     def test(self, conditions: Sequence[np.ndarray], present: np.ndarray, confidence: float) -> TermResult:
         """Test the slope in the mean of the conditions, each given as correlations (pairs, units)."""
@@ -125,7 +135,7 @@ class PairContrast:
         has_data = (present[:, incomplete][first] & present[:, incomplete][second]).astype(np.float32)
         has_data /= np.maximum(has_data.sum(axis=0), 1)
         table = np.empty((len(self._orders), len(residuals)), np.float32)
-        for draws in batches(len(table), len(first), WEIGHTS_AT_ONCE):
+        for draws in batches(len(table), len(first), _WEIGHTS_AT_ONCE):
             permuted = _permuted_pairs(self._weights, self._orders[draws])
             table[draws] = permuted @ residuals.T
             if len(incomplete):
@@ -196,7 +206,9 @@ def _permuted_pairs(matrix: np.ndarray, orders: np.ndarray) -> np.ndarray:
         pair = 0
         for first in range(n):
             row = matrix[order[first]]
-            for second in range(first + 1, n):
-                pairs[draw, pair] = row[order[second]]
-                pair += 1
+            partners = order[first + 1 :]
+            of_first = pairs[draw, pair:]
+            for place in range(len(partners)):
+                of_first[place] = row[partners[place]]
+            pair += len(partners)
     return pairs

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from bids_isc.measures.isc import square
 from bids_isc.measures.series import batches
 from bids_isc.stats.model.regressors import Regressors
 from bids_isc.stats.model.terms import TermResult
@@ -17,6 +18,9 @@ from bids_isc.stats.model.terms import TermResult
 _RIDGE = 1e-11
 """Added to the cross-products for each pair, so that a cell without data stops no contrast of the others."""
 _NUMBERS_IN_CACHE = 2**18
+_NUMBERS_AT_ONCE = 2**20
+_FEWEST_UNITS_AT_ONCE = 4
+_BYTES_PER_NUMBER = 6 * 8  # the outcome, the fit, the residuals and their weights in float64, and two copies
 _SMALLEST_P = 1e-100
 _SMALLEST_SPREAD = 0.3
 """The least spread that is fitted to a participant, relative to the mean of all."""
@@ -144,9 +148,28 @@ class ParticipantContrast:
         self._level_change = weights[0] / (weights[0] @ weights[0])
         self._smoother = regressors.of_participants @ np.linalg.pinv(regressors.of_participants, rcond=1e-8)
 
+    @property
+    def working_bytes(self) -> int:
+        """A bound on the memory of fitting one batch of units, and of a copy of the design."""
+        return _BYTES_PER_NUMBER * self._budget + self._jackknife.regressors.of_pairs.nbytes
+
+    @property
+    def _numbers_per_unit(self) -> int:
+        """The size of a unit's matrix of pairs, or of its normal equations without each participant."""
+        n, n_columns, _ = self._jackknife.regressors.of_pairs.shape
+        return n * max(n, n_columns**2)
+
+    @property
+    def _budget(self) -> int:
+        return max(_NUMBERS_AT_ONCE, _FEWEST_UNITS_AT_ONCE * self._numbers_per_unit)
+
     def test(self, outcome: np.ndarray, present: np.ndarray, confidence: float) -> TermResult:
-        """Test the contrast in (participants, participants, units), which is zero for missing pairs."""
-        fit = self._fit(outcome, present)
+        """Test the contrast in an outcome (pairs, units), which is NaN for the pairs of those who are not present."""
+        fits = [
+            self._fit(square(outcome[:, units], np.zeros_like(present[:, units], float)), present[:, units])
+            for units in batches(present.shape[1], self._numbers_per_unit, self._budget)
+        ]
+        fit = _Fit(*(np.concatenate(parts, axis=-1) for parts in zip(*fits, strict=True)))
         error = np.sqrt(fit.variance)
         t = fit.effect / error
         p = 2 * special.stdtr(fit.df, -np.abs(t))

@@ -1,10 +1,8 @@
-"""What a model tests: its terms, with their names, their file labels and their effects in words."""
+"""What a model tests: its terms, with their names and their effects in words."""
 
 import itertools
-import re
-import unicodedata
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -24,17 +22,14 @@ class Term:
     ----------
     name : str
         As a formula spells it, such as ``group:condition``. Two of several levels follow in brackets: ``site[a-b]``.
-    label : str
-        Letters and digits for file names, different for each term of a model.
     effect : str
-        What is estimated, in words.
+        What is estimated, in words that can follow "The".
     variables : tuple of Variable
     comparisons : tuple
         One choice of levels; for an omnibus, every choice.
     """
 
     name: str
-    label: str
     effect: str
     variables: Product
     comparisons: tuple[Levels, ...]
@@ -50,6 +45,16 @@ class Term:
     @property
     def has_condition(self) -> bool:
         return any(variable.kind == "condition" for variable in self.variables)
+
+    @property
+    def kind(self) -> str:
+        """What sort of term this is, by the name of its row in the calibration."""
+        if self.is_omnibus:
+            return "omnibus"
+        if len(self.variables) > 1:
+            return "interaction"
+        (variable,) = self.variables
+        return (variable.mention.function or "pairs file") if self.is_of_pairs else variable.kind
 
     @property
     def between(self) -> Product:
@@ -105,40 +110,27 @@ def name_of(product: Product) -> str:
 
 def make_terms(products: Sequence[Product]) -> tuple[Term, ...]:
     """List the hypotheses of these terms. With more than two levels, a term gives the omnibus and each two."""
-    terms = []
-    taken: set[str] = set()
-    for term in itertools.chain.from_iterable(map(_hypotheses, products)):
-        numbered = (f"{term.label}{number}" for number in itertools.count(2))
-        label = next(label for label in itertools.chain([term.label], numbered) if label.lower() not in taken)
-        taken.add(label.lower())
-        terms.append(replace(term, label=label))
-    return tuple(terms)
+    return tuple(itertools.chain.from_iterable(map(_hypotheses, products)))
 
 
 def _hypotheses(product: Product) -> Iterator[Term]:
-    choices = [list(itertools.combinations(range(len(variable.levels)), 2)) or [None] for variable in product]
-    comparisons: tuple[Levels, ...] = tuple(itertools.product(*choices))
+    choices = [_each_two(variable) for variable in product]
+    comparisons = tuple(itertools.product(*choices))
     if len(comparisons) > 1:
-        label = "X".join(_letters(variable.name) for variable in product)
-        effect = f"the largest absolute difference in Fisher z among the contrasts of {name_of(product)}"
-        yield Term(name_of(product), label, effect, product, comparisons)
+        effect = f"largest absolute difference in Fisher z among the contrasts of {name_of(product)}"
+        yield Term(name_of(product), effect, product, comparisons)
     for comparison in comparisons:
         names = []
-        labels = []
         for variable, levels in zip(product, comparison, strict=True):
-            name = variable.name
-            label = _letters(name)
             if levels is not None and len(variable.levels) > 2:
-                first, second = (variable.levels[level] for level in levels)
-                name += f"[{first}-{second}]"
-                label += f"{_letters(first).capitalize()}Vs{_letters(second).capitalize()}"
-            names.append(name)
-            labels.append(label)
-        yield Term(":".join(names), "X".join(labels), _effect(product, comparison), product, (comparison,))
+                names.append(f"{variable.name}[{variable.levels[levels[0]]}-{variable.levels[levels[1]]}]")
+            else:
+                names.append(variable.name)
+        yield Term(":".join(names), _effect(product, comparison), product, (comparison,))
 
 
-def _letters(text: str) -> str:
-    return re.sub(r"[^A-Za-z0-9]", "", unicodedata.normalize("NFKD", text))[:32] or "term"
+def _each_two(variable: Variable) -> Sequence[tuple[int, int] | None]:
+    return list(itertools.combinations(range(len(variable.levels)), 2)) if variable.levels else [None]
 
 
 def _effect(product: Product, comparison: Levels) -> str:
@@ -147,7 +139,8 @@ def _effect(product: Product, comparison: Levels) -> str:
     if slopes and slopes[0].kind == "pair":
         words = _pair_slope(slopes[0])
     elif slopes:
-        words = "the slope of Fisher z per unit of " + " times ".join(f"the pair's mean {one.name}" for one in slopes)
+        words = "slope of Fisher z per unit of " + " times ".join(one.name for one in slopes)
+        words += " (the mean of the pair)"
     differences = []
     for variable, levels in zip(product, comparison, strict=True):
         if levels is not None:
@@ -159,5 +152,5 @@ def _effect(product: Product, comparison: Levels) -> str:
 def _pair_slope(variable: Variable) -> str:
     beyond = "beyond what the two participants' own levels of ISC predict"
     if variable.mention.function == "same":
-        return f"the extra Fisher z of pairs with the same {variable.mention.column}, {beyond}"
-    return f"the slope of Fisher z per unit of {variable.name}, {beyond}"
+        return f"extra Fisher z of pairs with the same {variable.mention.column}, {beyond}"
+    return f"slope of Fisher z per unit of {variable.name}, {beyond}"

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_isc.measures.isc import square
 from bids_isc.measures.pairs import Pairs, shared_participants
 from bids_isc.stats.model.design import Model
 from bids_isc.stats.model.draws import permutations, sign_flips
@@ -40,6 +39,11 @@ class TermTest:
             return cls((_pair_contrast(model, term, n_draws, random_seed),), weights)
         return cls(_participant_contrasts(model, term, n_draws, random_seed), weights)
 
+    @property
+    def working_bytes(self) -> int:
+        """A bound on the memory that `run` takes beyond copies of the pairs and of the table of draws."""
+        return self.contrasts[0].working_bytes
+
     def run(self, conditions: Sequence[Pairs]) -> TermResult:
         """Test the term at some units, given the pairs of each of the model's conditions."""
         conditions = shared_participants(conditions)
@@ -65,7 +69,7 @@ def _test(
     for weight, pairs in zip(weights, conditions, strict=True):
         if weight:
             z += weight * pairs.z
-    return contrast.test(square(z, np.zeros(present.shape)), present, confidence)
+    return contrast.test(z, present, confidence)
 
 
 def _larger(first: TermResult, second: TermResult) -> TermResult:
@@ -91,10 +95,5 @@ def _participant_contrasts(model: Model, term: Term, n_draws: int, random_seed: 
 def _pair_contrast(model: Model, term: Term, n_draws: int, random_seed: int) -> PairContrast:
     n = len(model.participants)
     predictor, others = model.pair_predictors(term)
-    orders = permutations(n, n_draws, random_seed, model.blocks)
-    restricted = model.blocks is not None
-    if restricted and all(np.array_equal(predictor[np.ix_(order, order)], predictor) for order in orders[:100]):
-        # The term asks about the blocks themselves. If they do not matter, all participants are exchangeable.
-        orders = permutations(n, n_draws, random_seed, None)
-        restricted = False
-    return PairContrast(predictor, others, orders, restricted)
+    blocks = model.blocks_for(term)
+    return PairContrast(predictor, others, permutations(n, n_draws, random_seed, blocks), centre=blocks is not None)

@@ -2,6 +2,7 @@
 
 import itertools
 import numbers
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -9,10 +10,12 @@ from typing import Any, Literal
 import numpy as np
 
 from bids_isc.errors import listing, suggestion
-from bids_isc.inference.catalogue import DesignError
+from bids_isc.stats.catalogue import DesignError
 from bids_isc.stats.model.formula import Mention
 
 CONDITION = "condition"
+MEAN_FD = "mean_fd"
+CENSORED = "censored"
 MAX_LEVELS = 10
 """The most levels of a factor. Every two of them have a cell of pairs and a contrast."""
 
@@ -117,7 +120,7 @@ def make_variable(
     """Look a mention up among the conditions, the predictors of pairs and the participants' columns."""
     column = mention.column
     if mention == Mention(CONDITION):
-        return _condition(conditions, column in columns)
+        return _condition(conditions)
     if column in pairs:
         if column in columns:
             raise DesignError(f"'{column}' is a column of both the participants and the pairs. Rename one of them.")
@@ -142,7 +145,7 @@ def make_variable(
     if mention.function == "distance":
         if not are_numbers:
             raise DesignError(f"{mention.name} needs numbers, and '{column}' holds words. Use same({column}).")
-        return _pair_variable(mention, np.abs(np.subtract.outer(*2 * [np.array(cells, float)])), participants)
+        return _pair_variable(mention, np.abs(np.subtract.outer(cells, cells, dtype=float)), participants)
     if are_numbers and not mention.function:
         return Variable(mention, "number", np.array(cells, float))
     return factor(mention, words)
@@ -150,7 +153,7 @@ def make_variable(
 
 def factor(mention: Mention, words: Sequence[str]) -> Variable:
     """Make a factor of each participant's word."""
-    levels = sorted(set(words), key=lambda word: (word.casefold(), word))
+    levels = sorted(set(words), key=_by_name)
     if len(levels) > MAX_LEVELS:
         raise DesignError(
             f"'{mention.column}' has {len(levels)} levels ({listing(levels, 4)}), and a model compares at most "
@@ -160,10 +163,18 @@ def factor(mention: Mention, words: Sequence[str]) -> Variable:
     return Variable(mention, "factor", np.array([levels.index(word) for word in words]), tuple(levels))
 
 
-def _condition(conditions: Sequence[str], is_also_column: bool) -> Variable:
+def _by_name(word: str) -> tuple[list[str | int], str]:
+    """Sort words in any letter case, with site2 before site10."""
+    pieces = re.split(r"(\d+)", word.casefold())
+    return [int(piece) if place % 2 else piece for place, piece in enumerate(pieces)], word
+
+
+def _condition(conditions: Sequence[str]) -> Variable:
     if len(conditions) < 2:
-        remedy = "For the participants' column of that name, write C(condition)." if is_also_column else "Drop it."
-        raise DesignError(f"The term 'condition' compares conditions within participants, and there is one. {remedy}")
+        raise DesignError(
+            "The term 'condition' compares conditions within participants, and there is only one. Drop it or, for a "
+            "column of the participants with that name, write C(condition)."
+        )
     return Variable(Mention(CONDITION), "condition", np.zeros(0), tuple(conditions))
 
 

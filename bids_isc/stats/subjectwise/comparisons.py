@@ -15,7 +15,8 @@ from bids_isc.stats import calibration, catalogue
 from bids_isc.stats.base import Test
 from bids_isc.stats.builder import Builder, TestOptions
 from bids_isc.stats.catalogue import DesignError
-from bids_isc.stats.designs import Conditions, Covariate, Design, Groups, Stimuli, WithinBetween
+from bids_isc.stats.designs import Conditions, Covariate, Design, Groups, ModelTerm, Stimuli, WithinBetween
+from bids_isc.stats.model.builder import build_term_test
 from bids_isc.stats.results import Effect
 from bids_isc.stats.subjectwise import conditions, covariates, effects, groups, mixed
 from bids_isc.stats.subjectwise.permutation import permute
@@ -50,6 +51,8 @@ def build_comparison(measure: PairSource, design: Design, options: TestOptions) 
         return _between_groups(measure, design, options)
     if isinstance(design, Covariate):
         return _against_score(measure, design, options)
+    if isinstance(design, ModelTerm):
+        return build_term_test(measure.pair_batches, measure.name, design, options)
     raise DesignError(f"There is no test of {measure.name} for the design {design.name}.")
 
 

@@ -1,0 +1,81 @@
+"""The values of the columns that a model names, from the participants' tables, --pairs-file and the runs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bids_isc.errors import BadData, BadUsage, listing
+from bids_isc.inputs.pairs_file import PairsFile
+from bids_isc.stats.model.formula import Mention
+from bids_isc.stats.model.variables import CENSORED, CONDITION, MEAN_FD
+from bids_isc.study import nuisance
+from bids_isc.study.study import Study
+from bids_isc.timeline.conditions import STIMULUS_COLUMN, Sample
+
+_OF_RUNS = {MEAN_FD: nuisance.mean_displacement, CENSORED: nuisance.censored_share}
+
+
+@dataclass(frozen=True)
+class Predictors:
+    """Columns of participants, and square matrices of pairs. A missing value is NaN or None."""
+
+    columns: dict[str, list[Any]]
+    pairs: dict[str, np.ndarray]
+
+    def among(self, kept: np.ndarray) -> Predictors:
+        """Keep the participants that `kept` marks."""
+        places = np.flatnonzero(kept)
+        columns = {name: [values[place] for place in places] for name, values in self.columns.items()}
+        return Predictors(columns, {name: matrix[np.ix_(places, places)] for name, matrix in self.pairs.items()})
+
+
+def read_predictors(
+    study: Study, samples: Sequence[Sample], mentions: Sequence[Mention], pairs_file: PairsFile | None
+) -> Predictors:
+    """Read what the mentions name, for the participants that all samples have, each of which is one condition."""
+    predictors = Predictors({}, {})
+    as_numbers = {mention.column for mention in mentions if mention.function in ("", "distance")}
+    for column in dict.fromkeys(mention.column for mention in mentions if mention != Mention(CONDITION)):
+        in_pairs_file = pairs_file is not None and pairs_file.has(column)
+        if pairs_file is not None and in_pairs_file:
+            predictors.pairs[column] = pairs_file.matrix(column, samples[0].participants)
+        try:
+            predictors.columns[column] = _of_tables(study, samples, column, column in as_numbers)
+        except BadUsage as unknown:
+            if in_pairs_file:
+                continue
+            if column not in _OF_RUNS:
+                others = f" {pairs_file.path.name} has {listing(pairs_file.names)}." if pairs_file else ""
+                raise BadUsage(f"--model: {unknown}{others}") from unknown
+            predictors.columns[column] = list(np.mean([_OF_RUNS[column](sample) for sample in samples], axis=0))
+    return predictors
+
+
+def _of_tables(study: Study, samples: Sequence[Sample], column: str, as_numbers: bool) -> list[Any]:
+    """Read a column. Where scans.tsv gives a participant a number for each condition, take their mean."""
+    words = None
+    if as_numbers and column != STIMULUS_COLUMN:
+        try:
+            return list(np.mean([sample.pick(study.scores(sample.condition, column)) for sample in samples], axis=0))
+        except BadData:
+            words = _words(study, samples, column)
+            known = [word for word in words if word]
+            # A slip in a column of numbers must not turn it into groups.
+            if 2 * sum(word.lstrip("+-").replace(",", "").replace(".", "").isdecimal() for word in known) > len(known):
+                raise
+    return words or _words(study, samples, column)
+
+
+def _words(study: Study, samples: Sequence[Sample], column: str) -> list[str | None]:
+    by_condition = [sample.pick(study.labels(sample.condition, column)) for sample in samples]
+    for subject, *words in zip(samples[0].participants, *by_condition, strict=True):
+        if len(set(words)) > 1:
+            raise BadData(
+                f"--model: {subject} has another '{column}' in each condition ({listing(words)}), and a column of "
+                "words must hold for the participant. Drop it, or drop the term condition."
+            )
+    return by_condition[0]
