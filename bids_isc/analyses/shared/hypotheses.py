@@ -33,10 +33,6 @@ from bids_isc.study.study import Study
 from bids_isc.timeline.conditions import STIMULUS_COLUMN, Condition, Sample
 
 _MOST_GROUPS = 8
-_NOT_A_DIFFERENT_RESPONSE = (
-    "This is also positive where one group merely has more ISC than the other. Whether the groups respond differently "
-    "is what the term same() tests."
-)
 
 
 def hypotheses(
@@ -244,7 +240,7 @@ def _about_groups(
             entities={"group": file_labels[short[group.name]]},
             details={"Groups": {group.name: group.participants}},
         )
-    caveats = [Caution(Code.INTERPRETATION, _NOT_A_DIFFERENT_RESPONSE)]
+    caveats = []
     if "model" in designs:
         try:
             blocks_of = partial(exchangeability_blocks, study, settings)

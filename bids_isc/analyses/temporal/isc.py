@@ -67,7 +67,7 @@ class _Job(Job):
         design = self.hypothesis.design
         if isinstance(design, OneSample) and self.hypothesis.options.test == "block":
             return {"BlockLength": self.settings.block_length or default_block_length(design.segments)}
-        return {}
+        return {"Caveat": _WITHIN_BETWEEN} if isinstance(design, WithinBetween) else {}
 
     @property
     def figure_caption(self) -> str:
@@ -105,6 +105,8 @@ class _Job(Job):
             if self.settings.groups == STIMULUS_COLUMN:
                 return replace(extras, lead="They got different stimuli, so this is what the stimuli have in common.")
             return extras
+        if isinstance(design, WithinBetween) and outcome.significant.any():
+            return Extras(headline="A response that is merely stronger in one group does this too.")
         two_groups = "Groups" in self.hypothesis.details and len(design.sizes) == 2
         if two_groups and isinstance(design, Groups) and not isinstance(design, WithinBetween):
             return self._between_groups(outcome, executor)
