@@ -78,7 +78,7 @@ def test_coefficients_equal_those_of_statsmodels():
         "condition": (control_a - control_b + patient_a - patient_b) / 2,
         "group:condition": control_a - control_b - (patient_a - patient_b),
         "age": fitted.params["age"],
-        "`mean fd`": fitted.params["fd"],
+        "mean fd": fitted.params["fd"],
     }
     for term, value in expected.items():
         result = fit("group * condition + age + `mean fd` + distance(age)", conditions, term)

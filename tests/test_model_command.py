@@ -58,7 +58,7 @@ def by_term(folder, ending):
 def test_the_command_gives_the_numbers_of_the_function(study):
     formula = "group * condition + `reading age` + mean_fd + same(group) + ties"
     words = ("--model", formula, "--pairs-file", study.raw / "ties.csv", "--contrast", "soft", "loud", *QUICK)
-    study.group(*words, report=True)
+    study.group(*words, "--correction", "none", report=True)
     results = api.isc_model(
         {task: series(study, task) for task in ("soft", "loud")},
         formula,

@@ -274,7 +274,7 @@ def _check_cells(model: Model, term: Term) -> None:
 
 
 def _check_participant_term(model: Model, term: Term, regressors: Regressors) -> None:
-    n_coefficients = sum(regressors.of_participants.any(axis=0))
+    n_coefficients = np.count_nonzero(regressors.of_participants.any(axis=0))
     if len(model.participants) < n_coefficients + MIN_ERROR_DF:
         raise DesignError(
             f"There are too few participants for the model: {len(model.participants)}, where its {n_coefficients} "

@@ -29,7 +29,9 @@ class Mention(NamedTuple):
 
     @property
     def name(self) -> str:
-        """The mention as a formula spells it."""
+        """The mention in the name of a term. A column alone needs backticks only if it looks like a term."""
+        if not self.function and not re.search(r"[:(\[]", self.column):
+            return self.column
         column = self.column if re.fullmatch(r"\w[\w.]*", self.column) else f"`{self.column}`"
         return f"{self.function}({column})" if self.function else column
 
@@ -66,7 +68,7 @@ def columns_of(formula: str) -> list[Mention]:
 def _with_placeholders(formula: str) -> tuple[str, dict[str, Mention]]:
     """Replace each mention by a plain name, so that the parser sees none of the user's text."""
     placeholders: dict[Mention, str] = {}
-    words = []
+    words: list[str] = []
     for token in _TOKEN.finditer(formula.strip().removeprefix("~")):
         if token["other"]:
             raise DesignError(f"The model '{formula}' cannot be read at '{token['other']}'. {_SYNTAX}")

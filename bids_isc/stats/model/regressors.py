@@ -79,7 +79,7 @@ class Regressors:
         chosen = dict(zip(product, levels, strict=True))
         parts = [variable.contrast(chosen[variable]) for variable in self.products[own.argmax()]]
         weights = np.zeros(len(own))
-        weights[own] = functools.reduce(np.kron, parts, np.ones(1))
+        weights[own] = functools.reduce(_cross, parts, np.ones(1))
         return weights / self.scales
 
     def aliases(self, contrast: np.ndarray) -> list[Product]:
