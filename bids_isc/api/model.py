@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from bids_isc.api import running
 from bids_isc.api.arguments import ArrayData, Seed, checked_arrays, per_participant
-from bids_isc.api.running import options_from, test_isc
 from bids_isc.engine.sources import Arrays
 from bids_isc.errors import listing
 from bids_isc.stats.designs import ModelTerm
@@ -119,11 +119,11 @@ def isc_model(
         conditions=[str(name) for name in by_condition],
         blocks=None if blocks is None else blocks[complete],
     )
-    options = options_from(n_draws=n_draws, random_seed=random_seed, correction=correction, cluster_p=cluster_p)
+    options = running.options_from(n_draws=n_draws, random_seed=random_seed, correction=correction, cluster_p=cluster_p)
     lengths = tuple(arrays.shape[1] for arrays in inputs)
     results = {}
     for term in built.terms:
-        results[term.name] = test_isc(ModelTerm.of(built, term, lengths), inputs, options, adjacency, nprocs)
+        results[term.name] = running.test_isc(ModelTerm.of(built, term, lengths), inputs, options, adjacency, nprocs)
     return results
 
 

@@ -29,7 +29,19 @@ _IGNORED = [
     "figures",
     "group",
 ]
-_PYBIDS_ENTITIES = ("band", "cohort", "cond", "contrast", "covariate", "group", "reference", "seed", "stat", "with")
+_PYBIDS_ENTITIES = (
+    "band",
+    "cohort",
+    "cond",
+    "contrast",
+    "covariate",
+    "group",
+    "reference",
+    "seed",
+    "stat",
+    "term",
+    "with",
+)
 _LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "nilearn", "pybids", "matplotlib")
 
 
