@@ -8,7 +8,7 @@ from bids_isc.stats.calibration import RATES_FILE
 from calibration.rates import Rate, Rates
 from calibration.simulation import Row, Suite
 
-PAGE = Path(__file__).parents[2] / "docs" / "choosing-a-test.md"
+PAGE = Path(__file__).parents[2] / "docs" / "validation.md"
 
 
 def table(suite: Suite, nulls: list[list[Rates]], others: list[Rates]) -> str:
