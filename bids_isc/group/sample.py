@@ -90,6 +90,7 @@ def methods(study: Study, settings: Settings) -> list[parts.Method]:
         "conditions": [
             {
                 "name": condition.name,
+                "tasks": settings.joined.get(condition.entities["task"], []),
                 "participants": len(condition.participants),
                 "left_out": len(condition.left_out),
                 "points": len(condition.times),

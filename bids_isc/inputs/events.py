@@ -55,10 +55,15 @@ def read_events_table(path: Path) -> Table:
     return read_table(path, ["onset", "duration"])
 
 
-def read_segments_table(path: Path) -> Table:
-    """A segments file. A misspelt column would make its rows apply to every run, so it is refused."""
+def read_segments_table(path: Path, also_used: str | None = None) -> Table:
+    """Read a user's table of segments or events, which may have the further column `also_used`.
+
+    A misspelt column would make its rows apply to every run, so it is refused.
+    """
     table = read_events_table(path)
     for column in other_columns(table):
+        if also_used and column == table.find(also_used):
+            continue
         if (match := closest(column, _KNOWN_COLUMNS, cutoff=0.8)) and not table.find(match):
             raise BadData(f"{path}: the column '{column}' is unknown. Did you mean '{match}'?")
         log.warning(

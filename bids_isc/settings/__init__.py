@@ -51,6 +51,8 @@ class Settings(
         yield from refused_options(self)
         if self.spheres and self.atlas:
             yield "--spheres and --atlas both name the regions. Keep one."
+        if self.events_file and not self.event_column:
+            yield "--events-file holds the events for --event-column. Add that, or cut runs with --segments-file."
         if "seed" in self.analysis and not self.seeds:
             yield "--analysis seed needs --seeds, as in --seeds PCC=0,-53,26 or --seeds mask.nii.gz."
 

@@ -2,17 +2,28 @@
 
 from __future__ import annotations
 
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from bids_isc.settings.analyses import ANALYSES
-from bids_isc.settings.option import Section, number, option, path, plain_name
+from bids_isc.settings.option import Section, label, number, option, path, plain_name
 
 GREY_MATTER = "gm"
 
 
 def _mask(word: str) -> Path | str:
     return GREY_MATTER if word.casefold() == GREY_MATTER else path(word)
+
+
+def _joined_task(word: str) -> str:
+    name, equals, tasks = word.partition("=")
+    parts = [task.strip() for task in tasks.split(",")]
+    if not equals or len(parts) < 2 or not all(parts):
+        raise ValueError("needs a name and two or more tasks. Write it like film=part1,part2, without spaces.")
+    as_task = label("task")
+    return f"{as_task(name.strip())}={','.join(map(as_task, parts))}"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +62,17 @@ class MatchingSettings(Section):
 
     TITLE = "group level: matching and exclusion"
 
+    join_tasks: tuple[str, ...] = option(
+        (),
+        "join tasks, in this order, into one condition, as in film=part1,part2",
+        _joined_task,
+        nargs="+",
+        metavar="NAME=TASK,TASK",
+        common=True,
+    )
+    events_file: Path | None = option(
+        None, "your own table of the events for --event-column, in place of the events files", path, metavar="FILE"
+    )
     split_by: tuple[str, ...] = option(
         (), "make each trial type or stimulus a condition of its own", choices=("trial-type", "stimulus"), nargs="+"
     )
@@ -84,3 +106,16 @@ class MatchingSettings(Section):
         number(0, 1),
         metavar="SHARE",
     )
+
+    @property
+    def joined(self) -> dict[str, list[str]]:
+        """The tasks that each name of --join-tasks stands for."""
+        definitions = (word.partition("=") for word in self.join_tasks)
+        return {name: tasks.split(",") for name, _, tasks in definitions}
+
+    def problems(self) -> Iterator[str]:
+        if len(self.joined) < len(set(self.join_tasks)):
+            yield "--join-tasks gives one name to two conditions. Give each a name of its own."
+        counts = Counter(task for tasks in self.joined.values() for task in tasks)
+        for task in (task for task, count in counts.items() if count > 1):
+            yield f"--join-tasks names the task {task} twice. A task can be one part of one condition."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +44,9 @@ def load_settings(flags: Mapping[str, Any], *, bids_dir: Path, output_dir: Path,
         for message in settings.conflicts():
             problems.add(BadUsage(message))
     problems.raise_any()
-    return settings
+    # To select a joined condition is to select its parts.
+    tasks = [part for task in settings.task_id for part in settings.joined.get(task, [task])]
+    return replace(settings, task_id=tuple(dict.fromkeys(tasks)))
 
 
 def _read_config(path: Path) -> Iterator[tuple[str, Any]]:

@@ -18,7 +18,7 @@ from bids_isc.participant.segments import MIN_VOLUMES
 from bids_isc.settings import Settings
 from bids_isc.timeline.alignment import Source, Stretch, in_use, place, segment_name
 from bids_isc.timeline.division import divide
-from bids_isc.timeline.matching import Occurrence, match, name_whole_runs
+from bids_isc.timeline.matching import Occurrence, by_task, match, name_whole_runs
 from bids_isc.timeline.mismatches import differing_events, differing_stimuli
 from bids_isc.timeline.stored_runs import Catalog, StoredRun
 
@@ -127,22 +127,44 @@ def runs_in_use(conditions: Sequence[Condition]) -> list[StoredRun]:
 
 
 def build_conditions(catalog: Catalog, presentation: int = 0) -> tuple[list[Condition], list[str]]:
-    """All conditions that the settings call for, and warnings about those that too few participants have."""
-    problems, scarce = Problems(), Problems()
+    """Build all conditions that the settings call for, and give warnings about those that are passed over.
+
+    A task that cannot be lined up, such as free recall, is passed over unless the user asked for it.
+    """
+    settings = catalog.settings
     conditions = []
+    failures: list[tuple[str, str, BadData]] = []
     for name, entities, found in divide(catalog):
-        with problems.collect():
-            try:
-                conditions.append(build_condition(name, entities, found, catalog, presentation))
-            except TooFewParticipants as error:
-                (problems if catalog.settings.contrast else scarce).add(error)
+        try:
+            conditions.append(build_condition(name, entities, found, catalog, presentation))
+        except BadData as error:
+            failures.append((name, entities["task"], error))
+    lined_up = {condition.entities["task"] for condition in conditions}
+    chosen = bool(settings.task_id or settings.contrast or settings.stimulus)
+    problems = Problems()
+    warnings = []
+    for name, task, error in failures:
+        if isinstance(error, TooFewParticipants) and conditions and not settings.contrast:
+            warnings.append(f"Not analysed: {error}")
+        elif conditions and task not in lined_up and task not in settings.joined and not chosen:
+            warnings.append(f"Not analysed: {name} cannot be lined up across participants. {_first_cause(error)}")
+        else:
+            with problems.collect():
+                if conditions and task not in lined_up and not settings.contrast:
+                    raise type(error)(f"{error} To do without {task}, name only the other tasks with --task-id.")
+                raise error
     problems.raise_any()
     if not conditions:
-        scarce.raise_any()
         raise BadData(
             "Every run is excluded: " + listing(f"{run.run.name}, since {run.exclusion}" for run in catalog.runs)
         )
-    return conditions, [f"Not analysed: {error}" for error in scarce.errors]
+    return conditions, warnings
+
+
+def _first_cause(error: BadData) -> BadData:
+    """Take the first of several problems that were raised together."""
+    causes: list[BadData] = getattr(error, "parts", [error])
+    return causes[0]
 
 
 def build_condition(
@@ -161,8 +183,10 @@ def build_condition(
     while True:
         _check_enough(name, remaining, left_out)
         items = [item for item in found if item.subject in remaining]
+        if left_out:
+            items = [item for of_task in by_task(items).values() for item in name_whole_runs(of_task)]
         try:
-            condition = _lined_up(name, entities, name_whole_runs(items) if left_out else items, catalog, presentation)
+            condition = _lined_up(name, entities, items, catalog, presentation)
         except _Incomplete as error:
             for subject, reason in error.reasons.items():
                 cause = f" ({exclusions[subject]})" if subject in exclusions else ""
@@ -187,11 +211,10 @@ def _lined_up(
     settings = catalog.settings
     usable = [item for item in found if not item.stored.exclusion]
     everyone = sorted({item.subject for item in usable}, key=natural)
-    absent = [run for run in catalog.absent if run.entities["task"] == entities["task"]]
     pool = settings.pool_stimuli or settings.groups == STIMULUS_COLUMN
-    matched = match(found, absent, pool_stimuli=pool, repeats=settings.repeats)
+    segments, notices = _matched(found, catalog, pool_stimuli=pool)
     warnings: list[str] = []
-    segments = _of_most(_in_usual_order(list(matched.segments.values()), found), everyone, warnings)
+    segments = _of_most(segments, everyone, warnings)
     segments = [shown for shown in segments if in_use(shown, settings, presentation)]
     used = [in_use(shown, settings, presentation) for shown in segments]
     lacking = {
@@ -217,9 +240,23 @@ def _lined_up(
         subject: " + ".join(sorted({item.stimulus or "" for item in usable if item.subject == subject}))
         for subject in everyone
     }
-    notices = [*matched.notices, *(note for stretch in stretches for note in stretch.notices)]
+    notices += [note for stretch in stretches for note in stretch.notices]
     warnings += [note for stretch in stretches for note in stretch.warnings][:1]
     return _joined(name, entities, tr, stretches, dropped, stimuli, warnings, notices)
+
+
+def _matched(
+    found: Sequence[Occurrence], catalog: Catalog, *, pool_stimuli: bool
+) -> tuple[list[dict[str, list[Occurrence]]], list[str]]:
+    """Match the segments within each task, and put one task after the other. Gives the segments and notices."""
+    segments = []
+    notices = []
+    for task, of_task in by_task(found).items():
+        absent = [run for run in catalog.absent if run.entities["task"] == task]
+        matched = match(of_task, absent, pool_stimuli=pool_stimuli, repeats=catalog.settings.repeats)
+        segments += _in_usual_order(list(matched.segments.values()), of_task)
+        notices += matched.notices
+    return segments, notices
 
 
 def _of_most(

@@ -16,7 +16,7 @@ from bids_isc.timeline.stored_runs import Catalog
 def divide(catalog: Catalog) -> list[tuple[str, dict[str, str], list[Occurrence]]]:
     """The occurrences of each condition, with its name and entities."""
     settings = catalog.settings
-    tasks = sorted({run.run.entities["task"] for run in catalog.runs}, key=natural)
+    tasks = _condition_of_each_task(catalog)
     found = [
         item
         for task in tasks
@@ -30,7 +30,7 @@ def divide(catalog: Catalog) -> list[tuple[str, dict[str, str], list[Occurrence]
         item for item in found if not settings.stimulus or any(is_stimulus(item, name) for name in settings.stimulus)
     ]
     split = set(settings.split_by)
-    if settings.contrast and not {name.removeprefix("task-") for name in settings.contrast} <= set(tasks):
+    if settings.contrast and not {name.removeprefix("task-") for name in settings.contrast} <= set(tasks.values()):
         types = {(item.segment.trial_type or "").casefold() for item in found}
         split.add("trial-type" if any(name.casefold() in types for name in settings.contrast) else "stimulus")
     groups: dict[tuple[str, str], list[Occurrence]] = defaultdict(list)
@@ -41,7 +41,7 @@ def divide(catalog: Catalog) -> list[tuple[str, dict[str, str], list[Occurrence]
             item.stimulus if "stimulus" in split else None,
         ]
         part = " ".join(filter(None, words))
-        groups[item.stored.run.entities["task"], spellings.setdefault(stimulus_key(part), part)].append(item)
+        groups[tasks[item.task], spellings.setdefault(stimulus_key(part), part)].append(item)
     keys = _contrasted(settings.contrast, groups) if settings.contrast else sorted(groups)
     short = {part: PurePosixPath(part).stem if "stimulus" in split else part for _, part in keys}
     short = short if len(set(short.values())) == len(short) else {part: part for part in short}
@@ -56,6 +56,26 @@ def divide(catalog: Catalog) -> list[tuple[str, dict[str, str], list[Occurrence]
     ]
 
 
+def _condition_of_each_task(catalog: Catalog) -> dict[str, str]:
+    """Map each task to the name that it is analysed under. The parts of a joined condition come in their order."""
+    settings = catalog.settings
+    tasks = sorted({run.run.entities["task"] for run in catalog.runs}, key=natural)
+    joined: dict[str, str] = {}
+    for name, parts in settings.joined.items():
+        if settings.task_id and set(parts).isdisjoint(settings.task_id):
+            continue
+        if name in tasks and name not in parts:
+            raise BadUsage(f"--join-tasks: another task is called {name} already. Choose another name.")
+        for part in parts:
+            if part not in tasks:
+                raise NothingMatched(
+                    f"--join-tasks: '{part}' is none of the selected tasks that have participant results. "
+                    f"{suggestion(part, tasks)}"
+                )
+            joined[part] = name
+    return joined | {task: task for task in tasks if task not in joined}
+
+
 def _contrasted(contrast: Sequence[str], groups: dict[tuple[str, str], list[Occurrence]]) -> list[tuple[str, str]]:
     keys = []
     for name in contrast:
@@ -67,9 +87,7 @@ def _contrasted(contrast: Sequence[str], groups: dict[tuple[str, str], list[Occu
         ]
         if not fitting:
             items = [item for found in groups.values() for item in found]
-            known = {
-                word for item in items for word in (item.stored.run.entities["task"], item.segment.trial_type) if word
-            }
+            known = {task for task, _ in groups} | {item.segment.trial_type or "" for item in items} - {""}
             raise BadUsage(
                 f"--contrast: '{name}' is none of the selected tasks, and no trial type that the participant level "
                 f"cut. {suggestion(name, sorted(known))}"

@@ -11,7 +11,8 @@ import numpy as np
 
 from bids_isc.errors import BadData, MissingInput, Problems, listing
 from bids_isc.inputs.dataset import Dataset
-from bids_isc.inputs.events import find_events, read_events_table
+from bids_isc.inputs.events import find_events, read_events_table, read_segments_table, rows_of_run
+from bids_isc.inputs.tables import Table
 from bids_isc.settings import Settings
 from bids_isc.timeline.alignment import Source
 from bids_isc.timeline.conditions import Condition, Span
@@ -32,7 +33,8 @@ def by_events(
     order is the usual one of the last condition.
     """
     spellings: dict[str, str] = {}
-    found = [_events(dataset, settings, condition, spellings) for condition in conditions]
+    users_table = read_segments_table(settings.events_file, settings.event_column) if settings.events_file else None
+    found = [_events(dataset, users_table, settings, condition, spellings) for condition in conditions]
     keys = [key for key in found[-1] if all(len(each.get(key, ())) > 1 for each in found)]
     if len(keys) < FEWEST_EVENTS:
         raise BadData(
@@ -43,6 +45,8 @@ def by_events(
         )
     rare = [name for key, name in spellings.items() if key not in keys]
     warnings = [f"Events that too few participants have were left out: {listing(rare)}."] * bool(rare)
+    if users_table is not None:
+        warnings += [warning for condition in conditions for warning in _doubtful_rows(users_table, condition)]
     averaged = [_averaged(condition, each, keys) for condition, each in zip(conditions, found, strict=True)]
     for before, after in zip(conditions, averaged, strict=True):
         if lost := [subject for subject in before.participants if subject not in after.participants]:
@@ -50,8 +54,43 @@ def by_events(
     return averaged, [spellings[key] for key in keys], warnings
 
 
-def _events(dataset: Dataset, settings: Settings, condition: Condition, spellings: dict[str, str]) -> _Found:
+def _doubtful_rows(table: Table, condition: Condition) -> Iterator[str]:
+    """Warn of runs that the user's table has no row for, and of rows that fit several parts of a condition."""
+    lines = {stored.run.name: rows_of_run(table, stored.run.entities).lines for stored in condition.runs()}
+    if without_rows := [name for name in lines if not lines[name]]:
+        yield f"{table.path.name} has no row for {listing(without_rows, 5)}, so these runs have no events."
+    for subject in condition.participants if not condition.repeated else ():
+        used = [line for stored in condition.runs(subject) for line in lines[stored.run.name]]
+        if len(set(used)) < len(used):
+            yield (
+                f"Rows of {table.path.name} fit several runs of {subject} in {condition.name}, and were used in each. "
+                "If the runs show different things, add a column task or run."
+            )
+            return
+
+
+def _table_of_run(dataset: Dataset, users_table: Table | None, stored: StoredRun) -> Table:
+    """Give a run's rows of --events-file, or else its events file."""
+    if users_table is not None:
+        return rows_of_run(users_table, stored.run.entities)
+    if (path := find_events(dataset, stored.run.entities)) is None:
+        raise MissingInput(
+            f"{stored.run.name}: has no events file, which --event-column needs. Give the events with "
+            "--events-file, or --exclude the run."
+        )
+    return read_events_table(path)
+
+
+def _events(
+    dataset: Dataset, users_table: Table | None, settings: Settings, condition: Condition, spellings: dict[str, str]
+) -> _Found:
     """The events in their usual order."""
+    runs = condition.runs()
+    if users_table is not None and not any(len(rows_of_run(users_table, stored.run.entities)) for stored in runs):
+        raise BadData(
+            f"{users_table.path}: no row fits {listing((stored.run.name for stored in runs), 3)}. Add their rows, "
+            "with the task labels of the runs' own file names, or choose other tasks with --task-id."
+        )
     found: _Found = defaultdict(lambda: defaultdict(list))
     places, problems = defaultdict(list), Problems()
     for subject in condition.participants:
@@ -59,7 +98,8 @@ def _events(dataset: Dataset, settings: Settings, condition: Condition, spelling
         for stored in condition.runs(subject):
             used = np.concatenate([each.rows for each in condition.sources[subject] if each.stored.run == stored.run])
             with problems.collect():
-                own += [(name, stored, rows) for name, rows in _of_run(dataset, settings, stored, used)]
+                table = _table_of_run(dataset, users_table, stored)
+                own += [(name, stored, rows) for name, rows in _of_run(table, settings, stored, used)]
         for place, (name, stored, rows) in enumerate(own):
             spellings.setdefault(name.casefold(), name)
             found[name.casefold()][subject].append((stored, rows))
@@ -68,15 +108,9 @@ def _events(dataset: Dataset, settings: Settings, condition: Condition, spelling
     return {key: found[key] for key in sorted(found, key=lambda key: np.mean(places[key]))}
 
 
-def _of_run(
-    dataset: Dataset, settings: Settings, stored: StoredRun, used: np.ndarray
-) -> Iterator[tuple[str, np.ndarray]]:
+def _of_run(table: Table, settings: Settings, stored: StoredRun, used: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     """Each event's name and uncensored rows in time order, within the segments that hold any of the rows `used`."""
-    if (path := find_events(dataset, stored.run.entities)) is None:
-        raise MissingInput(
-            f"{stored.run.name}: has no events file, which --event-column needs. Add it, or --exclude the run."
-        )
-    table, record = read_events_table(path), stored.record
+    record = stored.record
     names = table.texts(str(settings.event_column))
     table = table.rows([row for row, name in enumerate(names) if name])
     onsets, durations = table.numbers("onset"), table.numbers("duration")

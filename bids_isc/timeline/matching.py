@@ -36,6 +36,10 @@ class Occurrence:
     def subject(self) -> str:
         return self.stored.run.subject
 
+    @property
+    def task(self) -> str:
+        return self.stored.run.entities["task"]
+
 
 Runs = dict[RunNumber, list[Occurrence]]
 
@@ -67,6 +71,14 @@ def occurrences(runs: Sequence[StoredRun]) -> list[Occurrence]:
         for segment, row, columns in zip(run.record.segments, rows, run.other_columns, strict=False):
             items.append(Occurrence(run, segment, row, segment.stim_file, columns))
     return name_whole_runs(items)
+
+
+def by_task(items: Sequence[Occurrence]) -> dict[str, list[Occurrence]]:
+    """Divide a condition's occurrences among the tasks that it joins, keeping their order."""
+    tasks: dict[str, list[Occurrence]] = defaultdict(list)
+    for item in items:
+        tasks[item.task].append(item)
+    return tasks
 
 
 def name_whole_runs(items: Sequence[Occurrence]) -> list[Occurrence]:
