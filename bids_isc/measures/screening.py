@@ -7,11 +7,12 @@ import numpy as np
 
 from bids_isc.measures.censoring import has_censoring
 from bids_isc.measures.isc import fisher_z, pair_values, summarize
-from bids_isc.measures.lag import lagged_estimate
+from bids_isc.measures.lag import LaggedEstimate, lagged_estimate
 from bids_isc.measures.series import batches, measured_points, presence
 
 _CLEAR_PEAK = 3.5  # standard deviations of chance, above no correlation
 _CLEAR_GAIN = 2.0  # the same, above the correlation at lag 0
+_LEAST_CHANCE = 1e-9  # stands in for the spread of series without data
 _LOSS_AT_ZERO = 0.1  # share of the peak that lag 0 must lose; haemodynamics alone move a peak a little
 _OUTLYING = 3.0  # robust standard deviations below the median
 _OUTLYING_SHARE = 2 / 3  # of the median, so that a very even group has no outliers
@@ -33,6 +34,7 @@ class LagProfiles:
     peak_r: np.ndarray  # (participants,)
     shifted: np.ndarray  # (participants,), bool
     chance: np.ndarray  # (participants,); the standard deviation of r between series that share nothing
+    peak_size: np.ndarray  # (participants,); the peak in standard deviations of chance
 
     @property
     def at_zero(self) -> np.ndarray:
@@ -41,7 +43,7 @@ class LagProfiles:
     def with_rows(self, rows: np.ndarray, other: "LagProfiles") -> "LagProfiles":
         """Give a copy in which these participants have the profiles of `other`, which holds them alone."""
         changed = {}
-        for name in ("r", "peak_lag", "peak_r", "shifted", "chance"):
+        for name in ("r", "peak_lag", "peak_r", "shifted", "chance", "peak_size"):
             changed[name] = getattr(self, name).copy()
             changed[name][rows] = getattr(other, name)
         return replace(self, **changed)
@@ -61,26 +63,39 @@ def lag_profiles(chunk: np.ndarray, segments: Sequence[int], max_lag: int) -> La
     return profiles.with_rows(rest, lag_profiles(chunk[rest], segments, max_lag))
 
 
+def lag_profile_against(series: np.ndarray, others: np.ndarray, segments: Sequence[int], max_lag: int) -> LagProfiles:
+    """Judge one participant's series (time, locations) against the sum of the others' series."""
+    chunk = series[np.newaxis]
+    lagged = lagged_estimate(chunk, max_lag=max_lag, segments=segments, counterparts=others[np.newaxis])
+    return _judged(lagged, _over_all_shifts(chunk, series + others), segments)
+
+
 def _against_the_others(chunk: np.ndarray, segments: Sequence[int], max_lag: int) -> LagProfiles:
     lagged = lagged_estimate(chunk, max_lag=max_lag, segments=segments)
+    return _judged(lagged, _over_all_shifts(chunk, chunk.sum(axis=0)), segments)
+
+
+def _judged(lagged: LaggedEstimate, chance: np.ndarray, segments: Sequence[int]) -> LagProfiles:
+    """Tell whose peak stands out from `chance`, their correlation at every circular shift."""
     r = summarize(lagged.values.transpose(1, 2, 0), "mean").T
     best = np.nan_to_num(r, nan=-np.inf).argmax(axis=1)
     peak = r[np.arange(len(r)), best]
-    lags, at_zero = lagged.lags[best], r[:, max_lag]
+    lags = lagged.lags[best]
+    at_zero = r[:, len(lagged.lags) // 2]
     # Where segments are short, a long lag pairs few points, and chance grows with it.
     weight = np.sqrt(np.maximum(np.subtract.outer(segments, np.abs(lags)), 0).sum(axis=0) / sum(segments))
-    chance = _over_all_shifts(chunk)
     spread = np.array([_robust_sd(curve) for curve in chance])
     step = np.array([_robust_sd(curve - np.roll(curve, lag)) for curve, lag in zip(chance, lags, strict=True)])
-    clear = weight * fisher_z(peak) > _CLEAR_PEAK * np.maximum(spread, np.median(spread))
+    peak_size = weight * fisher_z(peak) / np.maximum(spread, max(np.median(spread), _LEAST_CHANCE))
+    clear = peak_size > _CLEAR_PEAK
     gain = weight * (fisher_z(peak) - fisher_z(at_zero)) > _CLEAR_GAIN * step
     shifted = clear & gain & (at_zero < (1 - _LOSS_AT_ZERO) * peak)
-    return LagProfiles(lagged.lags, r, np.where(clear, lags, np.nan), peak, shifted, spread)
+    return LagProfiles(lagged.lags, r, np.where(clear, lags, np.nan), peak, shifted, spread, peak_size)
 
 
-def _over_all_shifts(chunk: np.ndarray) -> np.ndarray:
-    """Each participant's mean correlation with the others at every circular shift, which is nearly all chance."""
-    total, curves = chunk.sum(axis=0), np.empty(chunk.shape[:2])
+def _over_all_shifts(chunk: np.ndarray, total: np.ndarray) -> np.ndarray:
+    """Correlate each participant with the rest of the `total` at every circular shift, which is nearly all chance."""
+    curves = np.empty(chunk.shape[:2])
     for own, curve in zip(chunk, curves, strict=True):
         others = total - own
         norms = np.linalg.norm(others, axis=0)
