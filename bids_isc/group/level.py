@@ -14,7 +14,7 @@ from bids_isc.execution.executor import Executor
 from bids_isc.execution.folders import temporary_folder
 from bids_isc.execution.resources import check_room
 from bids_isc.execution.workers import Workers, start_workers
-from bids_isc.group import needs, preview, sample
+from bids_isc.group import needs, offsets, preview, sample
 from bids_isc.group.report import describe
 from bids_isc.inputs.dataset import locate
 from bids_isc.outputs.dataset import SOFTWARE, check_folders, describe_dataset
@@ -80,7 +80,7 @@ def run(settings: Settings) -> None:
 
 def _plan(study: Study, settings: Settings, workers: Workers) -> _Planned:
     """Plan all analyses, and refuse together whatever cannot be done. No series is read."""
-    cautions = [*study.cautions, *unused_options(settings)]
+    cautions = [*study.cautions, *unused_options(settings), *offsets.cautions(study, settings)]
     for notice in study.notices:
         log.info("%s", notice)
     for caution in cautions:
@@ -105,12 +105,15 @@ def _findings(
 ) -> Findings:
     """Run everything. The checks of the data come first, so that their cautions reach the results' sidecars."""
     writer = writer.warning_of(planned.cautions)
+    if shifts := offsets.applied(study):
+        writer = writer.adding(Offsets=shifts)
     quality = check_conditions(study, settings, executor, writer)
     writer = writer.warning_of(quality.cautions)
     findings = Findings()
     for steps in planned.analyses:
         findings.extend(run_steps(steps, executor, writer))
     findings.extend(quality)
+    findings.extend(offsets.describe(study, settings, writer))
     findings.extend(sample.describe(study, writer))
     findings.cautions = [*planned.cautions, *merged(findings.cautions)]
     return findings
@@ -133,7 +136,7 @@ def _analyse(study: Study, settings: Settings, planned: _Planned, workers: Worke
         citations = citation_files(report.all_methods())
         for extension, text in citations.items():
             stage(results.folder / f"CITATION.{extension}", text)
-        stage(results.folder / "settings.toml", to_toml(settings))
+        stage(results.folder / "settings.toml", to_toml(offsets.to_store(study, settings, folder)))
         stage(results.folder / _ARCHIVE, archive.dumps(report))
         html = None if settings.no_report else _render(report, settings, results.folder / parts.FIGURES)
     # The earlier page describes the result that has just been replaced.

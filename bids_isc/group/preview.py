@@ -8,7 +8,7 @@ from bids_isc.analyses.shared.job import Job
 from bids_isc.analyses.shared.steps import MemoryNeed, Step
 from bids_isc.execution.resources import FLOAT_BYTES, RESERVE, amount
 from bids_isc.execution.workers import Workers
-from bids_isc.group import needs, sample
+from bids_isc.group import needs, offsets, sample
 from bids_isc.outputs.names import file_name
 from bids_isc.results.model_parts import design_lines
 from bids_isc.results.writer import result_entities
@@ -37,6 +37,7 @@ def preview(study: Study, settings: Settings, memory: Sequence[MemoryNeed], work
         yield f"  outputs  {folder / pattern}  ({', '.join(settings.analysis)})"
     for name, _, reason in zip(*sample.exclusions(study).values(), strict=True):
         yield f"{name}: excluded, {reason}"
+    yield from (f"{name}: shifted, since it is late by {late:g} s" for name, late in offsets.applied(study).items())
     yield from (f"Not used: {item.name} ({item.reason})" for item in catalog.unused)
     yield f"Report: {settings.output_dir / f'group-{settings.name}.html'}"
     sizes = [(need.task_bytes, needs.held_bytes(study) + need.held_bytes) for need in memory]

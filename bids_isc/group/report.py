@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from bids_isc.cautions import Code
-from bids_isc.group import sample
+from bids_isc.group import offsets, sample
 from bids_isc.outputs.dataset import versions
 from bids_isc.participant.methods import cleaning_methods
 from bids_isc.participant.summary import SIMULATED
@@ -47,6 +47,7 @@ def describe(study: Study, settings: Settings, findings: Findings, files: Mappin
             *cleaning_methods(records, study.space, dataset.version),
             parts.Method("paragraph"),
             *sample.methods(study, settings),
+            *offsets.methods(study),
         ],
         closing_methods=[
             parts.Method("software", versions(dataset)),

@@ -16,7 +16,7 @@ from bids_isc.inputs.tables import Table, folded, read_table
 
 log = logging.getLogger(__name__)
 
-_RUN_COLUMNS = {
+RUN_COLUMNS = {
     "sub": ("participant_id", "participant", "subject", "sub"),
     "ses": ("session", "session_id", "ses"),
     "task": ("task",),
@@ -25,7 +25,7 @@ _RUN_COLUMNS = {
     "run": ("run",),
 }
 _EVENT_COLUMNS = ("onset", "duration", "trial_type", "stim_file", "stimulus_onset")
-_KNOWN_COLUMNS = (*_EVENT_COLUMNS, *(name for names in _RUN_COLUMNS.values() for name in names))
+_KNOWN_COLUMNS = (*_EVENT_COLUMNS, *(name for names in RUN_COLUMNS.values() for name in names))
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def read_segments_table(path: Path, also_used: str | None = None) -> Table:
             "%s: the column '%s' is ignored. Rows find their runs by %s.",
             path,
             column,
-            ", ".join(names[0] for names in _RUN_COLUMNS.values()),
+            ", ".join(names[0] for names in RUN_COLUMNS.values()),
         )
     return table
 
@@ -78,7 +78,7 @@ def read_segments_table(path: Path, also_used: str | None = None) -> Table:
 def rows_of_run(table: Table, run: Mapping[str, str]) -> Table:
     """The rows of a segments file that speak of a run. An absent column or n/a stands for any."""
     rows = list(range(len(table)))
-    for key, names in _RUN_COLUMNS.items():
+    for key, names in RUN_COLUMNS.items():
         cells, own = table.optional(*names), run.get(key, "1" if key == "run" else "")
         rows = [row for row in rows if (cell := cells[row]) is None or same_label(key, cell, own)]
     return table.rows(rows)

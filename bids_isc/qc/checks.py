@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from bids_isc.errors import listing
 from bids_isc.execution.executor import Executor
 from bids_isc.qc.figures import figures
 from bids_isc.qc.metrics import Checks, measure
+from bids_isc.qc.offsets import agreed_lags, suggestions_name, write_suggestions
 from bids_isc.report import parts
 from bids_isc.results.findings import Findings
 from bids_isc.results.writer import DerivativeWriter
@@ -45,9 +46,14 @@ def check_conditions(study: Study, settings: Settings, executor: Executor, write
         flagged |= {checks.condition.participants[index] for index in checks.flagged}
     outliers = any(checks.outliers_sought for checks in checked)
     method = parts.Method("quality", {"flagged": len(flagged), "unit": study.locations.unit, "outliers": outliers})
+    lags = agreed_lags([checks.run_lags for checks in checked])
+    # The table of --offsets may be the one that this result replaces, so the same command must find it again.
+    if settings.offsets or any(checks.shifted.any() for checks in checked):
+        write_suggestions(study, lags, writer)
     for checks in checked:
         table = _table(checks)
-        cautions = [Caution(Code.QUALITY, message).about(checks.condition.name) for message in _warnings(checks)]
+        messages = [*_out_of_step(checks, lags, suggestions_name(study)), *_warnings(checks)]
+        cautions = [Caution(Code.QUALITY, message).about(checks.condition.name) for message in messages]
         findings.cautions += cautions
         of_condition = writer.of(checks.condition).warning_of(cautions).adding(ReliableLocations=checks.n_reliable)
         of_condition = of_condition.describing({name: text for name, (_, _, text) in _COLUMNS.items()})
@@ -113,12 +119,6 @@ def _lead(checks: Checks, unit: str) -> str:
 def _warnings(checks: Checks) -> Iterator[str]:
     names, isc, flags = checks.condition.participants, checks.profiles.at_zero, checks.flags
     who = {flag: np.flatnonzero(applies).tolist() for flag, applies in flags.items()}
-    if shifts := [f"{names[index]} ({_shift(checks, index)})" for index in who["shifted"]]:
-        others = "each other, and either may be the cause" if len(names) == 2 else "the others"
-        yield (
-            f"Out of step with {others}: {listing(shifts)}. Check the onsets and the cut, and run the participant "
-            "level again, or leave them out with --exclude."
-        )
     if low := [f"{names[index]} (r = {isc[index]:.2f})" for index in who["outlier"]]:
         yield (
             f"ISC far below the group's median of {np.nanmedian(isc):.2f}: {listing(low)}. Look for a cause in their "
@@ -133,6 +133,34 @@ def _warnings(checks: Checks) -> Iterator[str]:
         yield f"Data in only part of the locations: {listing(partial)}. Check their brain masks and field of view."
 
 
-def _shift(checks: Checks, index: int) -> str:
-    lag = int(checks.profiles.peak_lag[index])
-    return f"{abs(checks.shift[index]):g} s or {abs(lag)} volume{'s' * (abs(lag) > 1)} {'late' if lag > 0 else 'early'}"
+def _out_of_step(checks: Checks, suggested: Mapping[str, int], table_name: str) -> Iterator[str]:
+    """Yield the warning that names who is out of step, and says how to shift them."""
+    condition = checks.condition
+    shifts = []
+    without_suggestion = []
+    for index in np.flatnonzero(checks.shifted):
+        subject = condition.participants[index]
+        lags = {stored.run.name: checks.run_lags.get(stored.run.name, 0) for stored in condition.runs(subject)}
+        if len(set(lags.values())) > 1:
+            shifts += [f"{name} ({_lag_in_words(lag, condition.tr)})" for name, lag in lags.items() if lag]
+        else:
+            lag = next(iter(lags.values())) or int(checks.profiles.peak_lag[index])
+            shifts.append(f"{subject} ({_lag_in_words(lag, condition.tr)})")
+        if suggested.keys().isdisjoint(lags):
+            without_suggestion.append(subject)
+    if not shifts:
+        return
+    others = "each other, and either may be the cause" if len(condition.participants) == 2 else "the others"
+    message = f"Out of step with {others}: {listing(shifts)}. Check the onsets and the cut."
+    if len(without_suggestion) == np.count_nonzero(checks.shifted):
+        yield f"{message} No offset could be fitted with confidence. To leave them out, pass --exclude."
+        return
+    message += f" To shift them, run again with --offsets and this result's {table_name}."
+    if without_suggestion:
+        message += f" It suggests no offset for {listing(without_suggestion)}."
+    yield message
+
+
+def _lag_in_words(lag: int, tr: float) -> str:
+    volumes = "volume" if abs(lag) == 1 else "volumes"
+    return f"{abs(lag) * tr:g} s or {abs(lag)} {volumes} {'late' if lag > 0 else 'early'}"

@@ -15,6 +15,7 @@ from bids_isc.execution.executor import Executor
 from bids_isc.execution.resources import FLOAT_BYTES, MB
 from bids_isc.measures import screening
 from bids_isc.measures.isc import group_isc
+from bids_isc.qc.offsets import run_lags
 from bids_isc.settings import Settings
 from bids_isc.study.locations import Locations, Regions
 from bids_isc.study.nuisance import mean_displacement
@@ -54,6 +55,18 @@ class Checks:
     peak_r: np.ndarray
     peak_series: np.ndarray
     """(participants, time, peaks)"""
+    run_lags: dict[str, int]
+    """By a run's name, the volumes by which it is surely out of step, or 0."""
+
+    @property
+    def shifted(self) -> np.ndarray:
+        """Whether each participant is out of step as a whole, or in any of their runs."""
+        condition = self.condition
+        in_a_run = [
+            any(self.run_lags.get(stored.run.name) for stored in condition.runs(subject))
+            for subject in condition.participants
+        ]
+        return self.profiles.shifted | np.array(in_a_run)
 
     @property
     def shift(self) -> np.ndarray:
@@ -64,8 +77,8 @@ class Checks:
     def flags(self) -> dict[str, np.ndarray]:
         """Whom each flag applies to. A shift explains a low ISC, so the shifted are not called outliers too."""
         return {
-            "shifted": self.profiles.shifted,
-            "outlier": self.outlying & ~self.profiles.shifted,
+            "shifted": self.shifted,
+            "outlier": self.outlying & ~self.shifted,
             "duplicate": np.isin(np.arange(len(self.motion)), self.copies),
             "coverage": self.coverage <= _LOW_COVERAGE * np.median(self.coverage),
         }
@@ -84,7 +97,7 @@ def measure(study: Study, settings: Settings, condition: Condition, executor: Ex
         return None
     ranked = defined[np.argsort(-r[defined], kind="stable")]
     most = int(np.clip(_SAMPLE_BYTES // (FLOAT_BYTES * condition.censored.size), _FEWEST, _MOST))
-    reliable = ranked[: int(np.clip(math.ceil(_RELIABLE_SHARE * len(ranked)), _FEWEST, most))]
+    reliable = ranked[: n_reliable(len(ranked), most)]
     spread, peaks = defined[:: math.ceil(len(defined) / most)], _peaks(study.locations, ranked)
     chunk = data.take(np.concatenate([reliable, spread, peaks]))
     best, anywhere, at_peaks = np.split(chunk, np.cumsum([len(reliable), len(spread)]), axis=2)
@@ -103,6 +116,10 @@ def measure(study: Study, settings: Settings, condition: Condition, executor: Ex
         else:
             profiles = replace(profiles, shifted=profiles.shifted & (np.arange(len(best)) != rows[0]))
             outlying[rows] = False
+    lags: dict[str, int] = {}
+    for rows in separate or [np.arange(len(best))]:
+        if len(rows) > 1:
+            lags |= run_lags(condition.select([condition.participants[row] for row in rows]), best[rows], max_lag)
     return Checks(
         condition=condition,
         n_reliable=len(reliable),
@@ -117,7 +134,13 @@ def measure(study: Study, settings: Settings, condition: Condition, executor: Ex
         peaks=peaks,
         peak_r=r[peaks],
         peak_series=at_peaks.copy(),
+        run_lags=lags,
     )
+
+
+def n_reliable(n_locations: int, most: int = _MOST) -> int:
+    """Give how many of the locations with the highest ISC the checks use."""
+    return int(np.clip(math.ceil(_RELIABLE_SHARE * n_locations), _FEWEST, most))
 
 
 def _groups(study: Study, settings: Settings, condition: Condition) -> dict[str, np.ndarray]:

@@ -97,6 +97,13 @@ class MatchingSettings(Section):
         number(0),
         metavar="S",
     )
+    offsets: Path | None = option(
+        None,
+        "shift runs in time: a table of participant_id, optionally task or run, and offset, the seconds by which the "
+        "response is late. The alignment check suggests one",
+        path,
+        metavar="FILE",
+    )
     max_mean_fd: float = option(
         0.0, "leave out runs with a mean framewise displacement above this; 0 is off", number(0), metavar="MM"
     )

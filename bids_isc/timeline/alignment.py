@@ -112,8 +112,11 @@ def place(shown: Mapping[str, Sequence[Occurrence]], tr: float, settings: Settin
 
 
 def _source(item: Occurrence, offsets: np.ndarray, points: np.ndarray) -> Source:
-    rows = item.first_row + offsets
-    uncensored = ~np.isin(rows, item.stored.record.censored_volumes)
+    """Place these volumes of a segment, or those that its run's offset puts there, unless they lie outside it."""
+    volumes = offsets + item.stored.shift
+    rows = item.first_row + volumes
+    inside = (volumes >= 0) & (volumes < item.segment.volumes)
+    uncensored = inside & ~np.isin(rows, item.stored.record.censored_volumes)
     return Source(item.stored, rows[uncensored], points[uncensored])
 
 

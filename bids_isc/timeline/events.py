@@ -128,7 +128,7 @@ def _of_run(table: Table, settings: Settings, stored: StoredRun, used: np.ndarra
         for first, times in segments:
             if onset - record.repetition_time <= times[0] and times[-1] <= onset + duration:
                 continue  # the segment itself
-            late = times - settings.response_delay - onset + 1e-6
+            late = times - stored.shift * record.repetition_time - settings.response_delay - onset + 1e-6
             rows = first + np.flatnonzero((late >= 0) & (late < max(duration, record.repetition_time)))
             if len(rows := np.setdiff1d(rows, record.censored_volumes)):
                 yield name, rows

@@ -6,7 +6,7 @@ import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from bids_isc.inputs.discovery import Run, Selection, discover, outside_selectio
 from bids_isc.inputs.events import find_events
 from bids_isc.inputs.images import open_image
 from bids_isc.inputs.names import natural
+from bids_isc.inputs.offsets import Offset
 from bids_isc.inputs.participants import session_order
 from bids_isc.outputs.records import Record, fingerprint, is_whole, read_record, run_folder, stored_runs
 from bids_isc.participant.planning import STORED_OPTIONS
@@ -27,6 +28,7 @@ from bids_isc.participant.saving import PATH_OPTIONS, comparable, records_of
 from bids_isc.settings import Settings
 from bids_isc.settings.loading import plain_values
 from bids_isc.settings.option import flag
+from bids_isc.timeline.offsets import checked_offsets
 from bids_isc.timeline.run_contents import Columns, RunContents
 
 _PER_TASK = ("trial_type", "segments_file")
@@ -53,6 +55,13 @@ class StoredRun:
     """Whether it is excluded, and much shorter than the next run."""
     other_columns: Sequence[Columns] = ()
     """For each segment, what else its events say."""
+    offset: Offset = field(default_factory=Offset)
+    """What --offsets says of it."""
+
+    @property
+    def shift(self) -> int:
+        """The volumes by which its response is late, and by which it is moved earlier."""
+        return self.offset.volumes(self.record.repetition_time)
 
     def _files(self, ending: str) -> list[Path]:
         names = [name for name in self.record.files if ending in name and not name.endswith(".json")]
@@ -145,6 +154,10 @@ def read_catalog(dataset: Dataset, settings: Settings, workers: Workers) -> Cata
             f"{listing(f'task-{task}' for task in selection.other_tasks)}."
         )
     warnings = _warnings(runs) + sentences(unused, expected=False)
+    if settings.offsets:
+        offsets, offset_warnings = checked_offsets(settings.offsets, [(run.run, run.record) for run in runs], stored)
+        runs = [replace(run, offset=offset) for run, offset in zip(runs, offsets, strict=True)]
+        warnings += offset_warnings
     return Catalog(runs, selection.left_out, _completed(settings, runs), warnings, notices, absent, unused)
 
 

@@ -178,12 +178,21 @@ def test_what_makes_no_sense_is_refused_with_the_remedy(study, call, message):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda a: bids_isc.isc_test(a, test="ttest"), r"inflated false-positive rate.*up to 1\d\.\d% of locations.*timeshift"),
+        (
+            lambda a: bids_isc.isc_test(a, test="ttest"),
+            r"inflated false-positive rate.*up to 1\d\.\d% of locations.*timeshift",
+        ),
         (lambda a: bids_isc.compare_conditions(a, a[::-1], test="zpf"), r"up to [5-8]\d\.\d% of locations.*jackknife"),
         (lambda a: bids_isc.compare_conditions(a, a[:, :60]), r"differ much in length \(60 and 100"),
         (lambda a: bids_isc.isc_test(a, segments=[10] * 10, n_draws=9), r"segments are short.*up to \d+\.\d%"),
-        (lambda a: bids_isc.isc_test(a.cumsum(axis=1), n_draws=9), "segments are short for the series' autocorrelation"),
-        (lambda a: bids_isc.isc_test(a, n_draws=99, correction="bonferroni"), "No location can be significant.*400 draws"),
+        (
+            lambda a: bids_isc.isc_test(a.cumsum(axis=1), n_draws=9),
+            "segments are short for the series' autocorrelation",
+        ),
+        (
+            lambda a: bids_isc.isc_test(a, n_draws=99, correction="bonferroni"),
+            "No location can be significant.*400 draws",
+        ),
         (lambda a: bids_isc.compare_groups(a[:3], a[3:6], correction="fdr"), "all the permutations there are"),
         (lambda a: bids_isc.isc_test(a * (np.arange(100) > 19)[:, None], n_draws=9), "20 time points are zero"),
         (lambda a: bids_isc.isc(np.zeros((300, 50, 12))), "reorder its axes"),
