@@ -79,11 +79,16 @@ def series(story, atlas=None, members=None):
     )
 
 
+def isfc(*ends):
+    """ISFC of series whose censored volumes are zero."""
+    return api.isfc(*ends, censored=~ends[-1].any(axis=2))
+
+
 def test_region_matrices_equal_the_api_and_only_shared_networks_pass(story):
     story.group(
         "--name", "isfc", "--analysis", "isfc", "--atlas", story.atlas, "--correction", "fwe", *QUICK, report=True
     )
-    expected = api.isfc(series(story, story.atlas))
+    expected = isfc(series(story, story.atlas))
     path = story.result("task-story_space-MNI152NLin2009cAsym_atlas-slabs_stat-r_desc-isfc_relmat.tsv", "isfc")
     np.testing.assert_allclose(matrix(path), expected.r, atol=1e-5)
     np.testing.assert_allclose(matrix(story.result("*desc-fc_relmat.tsv", "isfc")), expected.fc, atol=1e-5)
@@ -113,7 +118,7 @@ def test_spheres_serve_as_regions_and_seeds_agree_with_the_api(story):
     assert regions["far"].isna().all()
     for name, x in (("left", -8), ("b", -4)):
         sphere = series(story, members=np.linalg.norm(places - [x, -16, 8], axis=1, keepdims=True) <= 4)
-        expected = api.isfc(sphere, data)
+        expected = isfc(sphere, data)
         for desc, values in (("isfc", expected.r), ("fc", expected.fc)):
             found = story.map(desc=desc, name="seed", start=f"*seed-{name}")
             np.testing.assert_allclose(found.ravel(), values[0], atol=1e-5)
@@ -139,7 +144,7 @@ def test_regions_against_voxels_with_clusters_do_not_depend_on_the_cores(story):
 def test_seeds_that_pass_the_dry_run_fit_into_the_memory(story):
     options = ("--name", "tight", "--analysis", "seed", "--seeds", "all", "--atlas", story.atlas, "--n-draws", "19")
     refusal = story.group(*options, "--mem", "460", "--dry-run", expect=64).err
-    needed = int(re.search(r"8 seed\(s\) to 64 voxels needs about (\d+) MB", refusal)[1])
+    needed = int(re.search(r"needs about (\d+) MB", refusal)[1])
     story.group(*options, "--mem", needed + 1)
 
 
@@ -149,7 +154,7 @@ def test_the_voxel_matrix_is_read_in_parts(story):
     stored = np.load(story.result("*_relmat.npy", "voxels"), mmap_mode="r")
     assert stored.shape == (39, 39)
     assert (rows["i"] < 2).sum() == 32
-    expected = api.isfc(series(story)[..., np.ravel_multi_index(rows[["i", "j", "k"]].to_numpy().T, SHAPE)]).r
+    expected = isfc(series(story)[..., np.ravel_multi_index(rows[["i", "j", "k"]].to_numpy().T, SHAPE)]).r
     np.testing.assert_allclose(stored, expected, atol=1e-5)
     np.testing.assert_allclose(rows["isc"], expected.diagonal(), atol=1e-5)
 
@@ -286,7 +291,7 @@ def test_found_networks_are_an_atlas(story):
         ("--analysis seed --seeds far=60,60,60", 65, "no participant has any voxels in far"),
         ("--analysis seed ATLAS --seeds r_1", 64, "Did you mean 'r 1'?"),
         ("--analysis reliability ATLAS --participant-label 01 02 03", 65, "needs 4 participants"),
-        ("--window 30", 64, "--window is used only by --analysis dynamic"),
+        ("--window 30", 64, "It is used only by --analysis dynamic"),
     ],
 )
 def test_refusals(story, words, code, message):
@@ -335,7 +340,9 @@ def test_bundled_spheres_hold_the_voxels_within_their_radius(name, count):
 def test_each_of_seitzmans_networks_has_a_colour_of_its_own():
     spheres = read_spheres("seitzman", None)
     part = parts.Connectome(title="", matrix=np.eye(300), coordinates=spheres.centres, networks=spheres.networks)
-    assert len(set(re.findall(r'fill="(#\w+)"', draw_connectome(part)))) == 14
+    drawing = draw_connectome(part, 7)
+    nodes = [collection for axes in drawing.figure.axes for collection in axes.collections]
+    assert len({tuple(colour) for collection in nodes for colour in collection.get_facecolors()}) == 14
 
 
 def test_one_extreme_edge_does_not_wash_out_a_large_matrix():

@@ -21,7 +21,7 @@ SCORES = np.array([3.0, 9, 1, 7, 5, 11, 2, 8, 4, 12, 6, 10])
 ODD = np.arange(N) % 2 == 1
 
 INFLATED = {
-    *(("one-sample", test) for test in ("ttest", "bootstrap", "signflip", "block")),
+    *(("one-sample", test) for test in ("ttest", "bootstrap", "signflip", "block", "pooled")),
     *(("conditions", test) for test in ("ttest", "zpf")),
     ("groups", "ttest"),
 }
@@ -150,7 +150,7 @@ def test_every_test_runs_on_regions_and_says_what_it_did(study, design, test, mo
     warning = "has an inflated false-positive rate"
     assert (warning in outcome.err) == inflated
     assert any(warning in text for text in described["Warnings"]) == inflated
-    assert ("more often than its nominal rate" in methods(study)) == inflated
+    assert ("had an inflated false-positive rate" in methods(study)) == inflated
 
 
 def test_three_groups_get_an_omnibus_test_and_each_two_their_own(study):
@@ -168,7 +168,7 @@ def test_groups_may_stand_in_scans_tsv_and_permutation_respects_blocks(study):
     expected = api.compare_groups(loud[~ODD], loud[ODD], exchangeability_blocks=np.r_[sites[~ODD], sites[ODD]])
     assert_maps_equal(study, "contrast-noVsyes", expected)
     assert (sidecar(study, "contrast-noVsyes")["Draws"], expected.description.exact) == (6**3 - 1, True)
-    assert "respected the blocks of site" in methods(study)
+    assert "respected the exchangeability blocks of site" in methods(study)
 
 
 def test_conditions_with_different_participants_are_compared_as_groups(study):
@@ -313,7 +313,12 @@ def test_the_report_shows_each_comparison_with_its_warning(study):
     options = ["--contrast", "loud", "soft", "--test", "ttest", "--isc-test", "none", "--atlas", study.atlas]
     study.group(*options, "--name", "shown", report=True)
     page = (study.out / "group-shown.html").read_text(encoding="utf-8")
-    for words in ("Conditions: loud − soft", "2 of 4 regions differ", "rejects too often", "Participants at the peak"):
+    for words in (
+        "ISC: loud − soft",
+        "significant in 2 of 4 regions",
+        "inflated false-positive rate",
+        "Participants at the peak",
+    ):
         assert words in page
 
 

@@ -190,7 +190,7 @@ def test_the_demo_finds_the_planted_regions(demo):
     found = nib.load(only(out / "group/planted", "*desc-iscThresholded_statmap.nii.gz")).get_fdata() > 0
     planted = nib.load(study / "code/truth_desc-shared_mask.nii.gz").get_fdata() > 0
     tested = np.isfinite(nib.load(only(out / "group/planted", "*stat-p_desc-isc_statmap.nii.gz")).get_fdata())
-    assert f"{found.sum():,} of {tested.sum():,} voxels show ISC" in said and "Threshold: p ≤ 0.05, false" in said
+    assert f"significant in {found.sum():,} of {tested.sum():,} voxels" in said and "Threshold: p ≤ 0.05, false" in said
     assert found[planted & tested].mean() > 0.95
     assert found[tested & ~planted].mean() < 0.15
 

@@ -1,0 +1,120 @@
+"""The contract that each row of the table of analyses keeps, checked on arrays without a dataset on disk."""
+
+import json
+import re
+
+import nibabel as nib
+import numpy as np
+import pytest
+from toy import AFFINE, SHAPE, smooth_signal
+
+from bids_isc.analyses.shared.steps import plan_analysis, run_steps
+from bids_isc.cli.parser import parse
+from bids_isc.errors import BadUsage
+from bids_isc.execution.executor import Executor
+from bids_isc.geometry import Volume
+from bids_isc.outputs.results import Results
+from bids_isc.report.methods import citation_files
+from bids_isc.results.writer import DerivativeWriter
+from bids_isc.settings import OPTIONS
+from bids_isc.settings.analyses import ANALYSES, EDGES, REGIONS
+from bids_isc.settings.loading import load_settings
+from bids_isc.study.arrays import study_from_arrays
+from bids_isc.study.locations import Regions
+
+N_PARTICIPANTS, N_TIMES = 10, 120
+GEOMETRY = Volume(SHAPE, AFFINE)
+ASKING = {
+    "conditions": ("--contrast one two", "contrast-oneVstwo"),
+    "groups": ("--groups group", "contrast-aVsb"),
+    "covariate": ("--covariates score", "covariate-score"),
+    "model": ("--model score", "term-score"),
+}
+"""For each comparison, the options that ask for it and the entity that its files then have."""
+NEEDS = {
+    "seed": "--seeds here=0,-16,8 --sphere-radius 4",
+    "cross-condition": "--contrast one two",
+    "dynamic": "--window 60 --window-step 30",
+    "reliability": "--window 60 --window-step 60",
+    "decoding": "--window 60",
+    "networks": "--n-networks 2",
+    "hyperalignment": "--n-components 3",
+}
+ON_ARRAYS = [name for name in ANALYSES if name != "intrasubject"]
+"""Arrays hold no repeated presentations. `test_temporal_analyses` runs intrasubject on a dataset."""
+
+
+def settings_for(name, options=""):
+    words = ["in", "out", "group", "--analysis", name, *NEEDS.get(name, "").split(), *options.split()]
+    if "n_draws" in ANALYSES[name].all_options:
+        words += ["--n-draws", "19"]
+    flags = parse(words)
+    arguments = {name: flags.pop(name) for name in ("bids_dir", "output_dir", "level")}
+    return load_settings(flags, **arguments, command="")
+
+
+def study_for(name):
+    rng = np.random.default_rng(0)
+    responses = np.column_stack([smooth_signal(N_TIMES, seed) for seed in range(4)]) @ rng.normal(size=(4, 64))
+    data = {task: responses + 2 * rng.normal(size=(N_PARTICIPANTS, N_TIMES, 64)) for task in ("one", "two")}
+    censored = rng.random((N_PARTICIPANTS, N_TIMES)) < 0.03
+    regions = None
+    if {REGIONS, EDGES} & set(ANALYSES[name].units):
+        regions = Regions.of_sets(GEOMETRY, np.split(np.arange(64), 4), "slabs", list("ABCD"))
+    table = {"group": list("ab") * 5, "score": rng.normal(size=N_PARTICIPANTS)}
+    return study_from_arrays(data, GEOMETRY, regions=regions, table=table, censored=censored)
+
+
+def run(name, folder, options=""):
+    study = study_for(name)
+    steps, needs = plan_analysis(ANALYSES[name], study, settings_for(name, options))
+    assert all(need.task_bytes > 0 for need in needs)
+    writer = DerivativeWriter(Results(folder, {}), study.space, study.locations)
+    return run_steps(steps, Executor.in_memory(), writer)
+
+
+def check_files_and_report(findings, folder):
+    files = [path for path in folder.rglob("*") if path.is_file() and path.suffix != ".json"]
+    assert files
+    for path in files:
+        assert re.fullmatch(r"([a-z]+-[A-Za-z0-9]+_)+[a-z]+(\.[a-z]+)+", path.name)
+        sidecar = json.loads(path.with_name(path.name.partition(".")[0] + ".json").read_text())
+        assert sidecar["Description"].endswith(".")
+        if "_stat-p_" in path.name and path.name.endswith(".nii.gz"):
+            p = nib.load(path).get_fdata()
+            assert 0 <= np.nanmin(p) <= np.nanmax(p) <= 1
+    assert findings.headlines
+    assert all(section.title and section.lead for section in findings.sections)
+    methods = [method for section in findings.sections for method in section.methods]
+    assert methods
+    assert "{{" not in citation_files(methods)["md"]
+
+
+@pytest.mark.parametrize("name", ON_ARRAYS)
+def test_an_analysis_writes_described_files_and_is_tested_if_the_table_says_so(name, tmp_path):
+    findings = run(name, tmp_path)
+    check_files_and_report(findings, tmp_path)
+    against_chance = {"one-sample", "two-sets"} & set(ANALYSES[name].designs)
+    assert bool(findings.tests) == bool(against_chance)
+
+
+@pytest.mark.parametrize(
+    ("name", "design"), [(name, design) for name in ON_ARRAYS for design in ASKING if design in ANALYSES[name].designs]
+)
+def test_an_analysis_answers_each_design_of_its_row(name, design, tmp_path):
+    options, entity = ASKING[design]
+    findings = run(name, tmp_path, f"{options} --isc-test none")
+    check_files_and_report(findings, tmp_path)
+    assert findings.tests
+    assert list(tmp_path.glob(f"*_{entity}_*"))
+
+
+@pytest.mark.parametrize("name", ANALYSES)
+def test_an_analysis_refuses_the_comparisons_that_it_does_not_take(name):
+    analysis = ANALYSES[name]
+    assert analysis.all_options <= set(OPTIONS)
+    for options, _ in ASKING.values():
+        option = options.split()[0]
+        if option[2:] in OPTIONS and option[2:] not in analysis.all_options:
+            with pytest.raises(BadUsage, match=f"has no use for {option}"):
+                settings_for(name, options)
