@@ -38,7 +38,7 @@ class Connectivity:
         return connectivity(*self._chunks, kind="fc", summary=self._summary)
 
     def __repr__(self) -> str:
-        return f"Connectivity(r={self.r!r})"
+        return f"Connectivity(r: {self.r.shape})"
 
 
 def isfc(

@@ -63,12 +63,8 @@ def run(settings: Settings) -> None:
         return
     if page.is_file() and SOFTWARE.encode() not in page.read_bytes():
         raise CannotCreate(f"{page}: is not a report of {SOFTWARE}. Move it, or choose another --name.")
-    dataset = locate(settings.bids_dir, settings.fmriprep_dir)
-    check_folders(settings.output_dir, settings.work_dir, dataset)
     with start_workers(settings.nprocs, settings.mem, None if settings.dry_run else settings.dask_scheduler) as workers:
-        catalog = read_catalog(dataset, settings, workers)
-        settings = catalog.settings
-        study = open_study(dataset, catalog)
+        study, settings = open_stored_study(settings, workers)
         planned = _plan(study, settings, workers)
         if settings.dry_run:
             print(
@@ -76,6 +72,14 @@ def run(settings: Settings) -> None:
             )
         else:
             _analyse(study, settings, planned, workers, folder, page)
+
+
+def open_stored_study(settings: Settings, workers: Workers) -> tuple[Study, Settings]:
+    """Open the participant level's results. The settings that come back are completed by the stored ones."""
+    dataset = locate(settings.bids_dir, settings.fmriprep_dir)
+    check_folders(settings.output_dir, settings.work_dir, dataset)
+    catalog = read_catalog(dataset, settings, workers)
+    return open_study(dataset, catalog), catalog.settings
 
 
 def _plan(study: Study, settings: Settings, workers: Workers) -> _Planned:

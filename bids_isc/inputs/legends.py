@@ -200,6 +200,9 @@ def _numbered_rows(lines: list[list[str]], labels: Collection[int]) -> Rows:
         names = [words[1:2] for words in lines]
         if not set(labels) <= set(indices):
             indices = [int(float(words[2])) for words in lines]
+    elif all(len(words) == 2 or words[2:] == words[:1] for words in lines):
+        # Some copies of AAL3 repeat the label at the end of some lines.
+        names = [words[1:2] for words in lines]
     else:
         names = [words[1:] for words in lines]
     return [(index, " ".join(words).strip('"')) for index, words in zip(indices, names, strict=True)]

@@ -43,6 +43,7 @@ class Atlas:
     sources: tuple[Path, ...]
     warnings: tuple[str, ...] = ()
     notices: tuple[str, ...] = ()
+    is_named: bool = True
 
 
 def read_atlas(paths: Sequence[Path], geometry: Geometry) -> Atlas:
@@ -72,14 +73,22 @@ def read_atlas(paths: Sequence[Path], geometry: Geometry) -> Atlas:
             legend = Legend(image.names, warnings=(f"The names in {table.name} were not used. {error}",))
             table = None
     notices = []
-    if not any(legend.names.values()):
+    has_names = any(legend.names.values())
+    if not has_names:
         notices.append(f"No table of names was found for {paths[0].name}, so its regions are numbered.")
     elif table:
         notices.append(f"The regions of {paths[0].name} have their names from {table.name}.")
     names = {index: name or f"region{index}" for index, name in legend.names.items()}
+    networks = legend.networks or _networks_in(names)
     sources = (*paths, table) if table else tuple(paths)
     warnings = image.warnings + legend.warnings
-    return Atlas(_title(paths[0]), labels, names, legend.networks, sources, warnings, tuple(notices))
+    return Atlas(_title(paths[0]), labels, names, networks, sources, warnings, tuple(notices), has_names)
+
+
+def _networks_in(names: dict[int, str]) -> dict[int, str]:
+    """Read the networks from names like 7Networks_LH_Vis_1, as Schaefer et al. (2018) give them."""
+    matches = {index: re.match(r"(?:[LR]_)?\d+Networks_[LR]H_([A-Za-z]+)", name) for index, name in names.items()}
+    return {index: match[1] for index, match in matches.items() if match}
 
 
 def _title(path: Path) -> str:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_isc.measures.brief import brief
 from bids_isc.measures.censoring import correlate, has_censoring, mean_of_others, pair_moments
 from bids_isc.measures.lanes import WIDTH, compiled, load, spread, store, tiles
 from bids_isc.measures.series import batches, measured_points, presence
@@ -36,6 +37,9 @@ class Estimate:
     r: np.ndarray
     values: np.ndarray
     n: np.ndarray
+
+    def __repr__(self) -> str:
+        return brief(self)
 
 
 def estimate(chunk: np.ndarray, *, estimator: str, summary: str, random_seed: int = 0) -> Estimate:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_isc.measures.brief import brief
 from bids_isc.measures.censoring import correlate_at, mean_of_others
 from bids_isc.measures.isc import summarize
 from bids_isc.measures.series import batches, segment_slices
@@ -29,6 +30,9 @@ class LaggedEstimate:
     lags: np.ndarray
     r: np.ndarray
     values: np.ndarray
+
+    def __repr__(self) -> str:
+        return brief(self)
 
 
 def lagged_estimate(

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_isc.measures.brief import brief
 from bids_isc.measures.censoring import FEWEST_SHARED_POINTS
 from bids_isc.measures.isc import fisher_z, loo_values, summarize
 from bids_isc.measures.series import presence
@@ -34,6 +35,9 @@ class SpatialEstimate:
     r: np.ndarray
     values: np.ndarray
     matrix: np.ndarray | None = None
+
+    def __repr__(self) -> str:
+        return brief(self)
 
 
 def usable_series(present: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import nibabel as nib
 import numpy as np
 
 from bids_isc.geometry import Geometry, Volume
+from bids_isc.outputs.columns import describe_columns
 from bids_isc.outputs.files import as_tsv, stage
 from bids_isc.outputs.images import STRUCTURES
 from bids_isc.outputs.names import file_name
@@ -31,6 +32,7 @@ def write_atlas(
     Returns the name of the file to pass to --atlas.
     """
     stage(results.folder / file_name(entities, "dseg", ".tsv"), as_tsv(table))
+    details = describe_columns(table, "dseg") | details
     if isinstance(geometry, Volume):
         results.image(entities, "dseg", geometry, labels.astype(np.int32), description, sources, **details)
         return file_name(entities, "dseg", ".nii.gz")

@@ -102,7 +102,7 @@ def versions(dataset: Dataset) -> dict[str, str]:
     }
 
 
-def sidecar(text: str, settings: dict[str, Any], sources: list[str], **details: Any) -> dict[str, Any]:
+def sidecar(text: str, settings: dict[str, Any], sources: list[str], /, **details: Any) -> dict[str, Any]:
     """What every data file's JSON says: what it is, the settings that made it, and its sources."""
     uris = [uri for uri in sources if uri.startswith("bids:")]
     return {"Description": text, **details, "Sources": uris, "Settings": settings, **STAMP}

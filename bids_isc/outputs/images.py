@@ -21,6 +21,8 @@ from bids_isc.inputs.images import CHUNK_BYTES
 from bids_isc.outputs.files import stage, whole
 from bids_isc.outputs.names import file_name
 
+Image = nib.Nifti1Image | nib.Cifti2Image | dict[str, nib.GiftiImage]
+
 STRUCTURES = {"L": "CortexLeft", "R": "CortexRight"}
 _GZIP_START = b"\x1f\x8b\x08\x00\x00\x00\x00\x00\x00\xff"
 _LAST_BLOCK = b"\x03\x00"
@@ -33,6 +35,22 @@ def image_names(geometry: Geometry, entities: Mapping[str, str], suffix: str, *,
     if geometry.cifti:
         return [file_name(entities, suffix, ".dtseries.nii" if series else ".dscalar.nii")]
     return [file_name({**entities, "hemi": side}, suffix, ".func.gii") for side in STRUCTURES]
+
+
+def as_image(geometry: Geometry, values: np.ndarray) -> Image:
+    """Make an image in memory of one value per location, or of a stack of maps (maps, locations)."""
+    rows = np.atleast_2d(values).astype(np.float32)
+    if isinstance(geometry, Volume):
+        volumes = np.stack([geometry.unflatten(row) for row in rows], axis=-1)
+        image = nib.Nifti1Image(volumes if values.ndim > 1 else volumes[..., 0], geometry.affine)
+        image.set_sform(geometry.affine, geometry.code or "aligned")
+        return image
+    if geometry.cifti:
+        return _cifti(rows, nib.cifti2.ScalarAxis([f"map {row + 1}" for row in range(len(rows))]), geometry)
+    return {
+        word: nib.GiftiImage(darrays=[nib.gifti.GiftiDataArray(geometry.split(row)[side]) for row in rows])
+        for side, word in (("L", "left"), ("R", "right"))
+    }
 
 
 def write_map(paths: list[Path], geometry: Geometry, values: np.ndarray) -> None:

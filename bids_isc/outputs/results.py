@@ -17,12 +17,15 @@ import numpy as np
 from bids_isc.errors import CannotCreate, listing
 from bids_isc.execution.folders import temporary_folder
 from bids_isc.geometry import Geometry
+from bids_isc.outputs.columns import describe_columns
 from bids_isc.outputs.dataset import STAMP, sidecar
 from bids_isc.outputs.files import Columns, as_json, as_tsv, publish, stage
 from bids_isc.outputs.images import Series, image_names, write_map, write_series
 from bids_isc.outputs.names import file_name
 from bids_isc.text import read_json
 
+_OWN_KEYS = ("Description", "Statistic", "Sources", "Settings", *STAMP)
+"""A region may have one of these names, but a sidecar cannot describe it then."""
 MANIFEST = "manifest.json"
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
@@ -75,13 +78,13 @@ class Results:
         sources: list[str],
         **details: Any,
     ) -> None:
-        """A TSV file."""
-        stage(
-            self.file(entities, file_name(entities, suffix, ".tsv"), description, sources, **details), as_tsv(columns)
-        )
+        """Write a TSV file. Its sidecar describes each column, by `details` or else by the column's usual meaning."""
+        usual = {name: entry for name, entry in describe_columns(columns, suffix).items() if name not in _OWN_KEYS}
+        path = self.file(entities, file_name(entities, suffix, ".tsv"), description, sources, **(usual | details))
+        stage(path, as_tsv(columns))
 
     def file(
-        self, entities: Mapping[str, str], name: str, description: str, sources: list[str], **details: Any
+        self, entities: Mapping[str, str], name: str, description: str, sources: list[str], /, **details: Any
     ) -> Path:
         """Write a data file's sidecar, and give the path to write the data to with `stage` or `whole`."""
         path = self.folder / (f"sub-{entities['sub']}" if "sub" in entities else "") / name

@@ -12,6 +12,7 @@ from bids_isc.geometry import Surface, Volume
 from bids_isc.inputs.spaces import Space
 from bids_isc.measures.clock import Clock
 from bids_isc.report import parts
+from bids_isc.study.anatomy import anatomy_of
 from bids_isc.study.locations import Locations, Regions
 
 _MANY_CELLS = 5000
@@ -39,6 +40,7 @@ def map_figure(
             affine=geometry.affine,
             space=space.space,
             viewer=viewer,
+            anatomy=anatomy_of(space) if viewer else None,
             **text,
         )
     meshes = [

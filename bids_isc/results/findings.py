@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from bids_isc.cautions import Caution
-from bids_isc.report.parts import Section
+from bids_isc.report.parts import Method, Section
 from bids_isc.results.outcome import Threshold
 from bids_isc.stats.results import Description
 
@@ -17,6 +18,8 @@ class FinishedTest:
     description: Description
     threshold: Threshold
     units: str
+    methods: Sequence[Method] = ()
+    """The sentences on its tables, which follow those on the threshold."""
 
 
 @dataclass

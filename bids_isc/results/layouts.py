@@ -15,10 +15,11 @@ from bids_isc.inputs.spaces import Space
 from bids_isc.measures import isfc
 from bids_isc.outputs.names import labels
 from bids_isc.report import parts
-from bids_isc.results.clusters import cluster_table, find_clusters
+from bids_isc.results.clusters import PEAK_DISTANCE_MM, cluster_table, find_clusters, peak_table
 from bids_isc.results.figures import map_figure, matrices_figure
 from bids_isc.results.outcome import Outcome, Threshold
 from bids_isc.results.writer import DerivativeWriter
+from bids_isc.study.anatomy import REACH_MM, anatomy_of, labels_at
 from bids_isc.study.locations import Locations, Points, Regions
 
 _LEAST_SCALE = 0.1
@@ -42,11 +43,12 @@ _HEADINGS = {
 
 @dataclass(frozen=True)
 class Shown:
-    """What a layout adds to a section: figures for its start, tables for its end, and cautions."""
+    """What a layout adds to a section: figures for its start, tables for its end, cautions and methods."""
 
     figures: Sequence[parts.Part] = ()
     tables: Sequence[parts.Part] = ()
     cautions: Sequence[Caution] = ()
+    methods: Sequence[parts.Method] = ()
 
 
 class Layout(ABC):
@@ -95,7 +97,10 @@ class _OneFilePerColumn(Layout):
 
 def numbers_table(table: Mapping[str, Any], *, title: str, caption: str) -> parts.Table:
     """Show a table of results, with its columns named and rounded for reading."""
-    columns = {_HEADINGS.get(name, name): values for name, values in table.items() if name not in _ONLY_IN_FILES}
+    names = [name for name in table if name not in (*_ONLY_IN_FILES, "label")]
+    if "label" in table:  # A file has it last, where it moves no other column. A reader wants it beside the place.
+        names.insert(names.index("z" if "z" in names else "name") + 1, "label")
+    columns = {_HEADINGS.get(name, name): table[name] for name in names}
     formats = {_HEADINGS.get(name, name): ".2g" for name in table if name == "p" or name.startswith("p_")}
     return parts.Table(title=title, caption=caption, columns=columns, formats=formats, empty="Nothing is significant.")
 
@@ -134,7 +139,10 @@ class Maps(_OneFilePerColumn):
         name = self.locations.name_of(unit)
         if not name:
             return ""
-        return f"in {name}" if isinstance(self.locations, Regions) else f"at {name}"
+        if isinstance(self.locations, Regions):
+            return f"in {name}"
+        (label,) = labels_at(self.space, self.locations.geometry.coordinates(self.locations.support[[unit]]))
+        return f"at {name} ({label})" if label else f"at {name}"
 
     def significant(self, result: Result, threshold: Threshold) -> np.ndarray:
         significant = super().significant(result, threshold)
@@ -166,12 +174,28 @@ class Maps(_OneFilePerColumn):
                 f"There is no cluster table, since no mesh is bundled for {self.space}. Name one with --surface-mesh."
             )
             return Shown(figures, cautions=[Caution(Code.OPTION, message)])
-        numbers = find_clusters(self.locations, outcome.effect, outcome.significant)
-        table = cluster_table(self.locations, numbers, outcome.columns())
-        writer.write_table("clusters", table, "Clusters of the thresholded map, with the values at their peaks.")
-        text = "Values are those at each cluster's peak, and overstate the effect, since the peak was picked by it."
-        title = f"Clusters: {self.title}" if self.title else "Clusters"
-        return Shown(figures, [numbers_table(table, title=title, caption=text)])
+        return self._clusters_and_peaks(outcome, self.locations, writer, figures)
+
+    def _clusters_and_peaks(
+        self, outcome: Outcome, points: Points, writer: DerivativeWriter, figures: Sequence[parts.Part]
+    ) -> Shown:
+        numbers = find_clusters(points, outcome.effect, outcome.significant)
+        clusters = cluster_table(points, self.space, numbers, outcome.columns())
+        peaks = peak_table(points, self.space, numbers, outcome.columns())
+        writer.write_table("clusters", clusters, "Clusters of the thresholded map, with the values at their peaks.")
+        meaning = f"The local peaks of the effect within each cluster, at least {PEAK_DISTANCE_MM} mm apart."
+        writer.write_table("peaks", peaks, meaning)
+        labelled = anatomy_of(self.space) is not None
+        if not labelled:
+            del clusters["label"], peaks["label"]
+        bias = "Values at peaks overstate the effect, since the peaks were picked by it."
+        ending = f": {self.title}" if self.title else ""
+        tables = [numbers_table(clusters, title=f"Clusters{ending}", caption=bias)]
+        if len(peaks["cluster"]) > len(clusters["cluster"]):
+            caption = f"{meaning} Labels are those of the AAL3 atlas." if labelled else meaning
+            tables.append(numbers_table(peaks, title=f"Local peaks{ending}", caption=caption))
+        values = {"distance": PEAK_DISTANCE_MM, "labelled": labelled, "reach": REACH_MM}
+        return Shown(figures, tables, methods=[parts.Method("peaks", values)])
 
     def _figure(self, outcome: Outcome, caption: str) -> parts.Part:
         # Without a threshold, a scale fitted to the values would paint noise in the brightest colour.
@@ -278,7 +302,7 @@ class SeedMaps(Layout):
             columns[f"Significant {self.maps.noun}"] = [int(of_seed.significant.sum()) for of_seed in outcomes.values()]
             text = f"Figures show the {_MOST_SEEDS_SHOWN} seeds with the largest maps at most. All are in the files."
             tables.append(parts.Table(title="Seeds", caption=text, columns=columns))
-        return Shown(figures, tables, cautions)
+        return Shown(figures, tables, cautions, shown.methods)
 
 
 @dataclass(frozen=True, eq=False)

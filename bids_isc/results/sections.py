@@ -180,6 +180,7 @@ def correction_methods(tests: Sequence[FinishedTest]) -> Iterator[parts.Method]:
         values["several"] = len(alike) > 1
         values["familywise"] = sorted({test.description.familywise for test in alike})
         yield parts.Method("correction", values)
+        yield from alike[0].methods
 
 
 def threshold_sentences(tests: Sequence[FinishedTest]) -> list[str]:

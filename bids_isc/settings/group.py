@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -26,6 +27,11 @@ def _joined_task(word: str) -> str:
     return f"{as_task(name.strip())}={','.join(map(as_task, parts))}"
 
 
+def _file_or_name(word: str) -> Path | str:
+    """Take a word without a folder or an extension for the name of an atlas."""
+    return word if re.fullmatch(r"[A-Za-z0-9]+(:[A-Za-z0-9]+)*", word) else path(word)
+
+
 @dataclass(frozen=True, kw_only=True)
 class GroupSettings(Section):
     """What is analysed, and where."""
@@ -46,12 +52,13 @@ class GroupSettings(Section):
     min_coverage: float = option(
         0.8, "share of participants that a location needs", number(0, 1), metavar="SHARE", common=True
     )
-    atlas: tuple[Path, ...] = option(
+    atlas: tuple[Path | str, ...] = option(
         (),
-        "analyse region means; names come from the TSV beside the image. Two files for left and right surfaces",
-        path,
+        "analyse the mean of each region (ROI, parcel) of an atlas: its image, its left and right surfaces, or a name "
+        "such as AAL3 or Schaefer2018:400Parcels7Networks",
+        _file_or_name,
         nargs="+",
-        metavar="FILE",
+        metavar="ATLAS",
         common=True,
     )
 

@@ -166,6 +166,13 @@ class Inference:
     maxima: np.ndarray | None = None
     null_sample: np.ndarray | None = None
 
+    def __repr__(self) -> str:
+        counts = [np.count_nonzero(p <= 0.05) for p in (self.p, self.p_fdr, self.p_fwe)]
+        return (
+            f"Inference({self.description.title} at {np.isfinite(self.p).sum():,} locations; p <= 0.05 at "
+            f"{counts[0]:,} uncorrected, {counts[1]:,} with FDR and {counts[2]:,} with FWE correction)"
+        )
+
 
 def at_units(inference: Inference, units: np.ndarray | slice) -> Inference:
     """Keep or reorder some units of a test's result. The corrections stay those of all."""

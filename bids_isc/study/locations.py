@@ -67,6 +67,8 @@ class Regions:
     """Distinct, so that they can head the columns of a table."""
     networks: list[str] = field(default_factory=list)
     """One per region, or empty if none is known."""
+    anatomy: list[str | None] = field(default_factory=list)
+    """An anatomical label for each region of an atlas without names, and otherwise empty."""
 
     unit = "regions"
 
@@ -118,6 +120,8 @@ class Regions:
 
     def name_of(self, region: int) -> str:
         """Give a region's name for the reader."""
+        if self.anatomy and self.anatomy[region]:
+            return f"{self.names[region]} ({self.anatomy[region]})"
         return self.names[region]
 
     @property
@@ -133,7 +137,8 @@ class Regions:
 
     def table(self, columns: Mapping[str, Any]) -> dict[str, Any]:
         """Put each region's index and name before columns of one value per region."""
-        return {"index": self.indices, "name": self.names, **columns}
+        table = {"index": self.indices, "name": self.names, **columns}
+        return table | {"label": self.anatomy} if self.anatomy else table
 
 
 Locations = Points | Regions

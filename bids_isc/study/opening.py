@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from bids_isc.execution.store import Store
 from bids_isc.geometry import Geometry
 from bids_isc.inputs.dataset import Dataset
 from bids_isc.inputs.meshes import with_meshes
+from bids_isc.inputs.named_atlases import PACKAGED, find_atlas
 from bids_isc.inputs.participants import read_labels, read_scores
 from bids_isc.inputs.regions import grey_matter, read_atlas, read_mask
 from bids_isc.inputs.spaces import Space
@@ -24,6 +26,7 @@ from bids_isc.inputs.templates import other_template
 from bids_isc.settings import Settings
 from bids_isc.settings.group import GREY_MATTER
 from bids_isc.study import loading
+from bids_isc.study.anatomy import labels_of
 from bids_isc.study.locations import Locations, Regions
 from bids_isc.study.series import LoadedSeries
 from bids_isc.study.study import Reader, Study
@@ -197,9 +200,15 @@ def _read_regions(
         sets = [points[anywhere[points]] for points in spheres.members(geometry, "--spheres")]
         regions = Regions.of_sets(geometry, sets, spheres.title, spheres.names, spheres.networks)
     else:
-        path = settings.atlas[0]
-        atlas = read_atlas(settings.atlas, geometry)
+        name = settings.atlas[0] if len(settings.atlas) == 1 and isinstance(settings.atlas[0], str) else ""
+        files = find_atlas(name, space) if name else [Path(file) for file in settings.atlas]
+        path = files[0]
+        atlas = read_atlas(files, geometry)
         regions = Regions.of_atlas(atlas, geometry, anywhere)
+        if name:
+            regions = replace(regions, title=path.stem if path.stem in PACKAGED else name)
+        if not atlas.is_named:
+            regions = replace(regions, anatomy=labels_of(space, regions))
         warnings += atlas.warnings
         notices += atlas.notices
     if not len(regions.support):

@@ -123,9 +123,10 @@ def _duration(condition: Condition, span: Span) -> tuple[float, bool]:
         for row in source.rows[source.points == last]:
             segments = source.stored.record.segments
             ends.append(segments[np.searchsorted(np.cumsum([each.volumes for each in segments]), row, "right")])
-    return float(np.median([(end.stimulus_onset or 0) + end.duration for end in ends])), ends[
-        0
-    ].stimulus_onset is not None
+    if not ends:  # The condition was made from arrays.
+        return float(condition.times[span.stop - 1] + condition.tr), False
+    seconds = np.median([(end.stimulus_onset or 0) + end.duration for end in ends])
+    return float(seconds), ends[0].stimulus_onset is not None
 
 
 def _ratio(a: Condition, own: list[Span], b: Condition, theirs: list[Span], settings: Settings, stretch: bool) -> float:

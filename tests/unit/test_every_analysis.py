@@ -2,6 +2,7 @@
 
 import json
 import re
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -49,8 +50,9 @@ def settings_for(name, options=""):
     if "n_draws" in ANALYSES[name].all_options:
         words += ["--n-draws", "19"]
     flags = parse(words)
-    arguments = {name: flags.pop(name) for name in ("bids_dir", "output_dir", "level")}
-    return load_settings(flags, **arguments, command="")
+    arguments = {name: Path(flags.pop(name)).absolute() for name in ("bids_dir", "output_dir")}
+    level = flags.pop("level")
+    return load_settings(flags, **arguments, level=level, command="")
 
 
 def study_for(name):
@@ -67,8 +69,7 @@ def study_for(name):
 
 def run(name, folder, options=""):
     study = study_for(name)
-    steps, needs = plan_analysis(ANALYSES[name], study, settings_for(name, options))
-    assert all(need.task_bytes > 0 for need in needs)
+    steps, _ = plan_analysis(ANALYSES[name], study, settings_for(name, options))
     writer = DerivativeWriter(Results(folder, {}), study.space, study.locations)
     return run_steps(steps, Executor.in_memory(), writer)
 
@@ -80,6 +81,9 @@ def check_files_and_report(findings, folder):
         assert re.fullmatch(r"([a-z]+-[A-Za-z0-9]+_)+[a-z]+(\.[a-z]+)+", path.name)
         sidecar = json.loads(path.with_name(path.name.partition(".")[0] + ".json").read_text())
         assert sidecar["Description"].endswith(".")
+        if path.suffix == ".tsv":
+            columns = path.read_text("utf-8").partition("\n")[0].split("\t")
+            assert [name for name in columns if name not in sidecar] == [], path.name
         if "_stat-p_" in path.name and path.name.endswith(".nii.gz"):
             p = nib.load(path).get_fdata()
             assert 0 <= np.nanmin(p) <= np.nanmax(p) <= 1

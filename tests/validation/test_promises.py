@@ -70,11 +70,12 @@ def public_names():
     for name, field in OPTIONS.items():
         option = field.metadata["option"]
         yield from (flag(name), *option.aliases, *(f"{flag(name)} {choice}" for choice in option.choices))
-    for function in [simulate, *(getattr(package, name) for name in package.__all__ if name != "__version__")]:
+    for function in [simulate, *(getattr(package, name) for name in package.__all__ if name[0].islower())]:
         for place, parameter in enumerate(inspect.signature(function).parameters.values()):
             default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
             position = "" if parameter.kind is parameter.KEYWORD_ONLY else f" at {place}"
             yield f"{function.__name__}({parameter.name}{default}){position}"
+    yield from (f"class {name}" for name in package.__all__ if name[0].isupper())
 
 
 def test_public_names_are_kept_and_added_on_purpose():

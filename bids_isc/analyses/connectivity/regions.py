@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from bids_isc.errors import BadData, BadUsage, listing
 from bids_isc.execution.resources import FLOAT_BYTES
+from bids_isc.inputs.named_atlases import usable_names
 from bids_isc.report import parts
 from bids_isc.settings import Settings
 from bids_isc.settings.connectivity import BUNDLED_SPHERES
@@ -16,9 +17,12 @@ def require_regions(study: Study, analysis: str, fewest: int = 2) -> Regions:
     """Give the study's regions, or refuse with a message that says how to name some."""
     regions = study.regions
     if regions is None:
+        names = usable_names(study.space)
+        by_name = f" or one of these names: {listing(names)}" if names else ""
         raise BadUsage(
-            f"--analysis {analysis} needs regions. Pass --atlas FILE, or --spheres with a table of coordinates or a "
-            f"bundled set ({listing(BUNDLED_SPHERES)}). For {study.geometry.unit}, use --analysis seed or voxel-isfc."
+            f"--analysis {analysis} needs regions. Pass --atlas with a file{by_name}. Or pass --spheres with a table "
+            f"of coordinates or a bundled set ({listing(BUNDLED_SPHERES)}). For {study.geometry.unit}, use --analysis "
+            "seed or voxel-isfc."
         )
     count = int((regions.sizes > 0).sum())
     if count < fewest:

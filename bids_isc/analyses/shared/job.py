@@ -238,7 +238,7 @@ class Job:
             headlines=[f"{sections.headline(outcome, layout)} {extras.headline}".strip()],
             cautions=[*self.cautions, *(caution.about(section.title) for caution in cautions), *shown.cautions],
             sections=[section],
-            tests=[FinishedTest(result.description, threshold, layout.noun)] if outcome.tested else [],
+            tests=[FinishedTest(result.description, threshold, layout.noun, shown.methods)] if outcome.tested else [],
         )
         findings.extend(extras.findings)
         return findings
