@@ -43,12 +43,13 @@ def compare_conditions(
         The number of permutations or surrogates. Where fewer are possible, all are used.
     random_seed : int, numpy.random.Generator or None, default 0
         Fixes every draw. None gives other draws each time.
-    correction : {"fdr", "fdr-by", "fwe", "bonferroni", "cluster-extent", "cluster-mass"}, optional
+    correction : {"fdr", "fdr-by", "fwe", "bonferroni", "cluster-extent", "cluster-mass", "tfce"}, optional
         Decides ``p_corrected`` only.
     cluster_p : float, default 0.001
         The tail probability at which clusters form.
     adjacency : (locations, locations) sparse, optional
-        Non-zero between neighbours; clusters need it. `sklearn.feature_extraction.image.grid_to_graph` makes one.
+        Non-zero between neighbours; clusters and TFCE need it.
+        `sklearn.feature_extraction.image.grid_to_graph` makes one.
     censored : (participants, time) bool, optional
         Time points to leave out, whatever they hold. Pass one array for both conditions, or a list of two.
     nprocs : int, optional
@@ -133,12 +134,13 @@ def compare_groups(
         The number of permutations or surrogates. Where fewer are possible, all are used.
     random_seed : int, numpy.random.Generator or None, default 0
         Fixes every draw. None gives other draws each time.
-    correction : {"fdr", "fdr-by", "fwe", "bonferroni", "cluster-extent", "cluster-mass"}, optional
+    correction : {"fdr", "fdr-by", "fwe", "bonferroni", "cluster-extent", "cluster-mass", "tfce"}, optional
         Decides ``p_corrected`` only.
     cluster_p : float, default 0.001
         The tail probability at which clusters form.
     adjacency : (locations, locations) sparse, optional
-        Non-zero between neighbours; clusters need it. `sklearn.feature_extraction.image.grid_to_graph` makes one.
+        Non-zero between neighbours; clusters and TFCE need it.
+        `sklearn.feature_extraction.image.grid_to_graph` makes one.
     censored : (participants, time) bool, optional
         Time points to leave out, whatever they hold. Pass a list with one array per group, or all groups' rows in turn.
     nprocs : int, optional
@@ -226,12 +228,13 @@ def covariate_test(
         The number of permutations or surrogates. Where fewer are possible, all are used.
     random_seed : int, numpy.random.Generator or None, default 0
         Fixes every draw. None gives other draws each time.
-    correction : {"fdr", "fdr-by", "fwe", "bonferroni", "cluster-extent", "cluster-mass"}, optional
+    correction : {"fdr", "fdr-by", "fwe", "bonferroni", "cluster-extent", "cluster-mass", "tfce"}, optional
         Decides ``p_corrected`` only.
     cluster_p : float, default 0.001
         The tail probability at which clusters form.
     adjacency : (locations, locations) sparse, optional
-        Non-zero between neighbours; clusters need it. `sklearn.feature_extraction.image.grid_to_graph` makes one.
+        Non-zero between neighbours; clusters and TFCE need it.
+        `sklearn.feature_extraction.image.grid_to_graph` makes one.
     censored : (participants, time) bool, optional
         Time points to leave out, whatever they hold. Each correlation is over the time points that both have.
     nprocs : int, optional

@@ -111,12 +111,13 @@ def isc_test(
         The number of permutations or surrogates. Where fewer are possible, all are used.
     random_seed : int, numpy.random.Generator or None, default 0
         Fixes every draw. None gives other draws each time.
-    correction : {"fdr", "fdr-by", "fwe", "bonferroni", "cluster-extent", "cluster-mass"}, optional
+    correction : {"fdr", "fdr-by", "fwe", "bonferroni", "cluster-extent", "cluster-mass", "tfce"}, optional
         Decides ``p_corrected`` only.
     cluster_p : float, default 0.001
         The tail probability at which clusters form.
     adjacency : (locations, locations) sparse, optional
-        Non-zero between neighbours; clusters need it. `sklearn.feature_extraction.image.grid_to_graph` makes one.
+        Non-zero between neighbours; clusters and TFCE need it.
+        `sklearn.feature_extraction.image.grid_to_graph` makes one.
     censored : (participants, time) bool, optional
         Time points to leave out, whatever they hold. Surrogates also skip those that most participants lack.
     nprocs : int, optional

@@ -7,10 +7,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from bids_isc.engine.enhancement import enhanced_p, enhancement_bytes, store_of_heights
 from bids_isc.engine.measure import Measure
 from bids_isc.engine.sources import Source
 from bids_isc.engine.units import Coverage, Task, Units, participants_needed
 from bids_isc.execution.executor import Executor
+from bids_isc.execution.resources import FLOAT_BYTES
 from bids_isc.execution.store import Store
 from bids_isc.stats.base import Test, join
 from bids_isc.stats.builder import TestOptions
@@ -18,6 +20,8 @@ from bids_isc.stats.designs import Design
 from bids_isc.stats.results import ChunkResult, Description, Effect, Inference, at_units
 
 Output = TypeVar("Output")
+
+_COPIES_OF_HEIGHTS = 4  # the batches, their join, and results that wait to be stored
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +57,11 @@ class Plan:
     def task_bytes(self, n_rows: int) -> int:
         """Bound the memory of one task, given all samples' participants times time points."""
         test_bytes = self.test.working_bytes if self.options.tested or self.design.compares else 0
-        return self.units.task_bytes(n_rows) + self.measure.working_bytes(self.design, self.units) + test_bytes
+        size = self.units.task_bytes(n_rows) + self.measure.working_bytes(self.design, self.units) + test_bytes
+        if self.options.tested and self.options.correction.enhances:
+            size += _COPIES_OF_HEIGHTS * FLOAT_BYTES * self.units.width * (1 + self.test.description.n_draws)
+            size = max(size, enhancement_bytes(len(self.units)))
+        return size
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,8 +159,7 @@ def run_test(plan: Plan, sources: Sequence[Source], executor: Executor, label: s
 
     inference = None
     if plan.options.tested:
-        adjacency = units.adjacency() if test.correction.of_clusters else None
-        inference = test.finish(without_tables(), adjacency=adjacency)
+        inference = _finish(test, without_tables(), units, executor, label)
         description = inference.description
         effect = Effect(inference.effect, inference.ci_low, inference.ci_high)
     else:
@@ -161,6 +168,27 @@ def run_test(plan: Plan, sources: Sequence[Source], executor: Executor, label: s
     tables = {name: UnitTable(store, order) for name, store in stores.items()}
     result = Result(description, effect, np.concatenate(counts), inference, tables)
     return result if units.order is None else result.at(np.argsort(order))
+
+
+def _finish(test: Test, results: Iterator[ChunkResult], units: Units, executor: Executor, label: str) -> Inference:
+    """Join and correct the results of all tasks. For TFCE, the draws' maps pass through scratch space."""
+    adjacency = units.adjacency() if test.correction.of_clusters else None
+    if not test.correction.enhances:
+        return test.finish(results, adjacency=adjacency)
+    if adjacency is None:
+        raise ValueError("TFCE needs the neighbours of the locations, and these have none.")
+    with store_of_heights(test.description.n_draws, len(units), units.width, executor, label) as heights:
+        corrected = partial(enhanced_p, heights, adjacency, test.description.sides, executor, label)
+        return test.finish(_storing_heights(results, heights), enhanced_p=corrected)
+
+
+def _storing_heights(results: Iterator[ChunkResult], heights: Store) -> Iterator[ChunkResult]:
+    column = 0
+    for result in results:
+        assert result.heights is not None
+        heights.write(result.heights, column=column)
+        column += len(result.p)
+        yield replace(result, heights=None)
 
 
 def map_plan(

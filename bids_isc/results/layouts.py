@@ -32,6 +32,7 @@ _HEADINGS = {
     "p_fwe": "p (FWE)",
     "p_bonferroni": "p (Bonferroni)",
     "p_cluster": "p (cluster)",
+    "p_tfce": "p (TFCE)",
     "other_name": "with",
     "other_network": "with",
     "ci_low": "95% CI from",

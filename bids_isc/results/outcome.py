@@ -24,6 +24,7 @@ _COLUMN_OF_CORRECTION = {
     "bonferroni": "p_bonferroni",
     "cluster-extent": "p_cluster",
     "cluster-mass": "p_cluster",
+    "tfce": "p_tfce",
 }
 """The corrections whose p is not among those that every test writes."""
 

@@ -89,15 +89,22 @@ class Test(ABC):
         """A bound on the memory that `run` takes beyond copies of its chunks."""
         return _BATCH_BYTES + _BYTES_PER_ENTRY * self.cost
 
-    def finish(self, results: Iterable[ChunkResult], *, adjacency: sparse.sparray | None = None) -> Inference:
+    def finish(
+        self,
+        results: Iterable[ChunkResult],
+        *,
+        adjacency: sparse.sparray | None = None,
+        enhanced_p: Callable[[], np.ndarray] | None = None,
+    ) -> Inference:
         """Join the results of all chunks, in the order of their units, and correct for the number of units.
 
-        Clusters need `adjacency`, a sparse matrix (units, units) that is non-zero between neighbours.
+        Clusters need `adjacency`, a sparse matrix (units, units) that is non-zero between neighbours. TFCE needs
+        `enhanced_p`, which gives its p once all results have been taken.
         """
         whole, description = self._complete(join(results))
         if whole.autocorrelation is not None and self._too_short(whole.autocorrelation):
             description = description.warning_of(*self.if_short)
-        return _corrected(description, whole, self.correction, adjacency)
+        return _corrected(description, whole, self.correction, adjacency, enhanced_p)
 
     def _in_batches(self, function: Callable[..., ChunkResult], chunks: Sequence[Any]) -> Iterator[ChunkResult]:
         for inputs in self.prepare(chunks, self.cost):
@@ -124,7 +131,11 @@ class Test(ABC):
         tables = iter(tables)
         sides = self.description.sides
         excursions = None
-        if self.correction.of_clusters:
+        heights = None
+        if self.correction.enhances:
+            first = np.concatenate(list(tables))
+            heights = clusters.standardized(first).astype(np.float32, copy=False)
+        elif self.correction.of_clusters:
             first = np.concatenate(list(tables))
             excursions = clusters.excursions(first, self.correction.cluster_p, sides)
         else:
@@ -133,7 +144,7 @@ class Test(ABC):
         accumulator.add(first[1:])
         for table in tables:
             accumulator.add(table)
-        return accumulator.result(effect, excursions)
+        return replace(accumulator.result(effect, excursions), heights=heights)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -197,6 +208,7 @@ def join(results: Iterable[ChunkResult]) -> ChunkResult:
                 stride *= 2
     excursions = [result.excursions for result in kept if result.excursions is not None]
     autocorrelations = [result.autocorrelation for result in kept if result.autocorrelation is not None]
+    heights = [result.heights for result in kept if result.heights is not None]
     counts = [result.n for result in kept if result.n is not None]
     effects = [result.effect for result in kept]
     return ChunkResult(
@@ -210,11 +222,16 @@ def join(results: Iterable[ChunkResult]) -> ChunkResult:
         autocorrelation=np.concatenate(autocorrelations) if autocorrelations else None,
         n=np.concatenate(counts) if counts else None,
         tables={name: np.hstack([result.tables[name] for result in kept]) for name in kept[0].tables},
+        heights=np.hstack(heights) if heights else None,
     )
 
 
 def _corrected(
-    description: Description, whole: ChunkResult, correction: Correction, adjacency: sparse.sparray | None
+    description: Description,
+    whole: ChunkResult,
+    correction: Correction,
+    adjacency: sparse.sparray | None,
+    enhanced_p: Callable[[], np.ndarray] | None,
 ) -> Inference:
     """Correct the results at all units for their number."""
     p = np.where(np.isnan(whole.effect.value), np.nan, whole.p)
@@ -224,7 +241,10 @@ def _corrected(
     if whole.maxima is not None:
         observed = np.abs(statistic) if description.sides == "two" else statistic
         adjusted["fwe"] = np.maximum(corrections.max_statistic(observed, whole.maxima), p)
-    if correction.of_clusters:
+    if correction.enhances:
+        assert enhanced_p is not None
+        corrected = np.where(np.isnan(p), np.nan, enhanced_p())
+    elif correction.of_clusters:
         if whole.excursions is None or adjacency is None or adjacency.shape != (len(p), len(p)):
             raise ValueError(f"Testing clusters needs a sparse adjacency matrix of {len(p)} by {len(p)} locations.")
         corrected = clusters.cluster_p(whole.excursions, description.n_draws, adjacency, correction.name)

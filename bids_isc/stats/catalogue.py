@@ -163,8 +163,12 @@ CORRECTIONS = {
     "bonferroni": "family-wise error rate (Bonferroni)",
     "cluster-extent": "family-wise error rate of cluster extent",
     "cluster-mass": "family-wise error rate of cluster mass",
+    "tfce": "family-wise error rate of threshold-free cluster enhancement",
     "none": "uncorrected",
 }
+
+CLUSTER_CORRECTIONS = ("cluster-extent", "cluster-mass", "tfce")
+"""The corrections that need each draw's whole map, and the locations' neighbours."""
 
 SIMILARITIES = {"nearest": "nearest-neighbour", "annakarenina": "Anna Karenina"}
 """The models of which participants are alike, for the Mantel test."""
@@ -199,7 +203,7 @@ def look_up(suite: str, test: str, *, estimator: str, summary: str, correction: 
             fault = f"estimator {estimator!r}. Choose the estimator {either(entry.estimators)}"
         others = f", or the test {either(list(fitting))}" if fitting else ""
         raise DesignError(f"The test {test} for {subject} does not work with the {fault}{others}.")
-    if correction.startswith("cluster") and not entry.draws:
+    if correction in CLUSTER_CORRECTIONS and not entry.draws:
         resampling = [name for name, other in fitting.items() if other.draws]
         raise DesignError(
             f"The correction {correction} needs resampled maps, which the test {test} for {subject} does not have. "

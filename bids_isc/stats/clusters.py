@@ -11,17 +11,25 @@ from bids_isc.stats.corrections import max_statistic
 from bids_isc.stats.results import Excursions
 
 
-def excursions(statistics: np.ndarray, threshold: float, sides: str) -> Excursions:
-    """Keep the entries of a (1 + draws, locations) table that may form clusters.
+def standardized(statistics: np.ndarray) -> np.ndarray:
+    """Put each location of a (1 + draws, locations) table on the scale of its own null, with zero where undefined.
 
-    Each location is put on the scale of its own null (its mean and standard deviation over the data and the
-    draws), and `threshold` is a tail probability of the normal distribution on that scale.
+    The mean and the standard deviation are taken over the data and the draws alike.
     """
     valid = np.isfinite(statistics) & np.isfinite(statistics[0])
     count = np.maximum(valid.sum(axis=0), 1)
     heights = np.where(valid, statistics, 0)
     heights -= valid * (heights.sum(axis=0, dtype=float) / count).astype(heights.dtype)
     heights /= np.sqrt(np.maximum(np.square(heights).sum(axis=0, dtype=float) / count, 1e-12))
+    return heights
+
+
+def excursions(statistics: np.ndarray, threshold: float, sides: str) -> Excursions:
+    """Keep the entries of a (1 + draws, locations) table that may form clusters.
+
+    `threshold` is a tail probability of the normal distribution, on the scale of `standardized`.
+    """
+    heights = standardized(statistics)
     if sides == "two":
         draw, location = np.nonzero(np.abs(heights) > -special.ndtri(threshold / 2))
     else:

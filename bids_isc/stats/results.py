@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_isc.cautions import Caution
+from bids_isc.stats.catalogue import CLUSTER_CORRECTIONS
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,13 @@ class Correction(NamedTuple):
 
     @property
     def of_clusters(self) -> bool:
-        return self.name.startswith("cluster")
+        """Whether it needs each draw's whole map, and the locations' neighbours."""
+        return self.name in CLUSTER_CORRECTIONS
+
+    @property
+    def enhances(self) -> bool:
+        """Whether it is threshold-free cluster enhancement."""
+        return self.name == "tfce"
 
 
 class Effect(NamedTuple):
@@ -103,10 +110,11 @@ class Excursions(NamedTuple):
 
 @dataclass(frozen=True)
 class ChunkResult:
-    """What a test keeps of one chunk: a few numbers per unit and one per draw, never the draws themselves.
+    """What a test keeps of one chunk: a few numbers per unit and one per draw.
 
-    `n` is the number of participants at each unit, where the measure knows it better than the units do. `tables` are
-    further results by name, each (rows, units).
+    Only threshold-free cluster enhancement keeps the draws themselves, as `heights` (1 + draws, units), until they
+    are stored. `n` is the number of participants at each unit, where the measure knows it better than the units do.
+    `tables` are further results by name, each (rows, units).
     """
 
     effect: Effect
@@ -119,6 +127,7 @@ class ChunkResult:
     autocorrelation: np.ndarray | None = None
     n: np.ndarray | None = None
     tables: Mapping[str, np.ndarray] = field(default_factory=dict)
+    heights: np.ndarray | None = None
 
     @classmethod
     def untested(cls, effect: Effect) -> "ChunkResult":

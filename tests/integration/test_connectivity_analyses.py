@@ -129,6 +129,13 @@ def test_spheres_serve_as_regions_and_seeds_agree_with_the_api(story):
     assert passing[2:].mean() < 0.1
 
 
+def test_seed_maps_take_tfce(story):
+    options = ("--seeds", "all", "--atlas", story.atlas, "--correction", "tfce")
+    story.group("--name", "tfce", "--analysis", "seed", *options, *QUICK)
+    assert (story.map("ptfce", "isfc", "tfce", "*seed-r2")[1] <= 0.05).all()
+    assert (story.map("ptfce", "isfc", "tfce", "*seed-r4") > 0.05).all()
+
+
 def test_regions_against_voxels_with_clusters_do_not_depend_on_the_cores(story):
     for name, cores in (("one", 1), ("two", 2)):
         options = ("--seeds", "all", "--atlas", story.atlas, "--correction", "cluster-mass", "--cluster-p", "0.01")

@@ -231,7 +231,8 @@ def test_coverage_is_needed_in_each_group(toy):
 
 
 @pytest.mark.parametrize(
-    ("correction", "stat"), [("fdr-by", "pfdrby"), ("bonferroni", "pbonferroni"), ("cluster-extent", "pcluster")]
+    ("correction", "stat"),
+    [("fdr-by", "pfdrby"), ("bonferroni", "pbonferroni"), ("cluster-extent", "pcluster"), ("tfce", "ptfce")],
 )
 def test_a_correction_decides_the_thresholded_map(study, correction, stat):
     study.group("-t", "loud", "--correction", correction, "--n-draws", 1999)
@@ -268,6 +269,11 @@ def test_clusters_of_a_contrast_on_the_surface(toy, tmp_path):
     assert found[~patch[:VERTICES]].sum() <= 2
     (cluster,) = read_tsv(toy.result("*contrast*_clusters.tsv")).itertuples()
     assert (cluster.size, cluster.p_cluster) == (found.sum(), pytest.approx(1 / 64))
+    enhanced = [*options[:5], "--correction", "tfce", "--isc-test", "none", "--name", "tfce"]
+    toy.group(*enhanced, "--surface-mesh", *write_meshes(tmp_path))
+    p = nib.load(toy.result("hemi-L*contrast-loudVssoft_stat-ptfce*.gii", "tfce")).agg_data()
+    assert (p[patch[:VERTICES]] <= 0.05).all()
+    assert (p[~patch[:VERTICES]] <= 0.05).sum() <= 2
 
 
 def test_the_forecast_converts_the_passing_locations_isc(study):

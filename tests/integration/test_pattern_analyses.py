@@ -111,6 +111,16 @@ def test_searchlights_hold_the_voxels_within_the_radius(study):
     np.testing.assert_array_equal(study.map("p", "spatial", "again"), study.map("p", "spatial", "lights"))
 
 
+def test_tfce_of_searchlights_does_not_depend_on_cores_or_memory(study):
+    options = ("--analysis", "spatial", "--searchlight-radius", 6, "--correction", "tfce", *FEW_DRAWS)
+    study.group("--name", "tfce", *options, "--nprocs", 1)
+    study.group("--name", "tfceAgain", *options, "--nprocs", 2, "--mem", "1G")
+    p = study.map("ptfce", "spatial", "tfce")
+    np.testing.assert_array_equal(study.map("ptfce", "spatial", "tfceAgain"), p)
+    assert (p[0] <= 0.05).all()
+    assert np.median(p[3]) > 0.05
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
