@@ -38,3 +38,8 @@ def bids_isc(*words):
 def print_table(header, rows):
     """As Markdown, ready for the docs."""
     print("\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows]), end="\n\n", flush=True)
+
+
+def verdict(ratio, target):
+    """Give the cell that holds a ratio against the most that it should be."""
+    return f"at most {target:g}: {'met' if ratio <= target else 'MISSED'}"

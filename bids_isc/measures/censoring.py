@@ -6,7 +6,7 @@ functions here read that mark, so a chunk needs no mask beside it.
 
 import numpy as np
 
-from bids_isc.measures.lanes import compiled
+from bids_isc.measures.lanes import WIDTH, compiled, load, spread, store
 from bids_isc.measures.series import MEASURED_ZERO, measured_points, presence, standardize
 
 FEWEST_SHARED_POINTS = 3
@@ -139,6 +139,48 @@ def on_shared_points(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray,
     return standardize(first, censored=~shared), standardize(second, censored=~shared)
 
 
+def count_shared(measured: np.ndarray, partners: np.ndarray) -> np.ndarray:
+    """Count the time points that participants share with partners, each given as (participants, time) bool.
+
+    The count is NaN below three time points or a tenth of all, since that pair's Fisher z would swamp every other's.
+    """
+    n_shared = measured.astype(np.float32) @ partners.T.astype(np.float32)
+    n_shared[n_shared < max(FEWEST_SHARED_POINTS, measured.shape[1] / 10)] = np.nan
+    return n_shared
+
+
+@compiled
+def over_shared_points(products: np.ndarray, tile: np.ndarray, measured: np.ndarray, n_shared: np.ndarray) -> None:
+    """Turn the products (pairs, WIDTH) of a tile's series into correlations over shared time points, in place.
+
+    This is the formula of `pair_moments` for the pairs of one chunk, without its tables.
+    """
+    n_participants, n_times, _ = tile.shape
+    lacking = np.flatnonzero(~measured) % n_times
+    bounds = np.zeros(n_participants + 1, np.intp)
+    bounds[1:] = np.cumsum((~measured).sum(axis=1))
+    moments = np.empty((4, WIDTH), np.float32)
+    pair = 0
+    for i in range(n_participants):
+        for j in range(i + 1, n_participants):
+            for row, series, partner in ((0, i, j), (2, j, i)):
+                total = squares = spread(0.0)
+                for place in range(bounds[partner], bounds[partner + 1]):
+                    value = load(tile, series * n_times + lacking[place])
+                    total += value
+                    squares += value * value
+                store(moments, row, total)
+                store(moments, row + 1, spread(1.0) - squares)
+            share = np.float32(1) / n_shared[i, j]
+            for v in range(tile.shape[2]):
+                variance_i = moments[1, v] - moments[0, v] * moments[0, v] * share
+                variance_j = moments[3, v] - moments[2, v] * moments[2, v] * share
+                r = (products[pair, v] - moments[0, v] * moments[2, v] * share) / np.sqrt(variance_i * variance_j)
+                varies = (variance_i > _SMALLEST_VARIANCE) & (variance_j > _SMALLEST_VARIANCE)
+                products[pair, v] = r if varies else np.float32(np.nan)
+            pair += 1
+
+
 def pair_moments(chunk: np.ndarray, partners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Describe each series over the time points that it shares with each other participant.
 
@@ -154,11 +196,9 @@ def pair_moments(chunk: np.ndarray, partners: np.ndarray) -> tuple[np.ndarray, n
     Returns
     -------
     offsets, scales : (participants, partners, locations)
-        The scale is NaN where the two share fewer than three time points or a tenth of all, since their Fisher z
-        would swamp that of every other pair.
+        The scale is NaN where `count_shared` is.
     """
-    n_shared = measured_points(chunk).astype(np.float32) @ partners.T.astype(np.float32)
-    n_shared[n_shared < max(FEWEST_SHARED_POINTS, chunk.shape[1] / 10)] = np.nan
+    n_shared = count_shared(measured_points(chunk), partners)
     # A series sums to 0 and its squares to 1, so only the time points that a partner lacks have to be read.
     incomplete = ~partners[partners.any(axis=1)].all(axis=0)
     lacking = (~partners[:, incomplete]).astype(np.float32)

@@ -7,14 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_isc.measures.brief import brief
-from bids_isc.measures.censoring import correlate, has_censoring, mean_of_others, pair_moments
+from bids_isc.measures.censoring import correlate, count_shared, has_censoring, mean_of_others, over_shared_points
 from bids_isc.measures.lanes import WIDTH, compiled, load, spread, store, tiles
+from bids_isc.measures.pair_sums import member_sums
 from bids_isc.measures.series import batches, measured_points, presence
 
 ESTIMATORS = ("loo", "pairwise", "splithalf")
 SUMMARIES = ("mean", "median")
 N_SPLITS = 100
 
+_STRETCH = 64  # time points: those of a few series stay in the cache, and short sums round less
 _ONE = np.float32(1)  # a plain 1 would make the compiled loops work in float64
 _LARGEST_R = np.float32(1 - 2.0**-23)  # keeps the Fisher z of identical series finite
 _SMALLEST_NORM = np.float32(1e-5)  # below this squared length, a sum of unit series is rounding error
@@ -82,13 +84,15 @@ def loo_values(chunk: np.ndarray) -> np.ndarray:
 
 def loo_from_pairs(pairs: np.ndarray, present: np.ndarray) -> np.ndarray:
     """Work out leave-one-out correlations (participants, locations) from those of `complete_pairs`."""
-    return loo_from_sums(square(pairs, present).sum(axis=1, dtype=float)[np.newaxis], present)[0]
+    return loo_from_sums((member_sums(pairs, len(present)) + present)[np.newaxis], present)[0]
 
 
 def fisher_z(r: np.ndarray) -> np.ndarray:
     """Fisher's z of correlations; finite at -1 and 1, NaN where `r` is."""
     r = np.clip(r, -_LARGEST_R, _LARGEST_R)
-    return np.log((1 + r) / (1 - r)) / 2  # several times faster than arctanh
+    z = np.log((1 + r) / (1 - r))  # several times faster than arctanh
+    z /= 2
+    return z
 
 
 def summarize(values: np.ndarray, summary: str) -> np.ndarray:
@@ -208,18 +212,17 @@ def pair_values(chunk: np.ndarray) -> np.ndarray:
 
     Returns (pairs, locations) float32, NaN where either is missing or the two share too few time points.
     """
-    first, second = np.triu_indices(len(chunk), 1)
-    values = np.empty((len(first), chunk.shape[2]), np.float32)
+    values = np.empty((math.comb(len(chunk), 2), chunk.shape[2]), np.float32)
+    measured = measured_points(chunk)
+    n_shared = count_shared(measured, measured) if has_censoring(chunk) else None
     for locations, tile in tiles(chunk):
-        values[:, locations] = _pair_products(tile)[:, : locations.stop - locations.start]
-    if has_censoring(chunk):
-        measured = measured_points(chunk)
-        for part in batches(chunk.shape[2], len(chunk) ** 2):
-            offsets, scales = pair_moments(chunk[..., part], measured)
-            values[:, part] -= offsets[first, second] * offsets[second, first]
-            values[:, part] *= scales[first, second] * scales[second, first]
+        products = _pair_products(tile)
+        if n_shared is not None:
+            over_shared_points(products, tile, measured, n_shared)
+        values[:, locations] = products[:, : locations.stop - locations.start]
     present = presence(chunk)
     if not present.all():
+        first, second = np.triu_indices(len(chunk), 1)
         values[~(present[first] & present[second])] = np.nan
     return np.clip(values, -1, 1, out=values)
 
@@ -234,18 +237,18 @@ def fill_pairs(pairs: np.ndarray, present: np.ndarray) -> np.ndarray:
 
     Formulas over all pairs of a group need a value for each. The mean is over Fisher z.
     """
-    first, second = np.triu_indices(len(present), 1)
     undefined = np.isnan(pairs)
     if not undefined.any():
         return pairs
+    first, second = np.triu_indices(len(present), 1)
     undefined &= present[first] & present[second]
     if undefined.any():
-        zeros = np.zeros(present.shape, np.float32)
-        totals = square(fisher_z(pairs), zeros).sum(axis=1)
-        counts = square(np.isfinite(pairs).astype(np.float32), zeros).sum(axis=1)
-        n_known = counts[first] + counts[second]
-        expected = np.tanh((totals[first] + totals[second]) / np.where(n_known > 0, n_known, np.nan))
-        pairs[undefined] = expected[undefined]
+        totals = member_sums(fisher_z(pairs), len(present))
+        counts = member_sums(np.isfinite(pairs).astype(np.float32), len(present))
+        pair, location = np.nonzero(undefined)
+        n_known = counts[first[pair], location] + counts[second[pair], location]
+        total = totals[first[pair], location] + totals[second[pair], location]
+        pairs[pair, location] = np.tanh(total / np.where(n_known > 0, n_known, np.nan))
     return pairs
 
 
@@ -253,20 +256,39 @@ def fill_pairs(pairs: np.ndarray, present: np.ndarray) -> np.ndarray:
 def _pair_products(tile: np.ndarray) -> np.ndarray:
     n_participants, n_times, _ = tile.shape
     products = np.zeros((n_participants * (n_participants - 1) // 2, WIDTH), np.float32)
-    for start in range(0, n_times, 24):  # a stretch of all series stays in the cache, and short sums round less
-        stop = min(start + 24, n_times)
-        pair = 0
-        for i in range(n_participants):
-            for j in range(i + 1, n_participants):
-                even = odd = spread(0.0)
-                for t in range(start, stop - 1, 2):
-                    even += load(tile, i * n_times + t) * load(tile, j * n_times + t)
-                    odd += load(tile, i * n_times + t + 1) * load(tile, j * n_times + t + 1)
-                if (stop - start) % 2:
-                    even += load(tile, i * n_times + stop - 1) * load(tile, j * n_times + stop - 1)
-                store(products, pair, load(products, pair) + (even + odd))
-                pair += 1
+    last = n_participants - 1
+    block = np.empty((4, 2, WIDTH), np.float32)
+    for start in range(0, n_times, _STRETCH):
+        for i in range(0, last, 4):
+            rows = (i * n_times, min(i + 1, last) * n_times, min(i + 2, last) * n_times, min(i + 3, last) * n_times)
+            for j in range(i + 1, n_participants, 2):
+                columns = (j * n_times, min(j + 1, last) * n_times)
+                _block_products(tile, rows, columns, start, min(start + _STRETCH, n_times), block)
+                for first in range(i, i + 4):
+                    origin = first * (2 * last - first - 1) // 2 - 1
+                    for second in range(max(j, first + 1), min(j + 2, n_participants)):
+                        product = load(block, 2 * (first - i) + second - j)
+                        store(products, origin + second, load(products, origin + second) + product)
     return products
+
+
+@compiled
+def _block_products(tile: np.ndarray, rows: tuple, columns: tuple, start: int, stop: int, block: np.ndarray) -> None:
+    """Multiply four series with two, given their first rows in the tile. Each value that is read serves several."""
+    ax = ay = bx = by = cx = cy = dx = dy = spread(0.0)
+    for t in range(start, stop):
+        x = load(tile, columns[0] + t)
+        y = load(tile, columns[1] + t)
+        ax += load(tile, rows[0] + t) * x
+        ay += load(tile, rows[0] + t) * y
+        bx += load(tile, rows[1] + t) * x
+        by += load(tile, rows[1] + t) * y
+        cx += load(tile, rows[2] + t) * x
+        cy += load(tile, rows[2] + t) * y
+        dx += load(tile, rows[3] + t) * x
+        dy += load(tile, rows[3] + t) * y
+    for place, product in enumerate((ax, ay, bx, by, cx, cy, dx, dy)):
+        store(block, place, product)
 
 
 def square(pairs: np.ndarray, diagonal: np.ndarray) -> np.ndarray:

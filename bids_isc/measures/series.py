@@ -13,6 +13,8 @@ from bids_isc.measures.lanes import WIDTH, compiled
 
 MEASURED_ZERO = 1e-12
 """Stands for a measured value that equals its series' mean, since zero marks a censored one."""
+_USUAL_BATCH = 2**20
+_LARGEST_BATCH = 2**25  # a tile of the pairs of 1,024 participants
 
 
 def standardize(data: np.ndarray | Sequence[np.ndarray], censored: np.ndarray | None = None) -> np.ndarray:
@@ -105,10 +107,20 @@ def segment_slices(segments: Sequence[int]) -> list[slice]:
     return [slice(int(end - length), int(end)) for length, end in zip(segments, ends, strict=True)]
 
 
-def batches(count: int, cost: int, budget: int = 2**20) -> Iterator[slice]:
+def batches(count: int, cost: int, budget: int = _USUAL_BATCH) -> Iterator[slice]:
     """Cut ``range(count)`` into slices that hold about `budget` numbers, at `cost` numbers per item."""
     size = max(1, budget // max(1, cost))
     if size > WIDTH:
         size -= size % WIDTH
     for first in range(0, count, size):
         yield slice(first, min(first + size, count))
+
+
+def unit_batches(count: int, cost: int) -> Iterator[slice]:
+    """Cut units into batches of `batch_numbers`, at `cost` numbers per unit."""
+    return batches(count, cost, batch_numbers(cost))
+
+
+def batch_numbers(cost: int) -> int:
+    """Give the numbers in a batch of units. Up to a limit it fills a tile, since a part of one takes just as long."""
+    return min(max(WIDTH * cost, _USUAL_BATCH), _LARGEST_BATCH)

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from bids_isc.cautions import Caution
 from bids_isc.measures.lanes import WIDTH
-from bids_isc.measures.series import autocorrelation, batches
+from bids_isc.measures.series import autocorrelation, batch_numbers, unit_batches
 from bids_isc.stats import calibration, clusters, corrections
 from bids_isc.stats.accumulator import NullAccumulator
 from bids_isc.stats.results import ChunkResult, Correction, Description, Effect, Inference
@@ -25,12 +25,13 @@ Prepare = Callable[[Sequence[Any], int], Iterator[Sequence[Any]]]
 _NULL_SAMPLE = 20_000
 _BATCH_BYTES = 64 * 2**20  # the tables of one batch of units, and their copies
 _BYTES_PER_ENTRY = 64  # of a table for a single unit, with its copies
+_BYTES_PER_WIDE_ENTRY = 16  # of a table for a tile of units, with its copies
 _BYTES_PER_DRAW = 32  # at each location of a tile
 
 
 def narrow_chunks(chunks: Sequence[np.ndarray], cost: int) -> Iterator[list[np.ndarray]]:
     """Cut chunks into batches of locations that fit into the memory at `cost` numbers each."""
-    for part in batches(chunks[0].shape[2], cost):
+    for part in unit_batches(chunks[0].shape[2], cost):
         yield [np.ascontiguousarray(chunk[..., part]) for chunk in chunks]
 
 
@@ -87,7 +88,8 @@ class Test(ABC):
     @property
     def working_bytes(self) -> int:
         """A bound on the memory that `run` takes beyond copies of its chunks."""
-        return _BATCH_BYTES + _BYTES_PER_ENTRY * self.cost
+        beyond_usual = batch_numbers(self.cost) - batch_numbers(1)
+        return _BATCH_BYTES + _BYTES_PER_ENTRY * self.cost + _BYTES_PER_WIDE_ENTRY * beyond_usual
 
     def finish(
         self,

@@ -3,23 +3,26 @@
 The draws are rows of rearranged scores, the first as observed.
 """
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from bids_isc.measures.isc import fisher_z
+from bids_isc.measures.pair_sums import permuted_sums
 from bids_isc.measures.pairs import Pairs
+from bids_isc.measures.ranks import centred_ranks
 from bids_isc.measures.series import batches
 from bids_isc.stats.results import Effect
 from bids_isc.stats.subjectwise import jackknife
 from bids_isc.stats.subjectwise.permutation import centred
 
+_ROUNDING = 1e-5  # of a sum of squares in float32
+
 
 def loo_correlations(pairs: Pairs, *, scores: np.ndarray, centre: bool = False) -> np.ndarray:
     """Pearson's correlation of leave-one-out z with each row of `scores`: (rows, locations)."""
     z = fisher_z(pairs.estimate("loo", "mean").values)
-    table = _correlations(z, scores, np.asarray)
+    table = _correlations(z, scores)
     return centred(table) if centre else table
 
 
@@ -39,24 +42,39 @@ def similarity_correlations(pairs: Pairs, *, scores: np.ndarray, model: str, cen
     -------
     (rows, locations). Where participants are missing, their pairs are dropped from the model's ranks.
     """
-    from scipy.stats import rankdata  # slow to import, and needed by this test alone
-
-    ranks = np.where(np.isnan(pairs.values), np.nan, rankdata(np.nan_to_num(pairs.values, nan=2), axis=0))
-    first, second = np.triu_indices(pairs.n_participants, 1)
-    score_ranks = rankdata(scores[0])
-    i, j = score_ranks[first], score_ranks[second]
-    similarity = rankdata(i + j if model == "annakarenina" else -np.abs(i - j))
-    # Participants with equal scores are interchangeable, so a pair's two scores decide its rank in every draw.
-    levels, level = np.unique(scores[0], return_inverse=True)
-    by_level = np.zeros((len(levels), len(levels)))
-    by_level[level[first], level[second]] = by_level[level[second], level[first]] = similarity
-
-    def predict(rows: np.ndarray) -> np.ndarray:
-        index = np.searchsorted(levels, rows)
-        return by_level[index[:, first], index[:, second]]
-
-    table = _correlations(ranks, scores, predict)
+    ranks = centred_ranks(pairs.values)
+    orders = np.searchsorted(np.unique(scores[0]), scores)
+    level = orders[0]
+    by_level = _ranked_similarity(level, model)
+    valid = ~np.isnan(pairs.values)
+    if valid.all():
+        n = np.full(1, len(valid))
+        first, second = np.triu_indices(len(level), 1)
+        squares = spread = np.square(by_level[level[first], level[second]]).sum()
+    else:
+        n = valid.sum(axis=0)
+        squares = permuted_sums(valid, np.square(by_level), orders).astype(float)
+        spread = squares - np.square(permuted_sums(valid, by_level, orders), dtype=float) / np.maximum(n, 1)
+    is_defined = (n > 2) & (spread > _ROUNDING * squares)
+    variance = np.where(is_defined, spread * np.einsum("pv,pv->v", ranks, ranks, dtype=float), np.nan)
+    table = jackknife.t_ratio(permuted_sums(ranks, by_level, orders), variance).astype(np.float32)
     return centred(table) if centre else table
+
+
+def _ranked_similarity(level: np.ndarray, model: str) -> np.ndarray:
+    """Give the centred rank of a pair's similarity for every two levels of the score, given each participant's level.
+
+    Participants with equal scores are interchangeable, so a pair's two levels decide its rank in every draw.
+    """
+    first, second = np.triu_indices(len(level), 1)
+    score_ranks = centred_ranks(level[:, np.newaxis])[:, 0]
+    i = score_ranks[first]
+    j = score_ranks[second]
+    similarity = i + j if model == "annakarenina" else -np.abs(i - j)
+    ranks = centred_ranks(similarity[:, np.newaxis])[:, 0]
+    by_level = np.zeros((level.max() + 1, level.max() + 1))
+    by_level[level[first], level[second]] = by_level[level[second], level[first]] = ranks
+    return by_level
 
 
 def observed(pairs: Pairs, *, correlations: partial) -> Effect:
@@ -64,14 +82,14 @@ def observed(pairs: Pairs, *, correlations: partial) -> Effect:
     return Effect.alone(correlations(pairs, scores=correlations.keywords["scores"][:1], centre=False)[0])
 
 
-def _correlations(values: np.ndarray, draws: np.ndarray, predict: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+def _correlations(values: np.ndarray, draws: np.ndarray) -> np.ndarray:
     """Correlate each draw's predictor (items,) with `values` (items, locations), over the items that are not NaN."""
     n, mean, squares = jackknife.moments(values)
     valid, deviations = ~np.isnan(values), np.nan_to_num(values - mean)
     counted = (valid[:, :1] if valid.all() else valid).astype(float)
     out = np.empty((len(draws), values.shape[1]), np.float32)
     for part in batches(len(draws), 2 * max(values.shape)):
-        x = predict(draws[part]).astype(float)
+        x = draws[part].astype(float)
         x -= x.mean(axis=1, keepdims=True)
         x /= np.maximum(x.std(axis=1, keepdims=True), 1e-300)
         spread = np.square(x) @ counted - np.square(x @ counted) / n

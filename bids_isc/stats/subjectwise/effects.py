@@ -8,7 +8,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from bids_isc.measures.censoring import has_censoring, overlap_marks
-from bids_isc.measures.isc import Estimate, fill_pairs, fisher_z, pair_values, row_sums, square, summarize
+from bids_isc.measures.isc import Estimate, fill_pairs, fisher_z, pair_values, row_sums, summarize
+from bids_isc.measures.pair_sums import member_sums
 from bids_isc.measures.pairs import Pairs
 from bids_isc.measures.reliability import from_pairwise, to_pairwise
 from bids_isc.measures.series import presence
@@ -63,7 +64,7 @@ def _z_without_from_pairs(pairs: Pairs, values: np.ndarray, estimator: str) -> n
     """Do what `_z_without` does, from the pairs."""
     if estimator == "pairwise":
         return jackknife.pair_means_without(pairs.z, pairs.present)
-    sums = square(pairs.values, np.zeros(pairs.present.shape)).sum(axis=1, dtype=float)
+    sums = member_sums(pairs.values, pairs.n_participants)
     return _z_without_from_sums(sums, pairs.present, values, estimator)
 
 

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import special
 
-from bids_isc.measures.isc import fisher_z, square
+from bids_isc.measures.isc import fisher_z
+from bids_isc.measures.pair_sums import member_sums
 
 
 def moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -42,7 +43,7 @@ def pair_means_without(pairs: np.ndarray, present: np.ndarray) -> np.ndarray:
 
     NaN for a missing participant, and where fewer than three have data.
     """
-    return means_without(square(pairs, np.zeros(present.shape)).sum(axis=1, dtype=float), present)
+    return means_without(member_sums(pairs, len(present)), present)
 
 
 def means_without(sums: np.ndarray, present: np.ndarray) -> np.ndarray:

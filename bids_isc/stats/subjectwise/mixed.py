@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from bids_isc.measures.isc import square
+from bids_isc.measures.pair_sums import member_sums
 from bids_isc.measures.pairs import Pairs
 from bids_isc.stats.results import Effect
 from bids_isc.stats.subjectwise import jackknife
@@ -43,7 +44,7 @@ def fit(z: np.ndarray, present: np.ndarray, design: np.ndarray) -> Fit:
     k, n = design.shape[1], present.sum(axis=0)
     scale = np.sqrt(np.mean(design**2, axis=0))
     beta, covariance = np.full((len(n), k), np.nan), np.full((len(n), k, k), np.nan)
-    strata = _strata(z.astype(float), present, design / scale)
+    strata = _strata(z, present, design / scale)
     ok = (n >= 4) & (n > k) & (np.linalg.eigvalsh(strata.sum(axis=0))[:, 0] > 1e-11)
     strata, n = strata[:, ok], n[ok]
     products = _weighted(strata, n, _search(strata, n))
@@ -57,14 +58,22 @@ def fit(z: np.ndarray, present: np.ndarray, design: np.ndarray) -> Fit:
 def _strata(z: np.ndarray, present: np.ndarray, design: np.ndarray) -> np.ndarray:
     """Cross-products of the columns [design, z] in the three eigenspaces: (3, locations, k + 1, k + 1)."""
     k, n = design.shape[1], np.maximum(present.sum(axis=0), 3)[:, None, None]
-    valid, z, zeros = ~np.isnan(z), np.nan_to_num(z), np.zeros(present.shape)
+    z = z.astype(float)
     total = np.empty((z.shape[1], k + 1, k + 1))
-    total[:, :k, :k] = (valid.T @ (design[:, :, None] * design[:, None]).reshape(len(design), -1)).reshape(-1, k, k)
+    if present.all() and not np.isnan(z).any():
+        total[:, :k, :k] = design.T @ design
+        design_sums = np.broadcast_to(member_sums(design, len(present)), (z.shape[1], len(present), k))
+    else:
+        valid = ~np.isnan(z)
+        z[~valid] = 0
+        weights = valid.T.astype(float)
+        for column in range(k):
+            total[:, column, :k] = weights @ (design * design[:, [column]])
+        by_partner = square(design, np.zeros((len(present), k)))
+        design_sums = np.tensordot(present.T.astype(float), by_partner, 1) * present.T[..., None]
     total[:, :k, k] = total[:, k, :k] = z.T @ design
-    total[:, k, k] = np.square(z).sum(axis=0)
-    by_partner = square(design, np.zeros((len(present), k)))
-    design_sums = np.einsum("ijk,jv->vik", by_partner, present, optimize=True) * present.T[..., None]
-    sums = np.concatenate([design_sums, square(z, zeros).sum(axis=1).T[..., None]], axis=2)
+    total[:, k, k] = np.einsum("pv,pv->v", z, z)
+    sums = np.concatenate([design_sums, member_sums(z, len(present)).T[..., None]], axis=2)
     grand = sums.sum(axis=1, keepdims=True) / 2
     outer = grand.transpose(0, 2, 1) @ grand
     mean, among = outer / (n * (n - 1) / 2), (sums.transpose(0, 2, 1) @ sums - 4 * outer / n) / (n - 2)

@@ -6,7 +6,11 @@ import numpy as np
 
 from bids_isc.measures.isc import fisher_z
 from bids_isc.measures.lanes import compiled
+from bids_isc.measures.pair_sums import quadratic_forms
 from bids_isc.measures.series import batches
+
+_MANY_PARTICIPANTS = 48
+"""From here on, a table of each pair's weight in each draw costs more than it saves."""
 
 
 def bootstrap_counts(n_participants: int, n_draws: int, random_seed: int) -> np.ndarray:
@@ -56,13 +60,15 @@ def weighted_summaries(
         Correlations; NaN is skipped.
     draws : (draws, ...)
     weigh : callable
-        PhaseSurrogates some of `draws` into whole-number weights (draws, items).
+        Turns some of `draws` into whole-number weights (draws, items).
     summary : {"mean", "median"}
 
     Returns
     -------
     (draws, locations), NaN where no value has weight.
     """
+    if summary == "mean" and weigh is of_pairs and draws.shape[1] >= _MANY_PARTICIPANTS:
+        return _pair_means(values, draws, draws)
     out = np.empty((len(draws), values.shape[1]), np.float32)
     valid = ~np.isnan(values)
     if summary == "median":
@@ -79,6 +85,19 @@ def weighted_summaries(
             total = weights @ counted
             np.tanh(np.divide(weights @ z, np.where(total > 0, total, np.nan), out=out[part]), out=out[part])
     return out
+
+
+def _pair_means(values: np.ndarray, weights: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Sum the pairs' Fisher z times both members' `weights`, over the same sum of `counts`, as a correlation."""
+    z = fisher_z(values)
+    missing = np.isnan(z)
+    if missing.any():
+        z[missing] = 0
+        total = quadratic_forms(~missing, counts)
+    else:
+        counts = counts.astype(float)
+        total = (np.square(counts.sum(axis=1, keepdims=True)) - np.square(counts).sum(axis=1, keepdims=True)) / 2
+    return np.tanh(quadratic_forms(z, weights) / np.where(total > 0, total, np.nan), dtype=np.float32)
 
 
 @compiled
@@ -115,6 +134,8 @@ def bootstrap(values: np.ndarray, *, counts: np.ndarray, estimator: str, summary
 
 def sign_flips(values: np.ndarray, *, signs: np.ndarray, estimator: str, summary: str) -> np.ndarray:
     """ISC with each participant's value, or all pairs it is in, multiplied by its sign: (1 + draws, locations)."""
+    if (estimator, summary) == ("pairwise", "mean"):
+        return _pair_means(values, signs, np.ones_like(signs[:1]))
 
     def choose(draws: np.ndarray) -> np.ndarray:
         positive = (of_pairs(draws) if estimator == "pairwise" else draws) > 0

@@ -1,0 +1,101 @@
+"""The forms that make large cohorts affordable give the numbers of the plain ones."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from bids_isc.measures.isc import pair_values
+from bids_isc.measures.pair_sums import member_sums, permuted_sums, quadratic_forms
+from bids_isc.measures.pairs import Pairs
+from bids_isc.measures.ranks import centred_ranks
+from bids_isc.measures.series import standardize
+from bids_isc.stats.subjectwise import covariates, resampling
+from bids_isc.stats.surrogates.draws import TimeShifts
+from bids_isc.stats.surrogates.timeshift import shifted_isc
+
+
+def cohort(n_participants, n_times, n_locations, censored_share=0.0, missing=False):
+    """Give raw data with NaN for what does not count, and their chunk."""
+    rng = np.random.default_rng(n_participants)
+    data = rng.normal(size=(n_participants, n_times, n_locations)) + 0.5 * rng.normal(size=(n_times, n_locations))
+    censored = rng.random((n_participants, n_times)) < censored_share
+    data[censored] = np.nan
+    if missing:
+        data[[1, -1], :, 0] = np.nan
+    return data, standardize(data, censored)
+
+
+@pytest.mark.parametrize("n_participants", [2, 3, 6, 9])
+@pytest.mark.parametrize("censored_share", [0, 0.3])
+def test_pairs_are_correlations_over_shared_time_points(n_participants, censored_share):
+    data, chunk = cohort(n_participants, 131, 18, censored_share)
+    values = pair_values(chunk)
+    for pair, (i, j) in enumerate(zip(*np.triu_indices(n_participants, 1), strict=True)):
+        shared = ~np.isnan(data[i, :, 0] + data[j, :, 0])
+        expected = stats.pearsonr(data[i, shared], data[j, shared], axis=0).statistic
+        np.testing.assert_allclose(values[pair], expected, atol=1e-6)
+
+
+def test_sums_over_pairs_match_tables_of_weights():
+    rng = np.random.default_rng(0)
+    first, second = np.triu_indices(11, 1)
+    values = rng.normal(size=(len(first), 19)).astype(np.float32)
+    weights = rng.normal(size=(7, 11))
+    matrix = rng.normal(size=(5, 5))
+    orders = rng.integers(5, size=(7, 11))
+    expected = weights[:, first] * weights[:, second] @ values
+    np.testing.assert_allclose(quadratic_forms(values, weights), expected, atol=1e-4)
+    expected = matrix[orders[:, first], orders[:, second]] @ values
+    np.testing.assert_allclose(permuted_sums(values, matrix, orders), expected, atol=1e-4)
+    values[3, 2] = np.nan
+    expected = [np.nansum(values[(first == i) | (second == i)], axis=0, dtype=float) for i in range(11)]
+    np.testing.assert_allclose(member_sums(values, 11), expected)
+
+
+def test_ranks_are_scipys():
+    values = np.random.default_rng(0).normal(size=(500, 3)).astype(np.float32)
+    values[:, 1] = values[:, 1].round(1)  # ties, and zeros of both signs
+    values[::7, 2] = np.nan
+    ranks = stats.rankdata(values, axis=0, nan_policy="omit")
+    np.testing.assert_array_equal(centred_ranks(values), np.nan_to_num(ranks - np.nanmean(ranks, axis=0)))
+
+
+@pytest.mark.parametrize("missing", [False, True])
+def test_sign_flips_and_the_bootstrap_of_a_cohort_are_weighted_means(missing):
+    values = pair_values(cohort(60, 40, 3, 0.1, missing)[1])
+    first, second = np.triu_indices(60, 1)
+    z = np.nan_to_num(np.arctanh(values.astype(float)))
+    valid = ~np.isnan(values)
+    signs, _ = resampling.random_signs(60, 9, 0)
+    flipped = resampling.sign_flips(values, signs=signs, estimator="pairwise", summary="mean")
+    np.testing.assert_allclose(flipped, np.tanh(signs[:, first] * signs[:, second] @ z / valid.sum(axis=0)), atol=1e-6)
+    counts = resampling.bootstrap_counts(60, 9, 0)
+    weights = counts[:, first].astype(float) * counts[:, second]
+    resampled = resampling.weighted_summaries(values, counts, resampling.of_pairs, "mean")
+    np.testing.assert_allclose(resampled, np.tanh(weights @ z / (weights @ valid)), atol=1e-6)
+
+
+@pytest.mark.parametrize("missing", [False, True])
+def test_every_draw_of_mantel_correlates_ranks(missing):
+    pairs = Pairs.of_series(cohort(40, 30, 2, 0.1, missing)[1])
+    rng = np.random.default_rng(1)
+    scores = rng.permuted(np.tile(rng.normal(size=40).round(1), (5, 1)), axis=1)
+    table = covariates.similarity_correlations(pairs, scores=scores, model="nearest")
+    first, second = np.triu_indices(40, 1)
+    valid = ~np.isnan(pairs.values[:, 0])
+    for draw, ranks in enumerate(stats.rankdata(scores, axis=1)):
+        model = stats.rankdata(-np.abs(ranks[first] - ranks[second]))
+        expected = stats.pearsonr(model[valid], stats.rankdata(pairs.values[valid, 0])).statistic
+        assert table[draw, 0] == pytest.approx(expected, abs=1e-6)
+
+
+def test_time_shifts_of_a_cohort_that_exceeds_the_cache():
+    chunk = cohort(203, 90, 2)[1]
+    shifts = TimeShifts(203, (41, 49), 100, 0)
+    expected = []
+    for draw in shifts.apply(chunk.astype(float)):
+        others = draw.sum(axis=0) - draw
+        r = (draw * others).sum(axis=1) / np.linalg.norm(others, axis=1)
+        expected.append(np.tanh(np.arctanh(r).mean(axis=0)))
+    table = shifted_isc(chunk, surrogates=shifts, estimator="loo", summary="mean")
+    np.testing.assert_allclose(table, expected, atol=2e-6)
