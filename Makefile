@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint calibration benchmark image check-install descriptor lock
+.PHONY: demo test lint docs calibration benchmark image check-install generated lock
 
 # Simulate a study, run both levels and print the report's path.
 demo: $(VENV)/installed
@@ -18,6 +18,9 @@ lint: $(VENV)/installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/installed-test
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
 
 calibration: $(VENV)/installed-test
 	PYTHONPATH=benchmarks $(BIN)/python -m calibration
@@ -37,7 +40,8 @@ check-install:
 	PYTHON=$(PYTHON) scripts/check_install.sh
 
 # Run after any change to the options.
-descriptor: $(VENV)/installed-test
+generated: $(VENV)/installed-test
+	$(BIN)/python scripts/make_reference.py
 	$(BIN)/python scripts/make_descriptor.py
 	$(BIN)/bosh validate boutiques/descriptor.json
 

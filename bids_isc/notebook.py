@@ -125,12 +125,14 @@ class AlignedSeries:
     regions: list[str]
     _locations: Locations = field(kw_only=True)
 
-    def to_image(self, values: ArrayLike) -> Image:
-        """Turn one value per location into an image, with NaN elsewhere. Regions are filled with their values.
+    def to_image(self, values: ArrayLike, *, fill: float = np.nan) -> Image:
+        """Turn one value per location into an image. Regions are filled with their values.
 
         Parameters
         ----------
         values : (locations,) or (maps, locations)
+        fill : float
+            The value where there is no location, as outside the brain.
 
         Returns
         -------
@@ -143,7 +145,7 @@ class AlignedSeries:
             raise ValueError(
                 f"values must have one entry for each of {len(self._locations)} locations, not {values.shape}."
             )
-        return as_image(self._locations.geometry, self._locations.paint(values))
+        return as_image(self._locations.geometry, self._locations.paint(values, fill))
 
     def __repr__(self) -> str:
         n_participants, n_times, n_locations = self.data.shape

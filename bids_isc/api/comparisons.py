@@ -216,7 +216,7 @@ def covariate_test(
     data : (participants, time, locations) array, or a list of (time, locations) arrays
     covariate : (participants,)
     test : {"lme", "permutation", "mantel"}
-        The slope of pairwise z on the pair's mean score, in a mixed model (Chen et al. 2017); the correlation of
+        The slope of pairwise z on the pair's mean score, in a mixed model (G. Chen et al. 2017); the correlation of
         leave-one-out z with the score; or inter-subject representational similarity (Finn et al. 2020).
     adjust_for : (participants,) or (participants, covariates), optional
         More covariates, for "lme".

@@ -25,7 +25,7 @@ def spatial_isc(
     matrix: bool = False,
     censored: ArrayLike | None = None,
 ) -> SpatialEstimate:
-    """Correlate the participants' patterns over all locations at each time point (Chen et al. 2017).
+    """Correlate the participants' patterns over all locations at each time point (J. Chen et al. 2017).
 
     Parameters
     ----------

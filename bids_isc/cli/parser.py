@@ -60,7 +60,7 @@ def build_parser(*, full_help: bool = False) -> argparse.ArgumentParser:
         group = parser.add_argument_group(section.TITLE) if any(shown) else parser
         for field, visible in zip(fields(section), shown, strict=True):
             option: Option = field.metadata["option"]
-            text = _help(field).replace("%", "%%") if visible else argparse.SUPPRESS
+            text = help_of(field).replace("%", "%%") if visible else argparse.SUPPRESS
             group.add_argument(flag(field.name), *option.aliases, dest=field.name, help=text, **_arity(field))
     return parser
 
@@ -82,7 +82,8 @@ def _arity(field: Field[Any]) -> dict[str, Any]:
     return {"action": action, "nargs": option.nargs, "metavar": option.metavar or field.name.split("_")[-1].upper()}
 
 
-def _help(field: Field[Any]) -> str:
+def help_of(field: Field[Any]) -> str:
+    """Give an option's help, with its choices and its default."""
     option: Option = field.metadata["option"]
     text, _, default = option.help.partition(" (default: ")
     if option.choices and field.name != "analysis":  # the analyses have a list of their own

@@ -33,7 +33,19 @@ class Reference:
     def cited_authors(self) -> str:
         """The authors as named in running text: "Nastase et al."."""
         names = [author.split(",")[0] for author in self.fields["author"].split(" and ")]
+        if any(self._is_confused_with(other) for other in references().values()):
+            names[0] = f"{self._first_author[1][0]}. {names[0]}"
         return f"{names[0]} et al." if len(names) > 2 or "others" in names else " & ".join(names)
+
+    @property
+    def _first_author(self) -> tuple[str, str]:
+        last, _, given = self.fields["author"].split(" and ")[0].partition(", ")
+        return last, given
+
+    def _is_confused_with(self, other: Reference) -> bool:
+        """Tell whether another first author has the same surname, and a work of the same year."""
+        same_surname = self._first_author[0] == other._first_author[0]
+        return same_surname and self.year == other.year and self._first_author != other._first_author
 
     @property
     def year(self) -> str:

@@ -48,6 +48,7 @@ def headline(outcome: Outcome, layout: Layout) -> str:
         n_positive = np.count_nonzero(outcome.significant & (effect > 0))
         sentence += f" ({n_positive:,} positive, {n_significant - n_positive:,} negative)"
     value = f"{effect[peak]:.2g}" if outcome.hypothesis.design.compares else f"r = {effect[peak]:.2f}"
+    value = value.replace("-", "−")
     return f"{sentence}, with a peak of {value} {layout.place(peak)}".rstrip() + "."
 
 
@@ -124,8 +125,10 @@ def _null_distribution(inference: Inference) -> parts.Histograms:
 def participants_at_peak(outcome: Outcome, values: Sequence[np.ndarray], place: str) -> parts.Part:
     """Show the data behind a comparison's peak, given each sample's leave-one-out values there."""
     hypothesis = outcome.hypothesis
-    title = f"Participants at the peak, {place}" if place else "Participants at the peak"
+    title = "Participants at the peak"
     caption = "The peak was picked by this effect, so the picture overstates it. Look for a few who carry it alone."
+    if place:
+        caption = f"This is the peak {place}. {caption}"
     y_label = f"Leave-one-out {outcome.measure.name}"
     design = hypothesis.design
     if isinstance(design, Covariate):

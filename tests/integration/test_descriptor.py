@@ -21,7 +21,7 @@ def bosh(*words):
 
 def test_the_descriptor_is_current():
     expected = runpy.run_path(str(ROOT / "scripts/make_descriptor.py"))["descriptor"]()
-    assert json.loads(DESCRIPTOR.read_text()) == expected, "The options changed. Run 'make descriptor'."
+    assert json.loads(DESCRIPTOR.read_text()) == expected, "The options changed. Run 'make generated'."
 
 
 def test_the_descriptor_is_valid():

@@ -4,6 +4,7 @@ import re
 import shlex
 from pathlib import Path
 
+import make_reference
 import pytest
 from bids.layout import Config, parse_file_entities
 from toy import bids_isc
@@ -78,10 +79,10 @@ def test_every_option_and_choice_is_documented_and_no_other():
 
 
 def test_every_public_function_is_documented():
-    assert [name for name in package.__all__ if f"bids_isc.{name}" not in PAGES["docs/python.md"]] == ["__version__"]
+    assert [name for name in package.__all__ if f"bids_isc.{name}" not in PAGES["docs/api.md"]] == ["__version__"]
 
 
-def test_links_lead_to_files_and_headings_and_the_readme_lists_every_page():
+def test_links_lead_to_files_and_headings():
     for page, text in PAGES.items():
         for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
             target = (ROOT / page).parent / name if name else ROOT / page
@@ -89,4 +90,8 @@ def test_links_lead_to_files_and_headings_and_the_readme_lists_every_page():
             if anchor:
                 headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
                 assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings], page
-    assert [page for page in PAGES if f"]({page})" not in PAGES["README.md"]] == ["README.md"]
+
+
+def test_the_generated_pages_are_current():
+    for path, write in make_reference.PAGES.items():
+        assert path.read_text("utf-8") == write(), "The settings changed. Run 'make generated'."

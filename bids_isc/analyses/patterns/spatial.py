@@ -42,7 +42,7 @@ _SERIES = "series"
 
 @dataclass(frozen=True, eq=False)
 class SpatialISC(PatternMeasure):
-    """The correlation of participants' patterns at each time point (Chen, Leong et al. 2017).
+    """The correlation of participants' patterns at each time point (J. Chen et al. 2017).
 
     Attributes
     ----------

@@ -1,4 +1,4 @@
-"""The mixed model with crossed random effects of participants (Chen et al. 2017).
+"""The mixed model with crossed random effects of participants (G. Chen et al. 2017).
 
 The Fisher z of pair (i, j) is ``x_ij'b + u_i + u_j + e_ij``. Among the n participants with data, its covariance
 has only three eigenvalues: that of the grand mean, that of differences among participants, and that of the
