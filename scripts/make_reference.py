@@ -35,8 +35,8 @@ def options_page() -> str:
     paragraphs = [
         NOTICE,
         "# Options",
-        "This is the text of `bids-isc --help-all`. Both levels accept every option, with dashes or underscores, and so "
-        "does a `--config-file`. [Features](features.md) lists the values of `--analysis`.",
+        "This is the text of `bids-isc --help-all`. Both levels accept every option, with dashes or underscores, "
+        "and so does a `--config-file`. [Features](features.md) lists the values of `--analysis`.",
     ]
     for section in SECTIONS:
         paragraphs.append(f"## {section.TITLE[0].upper()}{section.TITLE[1:]}")
@@ -60,14 +60,14 @@ def features_page() -> str:
     paragraphs = [
         NOTICE,
         "# Features",
-        "This table says what each analysis computes, and what it can test. The last four columns are differences between "
-        "conditions, differences between groups, relations to scores, and the terms of a [model](model.md). Regions and "
-        "edges need `--atlas` or `--spheres`.",
+        "This table says what each analysis computes, and what it can test. The last four columns are differences "
+        "between conditions, differences between groups, relations to scores, and the terms of a [model](model.md). "
+        "Regions and edges need `--atlas` or `--spheres`.",
         "\n".join(table),
         "Some analyses give `--contrast` another meaning: they correlate the two conditions, or classify them. "
         "[ISFC](isfc.md) and [the further analyses](analyses.md) say so for each.",
-        "An option that the analysis has no use for is refused. If you name several analyses and only some of them take "
-        "an option, a warning names the others.",
+        "An option that the analysis has no use for is refused. If you name several analyses and only some of them "
+        "take an option, a warning names the others.",
     ]
     return "\n\n".join(paragraphs) + "\n"
 
