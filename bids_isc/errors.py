@@ -96,6 +96,12 @@ class Problems:
             raise joined
 
 
+def first_problem(error: AppError) -> AppError:
+    """Take the first of several errors that `Problems` raised as one."""
+    parts: list[AppError] = getattr(error, "parts", [error])
+    return parts[0]
+
+
 def listing(items: Iterable[object], most: int = 12) -> str:
     """Join items with commas, counting those past `most`."""
     texts = [str(item) for item in items]

@@ -21,6 +21,7 @@ Run the participant level, then the group level. Both accept every option."""
 
 _EXAMPLES = """\
 examples:
+  bids-isc study out participant --dry-run     (describes the study, and suggests the commands)
   bids-isc study out participant --trial-type story
   bids-isc study out group
   bids-isc study out group --name regions --atlas atlas-schaefer_dseg.nii.gz

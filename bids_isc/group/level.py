@@ -16,7 +16,6 @@ from bids_isc.execution.resources import check_room
 from bids_isc.execution.workers import Workers, start_workers
 from bids_isc.group import needs, offsets, preview, sample
 from bids_isc.group.report import describe
-from bids_isc.inputs.dataset import locate
 from bids_isc.outputs.dataset import SOFTWARE, check_folders, describe_dataset
 from bids_isc.outputs.files import publish, stage
 from bids_isc.outputs.results import recover, replacing, replacing_part
@@ -31,7 +30,7 @@ from bids_isc.settings.analyses import chosen_analyses, unused_options
 from bids_isc.settings.loading import plain_values, to_toml
 from bids_isc.study.opening import open_study
 from bids_isc.study.study import Study
-from bids_isc.timeline.stored_runs import read_catalog
+from bids_isc.timeline.stored_runs import locate_inputs, read_catalog
 
 log = logging.getLogger(__name__)
 
@@ -76,7 +75,7 @@ def run(settings: Settings) -> None:
 
 def open_stored_study(settings: Settings, workers: Workers) -> tuple[Study, Settings]:
     """Open the participant level's results. The settings that come back are completed by the stored ones."""
-    dataset = locate(settings.bids_dir, settings.fmriprep_dir)
+    dataset = locate_inputs(settings)
     check_folders(settings.output_dir, settings.work_dir, dataset)
     catalog = read_catalog(dataset, settings, workers)
     return open_study(dataset, catalog), catalog.settings

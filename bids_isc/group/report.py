@@ -44,7 +44,7 @@ def describe(study: Study, settings: Settings, findings: Findings, files: Mappin
         facts=_facts(study),
         sections=findings.sections,
         methods=[
-            *cleaning_methods(records, study.space, dataset.version),
+            *cleaning_methods(records, study.space, dataset.pipelines),
             parts.Method("paragraph"),
             *sample.methods(study, settings),
             *offsets.methods(study),

@@ -101,7 +101,7 @@ def _files(dataset: Dataset, settings: SelectionSettings, selection: Selection) 
                 yield Unused(path.name, "not a BIDS name", expected=beside_a_run)
                 continue
             key = _scan_key(file.entities)
-            reason = why_unusable(file)
+            reason = why_unusable(file, dataset.desc)
             if file.entities.get("sub") != label:
                 yield Unused(path.name, f"it lies in the folder of sub-{label}", expected=False)
             elif path.parent not in folders:

@@ -12,7 +12,7 @@ from bids_isc.inputs.dataset import Dataset, data_folders, other_layout, subject
 from bids_isc.inputs.names import ACQUISITION, SPATIAL, VARIANT, BidsFile, most_specific, natural, pick, stem
 from bids_isc.inputs.selection import Exclusion, passes, read_exclusions, read_filter
 from bids_isc.inputs.spaces import Space, choose_spaces
-from bids_isc.settings.job import SelectionSettings
+from bids_isc.settings.job import PREPROCESSED, SelectionSettings
 
 VOLUME_EXTENSIONS = (".nii.gz", ".nii")
 _SURFACE_EXTENSIONS = (".func.gii", ".dtseries.nii")
@@ -91,12 +91,15 @@ def discover(dataset: Dataset, settings: SelectionSettings, stored: Sequence[Map
         for file in dataset.files(folder)
         if file.entities.get("sub") == label and "task" in file.entities
     ]
-    files = [file for file in everything if file.entities.keys() <= set(ENTITIES)]
-    if not any(map(is_bold, files)):
+    readable = [file for file in everything if file.entities.keys() <= set(ENTITIES)]
+    unusable = [file for file in readable if is_image_series(file) and why_unusable(file, dataset.desc)]
+    files = [file for file in readable if not (is_image_series(file) and why_unusable(file, dataset.desc))]
+    files = _without_concatenations(files) if dataset.cleaned else files
+    if not any(map(is_image_series, files)):
         raise MissingInput(_why_no_bold(dataset, labels, everything))
     exclusions = read_exclusions(settings.exclude, settings.exclude_file)
-    _check_exclusions(exclusions, files, labels, dataset)
-    wanted = _wanted(files, settings)
+    _check_exclusions(exclusions, readable, labels, dataset)
+    wanted = _wanted(files, unusable, settings, dataset.desc)
     included = [file for file in wanted if _reason(file, exclusions) is None]
     names = {scan_name(file.entities) for file in included}
     stored = [entities for entities in stored if scan_name(entities) in names]
@@ -109,17 +112,27 @@ def discover(dataset: Dataset, settings: SelectionSettings, stored: Sequence[Map
             scans[scan_name(file.entities)].append(file)
     if not scans:
         raise NothingMatched("Every selected run is excluded. Shorten --exclude or --exclude-file.")
-    offered = {name: {Space.of(file.entities) for file in scan if is_bold(file)} for name, scan in scans.items()}
+    offered = {
+        name: {Space.of(file.entities) for file in scan if is_image_series(file)} for name, scan in scans.items()
+    }
     problems = Problems()
     runs = []
     for name, space in choose_spaces(offered, settings.space, set(map(Space.of, stored))).items():
         with problems.collect():
-            bold = [file for file in scans[name] if is_bold(file) and Space.of(file.entities) == space]
-            runs.append(_run(bold, dataset.files(bold[0].path.parent)))
+            bold = [file for file in scans[name] if is_image_series(file) and Space.of(file.entities) == space]
+            upstream = dataset.of_scan(dataset.upstream, bold[0].entities)
+            runs.append(_run(bold, dataset.files(bold[0].path.parent), upstream))
     problems.raise_any()
     runs.sort(key=lambda run: natural(run.name))
     applying = [(file, None if file.entities["task"] in other_tasks else _reason(file, exclusions)) for file in wanted]
     return Selection(runs, _passed_over(files, applying, runs, settings), sorted(other_tasks), labels, exclusions)
+
+
+def _without_concatenations(files: list[BidsFile]) -> list[BidsFile]:
+    """Leave out the series without a run number that XCP-D makes by joining the numbered ones."""
+    without_run = [key for key in ACQUISITION if key != "run"]
+    numbered = {stem(pick(file.entities, without_run)) for file in files if "run" in file.entities}
+    return [file for file in files if "run" in file.entities or stem(pick(file.entities, without_run)) not in numbered]
 
 
 def _reason(file: BidsFile, exclusions: list[Exclusion]) -> str | None:
@@ -132,7 +145,7 @@ def _passed_over(
 ) -> list[PassedOver]:
     """The scans that are not among the runs. Each of the `wanted` files comes with the reason that excludes it."""
     candidates = [(file, reason or "the task has no participant results", bool(reason)) for file, reason in wanted]
-    for file in filter(is_bold, files):
+    for file in filter(is_image_series, files):
         reason = outside_selection(file.entities, settings) or "not selected by --bids-filter-file"
         candidates.append((file, reason, False))
     accounted_for = {stem(pick(run.entities, ACQUISITION)) for run in runs}
@@ -147,7 +160,7 @@ def _passed_over(
 
 
 def _both_sides(file: BidsFile) -> tuple[Path, ...]:
-    if not is_bold(file):
+    if not is_image_series(file):
         return ()
     if file.extension == ".func.gii":
         return tuple(file.path.with_name(file.path.name.replace("hemi-L", side)) for side in ("hemi-L", "hemi-R"))
@@ -171,7 +184,8 @@ def _why_no_bold(dataset: Dataset, labels: list[str], files: list[BidsFile]) -> 
         if advice := other_layout(dataset.fmriprep, label):
             return advice
     for file in filter(is_image_series, files):
-        return f"{file.path}: cannot be used, since {why_unusable(file)}. No other BOLD series can be used either."
+        reason = why_unusable(file, dataset.desc)
+        return f"{file.path}: cannot be used, since {reason}. No other BOLD series can be used either."
     return (
         f"{dataset.fmriprep}: holds no preprocessed BOLD for {listing(f'sub-{label}' for label in labels)}. "
         "Run fMRIPrep with --level full: the levels minimal and resampling write none."
@@ -195,7 +209,7 @@ def is_image_series(file: BidsFile) -> bool:
     return file.suffix == "bold" and file.extension in (*VOLUME_EXTENSIONS, *_SURFACE_EXTENSIONS)
 
 
-def why_unusable(file: BidsFile) -> str | None:
+def why_unusable(file: BidsFile, wanted_desc: str) -> str | None:
     """Say why a BOLD series can never be analysed, going by its name."""
     desc = file.entities.get("desc")
     if unknown := [key for key in file.entities if key not in ENTITIES]:
@@ -204,28 +218,25 @@ def why_unusable(file: BidsFile) -> str | None:
         return "its name has no task"
     if file.entities.get("part", "mag") != "mag":
         return "it is not a magnitude image"
-    if desc != "preproc" and (desc or file.extension in VOLUME_EXTENSIONS):
-        return f"only desc-preproc series are read, and it has {f'desc-{desc}' if desc else 'no desc'}"
+    # fMRIPrep gives its surfaces no desc.
+    is_plain_surface = desc is None and file.extension in _SURFACE_EXTENSIONS
+    if (PREPROCESSED if is_plain_surface else desc) != wanted_desc:
+        other = f"desc-{desc}; see --desc" if desc else "no desc"
+        return f"only desc-{wanted_desc} series are read, and it has {other}"
     return None
-
-
-def is_bold(file: BidsFile) -> bool:
-    """Tell whether a file is a series that can be analysed."""
-    return is_image_series(file) and why_unusable(file) is None
 
 
 def _is_confounds(file: BidsFile) -> bool:
     return file.entities.get("desc") == "confounds" and file.extension == ".tsv"
 
 
-def _wanted(files: list[BidsFile], settings: SelectionSettings) -> list[BidsFile]:
+def _wanted(files: list[BidsFile], unusable: list[BidsFile], settings: SelectionSettings, desc: str) -> list[BidsFile]:
     """The selected BOLD files, and the confounds of scans that fMRIPrep wrote no BOLD for."""
-    series = list(filter(is_image_series, files))
-    finished = {stem(pick(file.entities, ACQUISITION)) for file in files if is_bold(file)}
+    finished = {stem(pick(file.entities, ACQUISITION)) for file in files if is_image_series(file)}
     files = [
         file
         for file in files
-        if is_bold(file) or (_is_confounds(file) and stem(pick(file.entities, ACQUISITION)) not in finished)
+        if is_image_series(file) or (_is_confounds(file) and stem(pick(file.entities, ACQUISITION)) not in finished)
     ]
     for key, wanted, flag in (
         ("task", settings.task_id, "--task-id"),
@@ -239,10 +250,10 @@ def _wanted(files: list[BidsFile], settings: SelectionSettings) -> list[BidsFile
         files = [file for file in files if not wanted or file.entities.get(key) in wanted]
     query = read_filter(settings.bids_filter_file)
     of_scan = {key: values for key, values in query.items() if key not in _OF_IMAGES}
-    files = [file for file in files if passes(file, query if is_bold(file) else of_scan)]
-    if not any(map(is_bold, files)):
-        for file in series if query else ():
-            if passes(file, query) and (reason := why_unusable(file)):
+    files = [file for file in files if passes(file, query if is_image_series(file) else of_scan)]
+    if not any(map(is_image_series, files)):
+        for file in unusable if query else ():
+            if passes(file, query) and (reason := why_unusable(file, desc)):
                 raise NothingMatched(
                     f"{settings.bids_filter_file} asks for files such as {file.path.name}, which cannot be used, "
                     f"since {reason}. Take that entity out of the filter."
@@ -272,8 +283,8 @@ def _check_exclusions(exclusions: list[Exclusion], files: list[BidsFile], labels
             raise BadUsage(f"The exclusion {name} matches no run. {suggestion(name, sorted(known))}")
 
 
-def _run(bold: list[BidsFile], neighbours: list[BidsFile]) -> Run:
-    """A scan's series in one space, with its companions."""
+def _run(bold: list[BidsFile], neighbours: list[BidsFile], upstream: list[BidsFile]) -> Run:
+    """A scan's series in one space, with its companions. Those that it lacks come from fMRIPrep's `upstream` files."""
     bold = [file for file in bold if "echo" not in file.entities] or bold
     bold = [file for file in bold if file.extension == ".dtseries.nii"] or bold
     bold.sort(key=lambda file: file.entities.get("hemi", ""))
@@ -286,16 +297,24 @@ def _run(bold: list[BidsFile], neighbours: list[BidsFile]) -> Run:
             "Choose one with --bids-filter-file, by echo or extension."
         )
     entities = {key: first.entities[key] for key in ENTITIES if key in first.entities and key not in ("hemi", "desc")}
-    own = [file for file in neighbours if pick(file.entities, ACQUISITION) == pick(entities, ACQUISITION)]
+    of_scan = [file for file in neighbours if pick(file.entities, ACQUISITION) == pick(entities, ACQUISITION)]
+    mask = _mask(of_scan, entities, first.extension) or _mask(upstream, entities, first.extension)
+    confounds = _confounds(of_scan, entities) or _confounds(upstream, entities)
+    return Run(entities, tuple(file.path for file in bold), mask, confounds)
+
+
+def _mask(files: list[BidsFile], entities: Mapping[str, str], extension: str) -> Path | None:
     masks = [
         file
-        for file in own
+        for file in files
         if (file.suffix, file.entities.get("desc")) == ("mask", "brain")
         and file.extension in VOLUME_EXTENSIONS
         and Space.of(file.entities) == Space.of(entities)
     ]
-    mask = most_specific([file for file in masks if file.extension == first.extension] or masks, entities)
-    confounds = most_specific([file for file in own if _is_confounds(file) and file.suffix == "timeseries"], entities)
-    return Run(
-        entities, tuple(file.path for file in bold), mask.path if mask else None, confounds.path if confounds else None
-    )
+    mask = most_specific([file for file in masks if file.extension == extension] or masks, entities)
+    return mask.path if mask else None
+
+
+def _confounds(files: list[BidsFile], entities: Mapping[str, str]) -> Path | None:
+    table = most_specific([file for file in files if _is_confounds(file) and file.suffix == "timeseries"], entities)
+    return table.path if table else None

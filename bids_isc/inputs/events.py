@@ -9,12 +9,16 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bids_isc.errors import BadData, closest
-from bids_isc.inputs.dataset import Dataset
-from bids_isc.inputs.names import most_specific
+from bids_isc.inputs.dataset import Dataset, func_folder
+from bids_isc.inputs.names import most_specific, parse_name, pick
 from bids_isc.inputs.participants import same_label
 from bids_isc.inputs.tables import Table, folded, read_table
+from bids_isc.settings.participant import STIMULUS_COLUMN
 
 log = logging.getLogger(__name__)
+
+EVERY_ROW = "*"
+"""The --trial-type that selects all events."""
 
 RUN_COLUMNS = {
     "sub": ("participant_id", "participant", "subject", "sub"),
@@ -47,7 +51,23 @@ def find_events(dataset: Dataset, run: Mapping[str, str]) -> Path | None:
     for root in (dataset.raw, dataset.fmriprep):
         if root and (file := most_specific(dataset.inherited(root, run, "events", ".tsv"), run)):
             return file.path
-    return None
+    if dataset.raw is None:
+        return None
+    beside = dataset.files(func_folder(dataset.raw, run))
+    misnamed = [file for file in beside if is_misnamed(file.path, run)]
+    scanned = {file.entities.get("task") for file in beside if file.suffix == "bold"}
+    return misnamed[0].path if len(misnamed) == 1 and misnamed[0].entities["task"] not in scanned else None
+
+
+def is_misnamed(path: Path, run: Mapping[str, str]) -> bool:
+    """Tell whether an events file is a run's in all but the task's place, as task-scan_acq-Sintel is of task-Sintel."""
+    file = parse_name(path)
+    if file is None or (file.suffix, file.extension) != ("events", ".tsv") or "acq" in run:
+        return False
+    same_scan = pick(file.entities, ("sub", "ses", "run")) == pick(run, ("sub", "ses", "run"))
+    return (
+        same_scan and file.entities.get("acq") == run["task"] and file.entities.get("task", run["task"]) != run["task"]
+    )
 
 
 def read_events_table(path: Path) -> Table:
@@ -95,15 +115,27 @@ def trial_types(table: Table) -> set[str]:
     return {name for name in table.optional("trial_type") if name}
 
 
-def select_events(table: Table, wanted: Sequence[str]) -> list[Event]:
+def stimuli(table: Table, column: str) -> list[str | None]:
+    """Give each row's stimulus. A column that the user has named must be there."""
+    return table.optional(column) if column == STIMULUS_COLUMN else table.texts(column)
+
+
+def select_events(table: Table, wanted: Sequence[str], stimulus_column: str = STIMULUS_COLUMN) -> list[Event]:
     """The events of the wanted trial types, or all, in time order. Letter case counts only if `wanted` uses it."""
+    wanted = () if EVERY_ROW in wanted else wanted
+    if wanted and not table.find("trial_type"):
+        raise BadData(
+            f"{table.path}: has no column 'trial_type'. To make every row a segment, pass --trial-type '*', with "
+            "the quotes."
+        )
     spellings = {folded(name): name for name in wanted}
-    names = table.texts("trial_type") if wanted else table.optional("trial_type")
+    names = table.optional("trial_type")
     if wanted:
         names = [name and (name if name in wanted else spellings.get(folded(name))) for name in names]
     rows = [row for row, name in enumerate(names) if name or not wanted]
     table = table.rows(rows)
-    onsets, durations, files = table.numbers("onset"), table.numbers("duration"), table.optional("stim_file")
+    onsets, durations = table.numbers("onset"), table.numbers("duration")
+    files = stimuli(table, stimulus_column) if rows else []
     offsets = table.numbers("stimulus_onset") if table.find("stimulus_onset") else [math.nan] * len(table)
     events = []
     for place, row in enumerate(rows):

@@ -14,7 +14,8 @@ from bids_isc.errors import BadData
 from bids_isc.inputs.dataset import Dataset
 from bids_isc.inputs.discovery import Run
 from bids_isc.inputs.images import Image
-from bids_isc.inputs.names import ACQUISITION, SPATIAL, pick
+from bids_isc.inputs.names import SPATIAL, pick
+from bids_isc.settings.job import PREPROCESSED
 from bids_isc.text import read_json
 
 _LONGEST_TR = 30
@@ -78,19 +79,26 @@ def _own_sidecars(dataset: Dataset, run: Run) -> list[Path]:
     inherited = [
         file.path
         for file in dataset.inherited(dataset.fmriprep, run.entities, "bold", ".json", [*SPATIAL, "desc"])
-        if file.path.parent != bold.parent and pick(file.entities, SPATIAL).items() <= run.space.entities.items()
+        if file.path.parent != bold.parent
+        and pick(file.entities, SPATIAL).items() <= run.space.entities.items()
+        and file.entities.get("desc", dataset.desc) == dataset.desc
     ]
     name = bold.name.partition(".")[0]
     own = [bold.with_name(name + extension) for extension in (".dtseries.json", ".json")]
     # Old surfaces have no sidecar, but a scan's timing is the same in every space.
     siblings = [
         file.path
-        for file in dataset.files(bold.parent)
+        for root in (dataset.fmriprep, dataset.upstream)
+        for file in dataset.of_scan(root, run.entities)
         if (file.suffix, file.extension) == ("bold", ".json")
-        and pick(file.entities, ACQUISITION) == pick(run.entities, ACQUISITION)
-        and file.entities.get("desc", "preproc") == "preproc"
+        and file.entities.get("desc", PREPROCESSED) in (PREPROCESSED, dataset.desc.removesuffix("Smoothed"))
+        and file.path not in own
     ]
-    return inherited + ([path for path in own if os.path.lexists(path)] or siblings[:1])
+    present = [path for path in own if os.path.lexists(path)]
+    if dataset.cleaned:
+        # The sidecar of a cleaned series may leave the timing to that of the series that it was made from.
+        return siblings[:1] + inherited + present
+    return inherited + (present or siblings[:1])
 
 
 def _merge(sidecars: list[Path]) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from importlib import metadata
 from pathlib import Path
 from platform import python_version
@@ -42,6 +43,7 @@ _PYBIDS_ENTITIES = (
     "term",
     "with",
 )
+_UNKNOWN = "unknown"
 _LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "nilearn", "pybids", "matplotlib")
 
 
@@ -96,10 +98,15 @@ def _update(path: Path, text: str) -> None:
 
 def versions(dataset: Dataset) -> dict[str, str]:
     """The software behind a result."""
-    found = {SOFTWARE: __version__, "fMRIPrep": dataset.version, "Python": python_version()}
-    return {name: version for name, version in found.items() if version} | {
-        name: metadata.version(name) for name in _LIBRARIES
-    }
+    pipelines = {name: version or _UNKNOWN for name, version in dataset.pipelines.items()}
+    libraries = {name: metadata.version(name) for name in _LIBRARIES}
+    return {SOFTWARE: __version__, **pipelines, "Python": python_version(), **libraries}
+
+
+def pipelines_among(software: Mapping[str, str]) -> dict[str, str]:
+    """Take the programs that made the input series back out of stored `versions`."""
+    ours = (SOFTWARE, "Python", *_LIBRARIES)
+    return {name: "" if version == _UNKNOWN else version for name, version in software.items() if name not in ours}
 
 
 def sidecar(text: str, settings: dict[str, Any], sources: list[str], /, **details: Any) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from typing import Any
 from isal import isal_zlib
 
 from bids_isc.errors import BadData, CorruptFile
-from bids_isc.inputs.dataset import Dataset, data_folders, subjects
+from bids_isc.inputs.dataset import Dataset, data_folders, func_folder, subjects
 from bids_isc.inputs.names import list_files
 from bids_isc.outputs.names import file_name
 from bids_isc.text import read_json, require
@@ -23,6 +23,8 @@ from bids_isc.version import FORMAT_VERSION
 
 _SAMPLE_BYTES = 2**16
 _KINDS = (("denoised", "bold"), ("excluded", "record"))
+_BEFORE_THEY_WERE_OPTIONS = {"desc": "preproc", "stimulus_column": "stim_file"}
+"""What a release did that did not have these options yet."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,7 @@ def _bids_keys(content: Mapping[str, Any]) -> dict[str, Any]:
 
 def run_folder(output_dir: Path, entities: Mapping[str, str]) -> Path:
     """Where a run's outputs go."""
-    return output_dir.joinpath(*(f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities), "func")
+    return func_folder(output_dir, entities)
 
 
 def record_paths(output_dir: Path, entities: Mapping[str, str], *, gifti: bool) -> tuple[Path, Path]:
@@ -105,6 +107,7 @@ def read_record(paths: Iterable[Path]) -> Record | None:
         if version != FORMAT_VERSION:
             raise KeyError("FormatVersion")
         values = {field.name: content[_bids_key(field.name)] for field in fields(Record)}
+        values["settings"] = _BEFORE_THEY_WERE_OPTIONS | values["settings"]
         values["segments"] = [
             StoredSegment(**{field.name: segment[_bids_key(field.name)] for field in fields(StoredSegment)})
             for segment in values["segments"]

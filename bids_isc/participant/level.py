@@ -5,22 +5,24 @@ from __future__ import annotations
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
-from bids_isc.errors import CorruptFile, MissingInput, Problems, listing
+from bids_isc.errors import AppError, CorruptFile, MissingInput, Problems, listing
 from bids_isc.execution.folders import temporary_folder
 from bids_isc.execution.resources import MB, check_room
 from bids_isc.execution.workers import Workers, start_workers
-from bids_isc.inputs.accounting import account, sentences
+from bids_isc.inputs.accounting import Unused, account, sentences
 from bids_isc.inputs.confounds import columns_like, is_pattern
 from bids_isc.inputs.dataset import Dataset, locate, subjects
-from bids_isc.inputs.discovery import Run, discover
+from bids_isc.inputs.discovery import Run, Selection, discover
 from bids_isc.inputs.names import stem
 from bids_isc.inputs.timing import same_tr
 from bids_isc.outputs.dataset import check_folders, describe_dataset
 from bids_isc.outputs.files import publish, stage
-from bids_isc.outputs.records import Record, run_folder
+from bids_isc.outputs.records import Record, run_folder, stored_runs
 from bids_isc.participant.cleaning import clean, memory_needed, scratch_needed
+from bids_isc.participant.guide import guide, lacks_confounds
 from bids_isc.participant.methods import cleaning_methods
 from bids_isc.participant.planning import Plan, Planner
 from bids_isc.participant.preview import preview
@@ -33,6 +35,16 @@ from bids_isc.settings import Settings
 log = logging.getLogger(__name__)
 
 _REPORT_BYTES = 100 * MB
+_CHOOSING = (
+    "participant_label",
+    "session_label",
+    "task_id",
+    "bids_filter_file",
+    "exclude",
+    "exclude_file",
+    "trial_type",
+    "segments_file",
+)
 
 
 def run(settings: Settings) -> None:
@@ -41,7 +53,7 @@ def run(settings: Settings) -> None:
         if settings.reports_only:
             _draw(_with_stored_reports(settings), settings, workers)
             return
-        dataset = locate(settings.bids_dir, settings.fmriprep_dir)
+        dataset = locate(settings.bids_dir, settings.fmriprep_dir, settings.desc)
         check_folders(settings.output_dir, settings.work_dir, dataset)
         selection = discover(dataset, settings)
         runs = selection.runs
@@ -59,22 +71,51 @@ def run(settings: Settings) -> None:
             log.info("%s: excluded, %s", stem(entities), reason)
         for warning in sentences(unused, expected=False):
             log.warning("%s", warning)
-        plans, damage = _plan_all(runs, dataset, settings)
         if settings.dry_run:
-            left_out = [f"{stem(entities)}: excluded, {reason}" for entities, reason in selection.left_out]
-            left_out += [f"Not used: {item.name} ({item.reason})" for item in unused]
-            print("\n".join([*left_out, *preview(plans, settings, workers)]))
+            _dry_run(dataset, selection, unused, settings, workers)
         else:
+            plans, damage = _plan_all(runs, dataset, settings)
             _process_all(plans, dataset, settings, workers, damage)
-        damage.raise_any()
+            damage.raise_any()
+
+
+def _dry_run(
+    dataset: Dataset, selection: Selection, unused: Sequence[Unused], settings: Settings, workers: Workers
+) -> None:
+    """Print what the command would do. A dataset without results gets the guide, even if the command would fail.
+
+    The guide stands alone until an option chooses runs or segments, so that it fits on a screen.
+    """
+    is_new = not stored_runs(settings.output_dir)
+    each_run = not is_new or any(settings.changed(name) for name in _CHOOSING)
+    as_suggested = not each_run and "confounds" not in settings.given and lacks_confounds(dataset, selection.runs)
+    try:
+        plans, damage = _plan_all(
+            selection.runs, dataset, replace(settings, confounds="none") if as_suggested else settings
+        )
+        lines = [f"{stem(entities)}: excluded, {reason}" for entities, reason in selection.left_out]
+        lines += [f"Not used: {item.name} ({item.reason})" for item in unused if each_run]
+        print(*lines, *preview(plans, settings, workers, each_run=each_run), sep="\n")
+    finally:
+        if is_new:
+            print("", *guide(dataset, selection.runs, settings), sep="\n")
+    damage.raise_any()
 
 
 def _plan_all(runs: Sequence[Run], dataset: Dataset, settings: Settings) -> tuple[list[Plan], Problems]:
     planner, problems = Planner(dataset, settings), Problems()
     plans = []
+    failures = []
     for run in runs:
-        with problems.collect():
+        try:
             plans.append(planner.plan(run))
+        except AppError as error:
+            failures.append((run, error))
+    side_tasks = _side_tasks(runs, plans, planner, settings)
+    for run, failure in failures:
+        if run.entities["task"] not in side_tasks:
+            with problems.collect():
+                raise failure
     with problems.collect():
         planner.check_timing(plans)
     if not plans or not all(isinstance(error, CorruptFile) for error in problems.errors):
@@ -98,6 +139,21 @@ def _plan_all(runs: Sequence[Run], dataset: Dataset, settings: Settings) -> tupl
     return plans, problems
 
 
+def _side_tasks(runs: Sequence[Run], plans: Sequence[Plan], planner: Planner, settings: Settings) -> list[str]:
+    """Pass over the tasks that were not asked for and of which no run can be cut, such as rest without events."""
+    if settings.task_id or not any(plan.segments for plan in plans):
+        return []
+    names = defaultdict(list)
+    for run in runs:
+        names[run.entities["task"]].append(run.name)
+    tasks = [task for task in names if all(name in planner.untimed for name in names[task])]
+    for task in tasks:
+        log.warning(
+            "task-%s is passed over, since none of its runs can be cut. %s", task, planner.untimed[names[task][0]]
+        )
+    return tasks
+
+
 def _warn(notes: Sequence[tuple[str, str]]) -> None:
     runs = defaultdict(list)
     for name, note in notes:
@@ -118,7 +174,7 @@ def _process_all(plans: list[Plan], dataset: Dataset, settings: Settings, worker
     # With fewer runs than cores, each run gets the spare ones.
     threads = 1 if workers.client else max(workers.at_once(task_bytes, "Cleaning runs") // max(len(todo), 1), 1)
     describe_dataset(settings.output_dir, dataset)
-    task = partial(_process, dataset=Dataset(dataset.fmriprep, dataset.raw), settings=settings, threads=threads)
+    task = partial(_process, dataset=replace(dataset, _listed={}), settings=settings, threads=threads)
     for plan, outcome in zip(todo, workers.map(task, todo, label="Cleaning runs", task_bytes=task_bytes), strict=True):
         if isinstance(outcome, CorruptFile):
             damage.add(outcome)
@@ -129,7 +185,9 @@ def _process_all(plans: list[Plan], dataset: Dataset, settings: Settings, worker
     finished = [record for record in records.values() if not record.exclusion]
     # A group result's methods text covers this level too, and is not to be replaced by less.
     if finished and not (settings.output_dir / "group").exists():
-        for extension, text in citation_files(cleaning_methods(finished, plans[0].run.space, dataset.version)).items():
+        for extension, text in citation_files(
+            cleaning_methods(finished, plans[0].run.space, dataset.pipelines)
+        ).items():
             publish(settings.output_dir / f"logs/CITATION.{extension}", text)
     if not settings.no_report:
         done = dict.fromkeys(plan.run.subject for plan in plans if plan.run.name in records)

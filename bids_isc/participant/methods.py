@@ -6,10 +6,12 @@ looked up in every run's record, and is named with the runs that had it.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from bids_isc.inputs.confounds import chose_any, compcor_masks, is_anatomical_component
+from bids_isc.inputs.dataset import FMRIPREP
+from bids_isc.inputs.events import EVERY_ROW
 from bids_isc.inputs.names import ACQUISITION, parse_name, stem
 from bids_isc.inputs.spaces import Space
 from bids_isc.inputs.tables import folded
@@ -17,34 +19,38 @@ from bids_isc.outputs.records import Record
 from bids_isc.participant.design import filters_in, is_drift
 from bids_isc.participant.saving import comparable
 from bids_isc.report.parts import Method
+from bids_isc.settings.job import PREPROCESSED
 
 _MOST_NAMED = 4
 _WITH_NUCLEI = ("91k", "170k")
 
 
-def cleaning_methods(records: Sequence[Record], space: Space, fmriprep_version: str) -> list[Method]:
+def cleaning_methods(records: Sequence[Record], space: Space, pipelines: Mapping[str, str]) -> list[Method]:
     """Describe the runs, with a paragraph for each set of tasks that were treated alike."""
     alike: dict[str, list[Record]] = {}
     for record in records:
         treatment = comparable(record.settings) | {"trial_type": bool(record.settings["trial_type"])}
+        treatment["every_event"] = EVERY_ROW in record.settings["trial_type"]
+        del treatment["stimulus_column"]
         alike.setdefault(repr(sorted(treatment.items())), []).append(record)
     if len(alike) == 1:
-        return [_cleaning(records, space, fmriprep_version)]
+        return [_cleaning(records, space, pipelines)]
     methods = []
     for group in alike.values():
         tasks = sorted({_name(record, ["task"]) for record in group})
-        methods += [Method("paragraph"), Method("runs", {"names": tasks}), _cleaning(group, space, fmriprep_version)]
+        methods += [Method("paragraph"), Method("runs", {"names": tasks}), _cleaning(group, space, pipelines)]
     return methods
 
 
-def _cleaning(records: Sequence[Record], space: Space, fmriprep_version: str) -> Method:
+def _cleaning(records: Sequence[Record], space: Space, pipelines: Mapping[str, str]) -> Method:
     settings = records[0].settings
     freedom = [record.degrees_of_freedom for record in records]
     volumes = sum(segment.volumes for record in records for segment in record.segments)
     filters = [filters_in(record.regressors) for record in records]
     values = settings | {
         "versions": sorted({record.software_version for record in records}),
-        "fmriprep_version": fmriprep_version,
+        "pipelines": _credited(records, pipelines),
+        "cleaned": settings["desc"] != PREPROCESSED,
         "space": space.space,
         "surface": space.is_surface,
         "nuclei": space.den in _WITH_NUCLEI,
@@ -57,8 +63,16 @@ def _cleaning(records: Sequence[Record], space: Space, fmriprep_version: str) ->
         "freedom": (min(freedom), max(freedom)),
         "censored_percent": 100 * sum(len(record.censored_volumes) for record in records) / max(volumes, 1),
         "trial_type": _trial_types(records),
+        "every_event": any(EVERY_ROW in record.settings["trial_type"] for record in records),
     }
     return Method("cleaning", values)
+
+
+def _credited(records: Sequence[Record], pipelines: Mapping[str, str]) -> list[tuple[str, str]]:
+    """List the programs that made the series. A derivative that names none is known as fMRIPrep's by its tables."""
+    if not pipelines and records[0].settings["desc"] == PREPROCESSED and any(map(_had_confounds_table, records)):
+        return [(FMRIPREP, "")]
+    return list(pipelines.items())
 
 
 def _runs(records: Sequence[Record], applies: Sequence[bool]) -> str | None:
@@ -107,7 +121,10 @@ def _patterns(records: Sequence[Record], option: str) -> list[str]:
 
 
 def _had_confounds_table(record: Record) -> bool:
-    return any(uri.startswith("bids:preprocessed:") and "confounds" in uri.rpartition("/")[2] for uri in record.inputs)
+    return any(
+        uri.startswith(("bids:preprocessed:", "bids:fmriprep:")) and "confounds" in uri.rpartition("/")[2]
+        for uri in record.inputs
+    )
 
 
 def _trial_types(records: Sequence[Record]) -> list[str]:

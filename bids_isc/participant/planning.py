@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -10,11 +12,22 @@ from typing import Any
 
 import numpy as np
 
-from bids_isc.errors import AppError, BadData, BadUsage, MissingInput, Problems, closest, listing, suggestion
+from bids_isc.errors import (
+    AppError,
+    BadData,
+    BadUsage,
+    MissingInput,
+    Problems,
+    closest,
+    first_problem,
+    listing,
+    suggestion,
+)
 from bids_isc.geometry import Volume
-from bids_isc.inputs import custom, events
+from bids_isc.inputs import custom, events, stimuli
+from bids_isc.inputs.cleaned import Volumes, check_length, restore, trace_volumes
 from bids_isc.inputs.confounds import Confounds, read_confounds
-from bids_isc.inputs.dataset import Dataset
+from bids_isc.inputs.dataset import FMRIPREP, Dataset
 from bids_isc.inputs.discovery import Run
 from bids_isc.inputs.events import Event
 from bids_isc.inputs.images import Image, open_image
@@ -28,10 +41,11 @@ from bids_isc.participant.segments import Segment, cut
 from bids_isc.settings import Settings
 from bids_isc.settings.participant import ParticipantSettings
 
-STORED_OPTIONS = tuple(field.name for field in fields(ParticipantSettings))
+STORED_OPTIONS = (*(field.name for field in fields(ParticipantSettings)), "desc")
 
 _EVENTS_REMEMBERED = 100
 _COMPCOR_HIGH_PASS = 1 / 128
+_SMOOTHED = re.compile(r"smooth|blur|fwhm|sm\d", re.IGNORECASE)
 _PHYSIO = {
     "rv": ("respiratory", "respiratory_variation", responses.respiratory_variation),
     "hr": ("cardiac", "heart_rate", responses.heart_rate),
@@ -71,36 +85,51 @@ class Planner:
 
     dataset: Dataset
     settings: Settings
+    untimed: dict[str, AppError] = field(default_factory=dict)
+    """Why a run could not be cut into segments, by its name."""
     _trial_types: set[str] = field(default_factory=set)
     _tables_read: int = 0
 
     @cached_property
     def _segments_table(self) -> Table | None:
-        return events.read_segments_table(self.settings.segments_file) if self.settings.segments_file else None
+        path = self.settings.segments_file
+        return events.read_segments_table(path, self.settings.stimulus_column) if path else None
 
     def plan(self, run: Run) -> Plan:
         """Raises all of the run's problems together."""
-        settings, problems = self.settings, Problems()
+        problems = Problems()
         notes: list[str] = []
-        sources = [*run.bold, *([run.mask] if run.mask else [])]
+        sources = list(run.bold)
         image = self._image(run, sources)
+        volumes = None
+        if self.dataset.cleaned:
+            volumes = trace_volumes(self.dataset, run, image, notes)
+            image = restore(image, volumes)
+            # ICA-AROMA's series lie on a grid of their own, whatever that of the masks in their space.
+            if run.mask and not open_image([run.mask]).geometry.matches(image.geometry):
+                run = replace(run, mask=None)
+        elif run.confounds is None:
+            by_events = bool(self.settings.trial_type) and not self.settings.segments_file
+            check_length(self.dataset, run, image, notes, cut_by_events=by_events)
+        sources += [run.mask] if run.mask else []
         clock, metadata, sidecars = read_clock(self.dataset, run, image, notes)
         sources += sidecars
         with problems.collect():
             self._check_mask(run, image)
         censored = np.zeros(clock.n_volumes, bool)
         with problems.collect():
-            confounds = self._confounds(run, clock, notes)
+            confounds = self._confounds(run, clock, volumes, notes)
             censored = self._censored(run, confounds)
             sources += confounds.sources
         with problems.collect():
-            timing = self._events(run, clock, sources)
-            segments = cut(timing, clock, censored, (settings.trim_start, settings.trim_end), settings.interpolate_tr)
+            segments = self._segments(run, clock, censored, sources)
         problems.raise_any()
-        glance = self._glance_at_events(run, sources, notes)
+        glance = self._glance_at_events(run, clock, sources, notes)
         inputs = fingerprints(self.dataset, sources)
         plan = Plan(run, image, clock, metadata, confounds, censored, segments, *glance, inputs, notes)
         notes += self._doubts(plan)
+        if any(events.is_misnamed(path, run.entities) for path in sources):
+            notes.append("Its events were read from the file beside it that has the run's task label under acq-.")
         return replace(plan, exclusion=self._exclusion(plan))
 
     def check_timing(self, plans: Sequence[Plan]) -> None:
@@ -109,7 +138,7 @@ class Planner:
         wanted = set(map(folded, settings.trial_type))
         others = [name for name in known if folded(name) not in wanted]
         unknown = [name for name in settings.trial_type if folded(name) not in map(folded, known)]
-        for name in unknown if self._tables_read else ():
+        for name in unknown if self._tables_read and events.EVERY_ROW not in settings.trial_type else ():
             # One participant's job may rightly lack a trial type that others have.
             if not settings.participant_label or len(unknown) == len(wanted) or closest(name, others, cutoff=0.85):
                 raise BadData(f"--trial-type: no events of the selected runs are '{name}'. {suggestion(name, known)}")
@@ -133,6 +162,8 @@ class Planner:
     def _check_mask(self, run: Run, image: Image) -> None:
         if isinstance(image.geometry, Volume):
             if run.mask is None:
+                if self.dataset.cleaned or FMRIPREP not in self.dataset.pipelines:
+                    return
                 raise MissingInput(
                     f"{run.bold[0]}: has no desc-brain_mask beside it. Restore it, or run fMRIPrep again."
                 )
@@ -142,18 +173,24 @@ class Planner:
                     f"{run.mask}: is not one volume on the grid of {run.bold[0].name}. Restore fMRIPrep's mask."
                 )
 
-    def _confounds(self, run: Run, clock: Clock, notes: list[str]) -> Confounds:
+    def _confounds(self, run: Run, clock: Clock, volumes: Volumes | None, notes: list[str]) -> Confounds:
         settings = self.settings
+        displacement = volumes.displacement if volumes else None
+        has_what_censoring_needs = displacement is not None or not settings.fd_threshold
         if run.confounds:
             found = read_confounds(run.confounds, clock.n_volumes, settings.confounds, settings.confound_columns, notes)
-        elif settings.confounds == "none" and not settings.confound_columns and not settings.fd_threshold:
+        elif settings.confounds == "none" and not settings.confound_columns and has_what_censoring_needs:
             notes.append("There is no confounds table, so non-steady-state volumes are unknown and stay in.")
-            found = Confounds({}, np.zeros(clock.n_volumes, bool), None)
+            found = Confounds({}, np.zeros(clock.n_volumes, bool), displacement)
         else:
             raise MissingInput(
                 f"{run.bold[0].parent}: has no confounds table {run.name}_desc-confounds_timeseries.tsv. "
-                "Run fMRIPrep on this run again, or leave it out with --exclude."
+                "Run fMRIPrep on this run again, or leave it out with --exclude. For the series of another "
+                "pipeline, pass --confounds none and no --fd-threshold."
             )
+        if volumes:
+            unusable = found.unsteady | volumes.censored
+            found = replace(found, unsteady=unusable, sources=(*found.sources, *volumes.sources))
         columns, sources = dict(found.columns), list(found.sources)
         if settings.custom_confounds:
             tables = custom.find_custom(settings.custom_confounds, run)
@@ -174,6 +211,15 @@ class Planner:
             raise BadData(f"{run.confounds}: has no framewise displacement or motion columns. Drop --fd-threshold.")
         return confounds.unsteady | (confounds.displacement > self.settings.fd_threshold)
 
+    def _segments(self, run: Run, clock: Clock, censored: np.ndarray, sources: list[Path]) -> list[Segment]:
+        settings = self.settings
+        try:
+            timing = self._events(run, clock, sources)
+            return cut(timing, clock, censored, (settings.trim_start, settings.trim_end), settings.interpolate_tr)
+        except AppError as error:
+            self.untimed[run.name] = first_problem(error)
+            raise
+
     def _events(self, run: Run, clock: Clock, sources: list[Path]) -> list[Event]:
         if self._segments_table is not None:
             table = events.rows_of_run(self._segments_table, run.entities)
@@ -193,11 +239,11 @@ class Planner:
         self._tables_read += 1
         return [
             replace(event, where=f"{event.where} ({run.name})")
-            for event in events.select_events(table, self.settings.trial_type)
+            for event in events.select_events(table, self.settings.trial_type, self.settings.stimulus_column)
         ]
 
     def _glance_at_events(
-        self, run: Run, sources: list[Path], notes: list[str]
+        self, run: Run, clock: Clock, sources: list[Path], notes: list[str]
     ) -> tuple[list[list[Any]] | None, list[str]]:
         """For a whole run: its first events and its stimuli, which the group level compares across participants."""
         if self.settings.trial_type or self.settings.segments_file:
@@ -206,15 +252,31 @@ class Planner:
             if (path := events.find_events(self.dataset, run.entities)) is None:
                 return None, []
             table = events.read_events_table(path)
-            stimuli = table.optional("stim_file")
-            columns = (table.numbers("onset"), table.numbers("duration"), table.optional("trial_type"), stimuli)
+            shown = events.stimuli(table, self.settings.stimulus_column)
+            columns = (table.numbers("onset"), table.numbers("duration"), table.optional("trial_type"), shown)
         except AppError as error:
             notes.append(f"Its events cannot be compared with other participants'. {error}")
             return None, []
         sources.append(path)
+        notes += self._idle_stretches(table, clock)
         rows: list[list[Any]] = [list(row) for row in zip(*columns, strict=True)]
         rows.sort(key=lambda row: np.nan_to_num(row[0]))
-        return rows[:_EVENTS_REMEMBERED], sorted(set(filter(None, stimuli)))
+        return rows[:_EVENTS_REMEMBERED], sorted(set(filter(None, shown)))
+
+    def _idle_stretches(self, table: Table, clock: Clock) -> list[str]:
+        """Say what to pass if a whole run is analysed although its events show a long time without the stimulus."""
+        seconds = clock.n_volumes * clock.tr
+        by_type = stimuli.stimulus_rows(table, seconds)
+        if not by_type or stimuli.counts_volumes(table, clock.n_volumes, clock.tr):
+            return []
+        rows = [row for rows in by_type.values() for row in rows]
+        start, stop = self.settings.trim_start, seconds - self.settings.trim_end
+        if stimuli.seconds_without_stimulus(table, rows, start, stop) >= stimuli.LONG_WITHOUT_STIMULUS_SECONDS:
+            return [
+                "The whole run is analysed, but its events show long stretches without the stimulus. "
+                f"To cut the stimulus out, pass --trial-type {shlex.join(sorted(by_type))}."
+            ]
+        return []
 
     def _doubts(self, plan: Plan) -> list[str]:
         settings = self.settings
@@ -223,6 +285,13 @@ class Planner:
             for segment in plan.segments
             if segment.cropped
         ]
+        if self.dataset.cleaned and (settings.confounds != "none" or settings.confound_columns):
+            doubts.append(
+                f"Confounds are regressed out of desc-{settings.desc} series, which are already cleaned. They were "
+                "computed before that cleaning, and can put noise back."
+            )
+        if settings.smoothing and (_SMOOTHED.search(settings.desc) or plan.metadata.get("FWHM")):
+            doubts.append(f"The desc-{settings.desc} series are smoothed already, and --smoothing does it again.")
         if settings.confounds == "acompcor" and settings.high_pass < _COMPCOR_HIGH_PASS - 1e-4:
             doubts.append("aCompCor components are computed after a 1/128 Hz high-pass, so slower noise stays in.")
         if settings.low_pass >= 0.5 / plan.clock.tr:

@@ -13,9 +13,9 @@ from bids_isc.participant.saving import output_names, up_to_date
 from bids_isc.settings import Settings
 
 
-def preview(plans: Sequence[Plan], settings: Settings, workers: Workers) -> Iterator[str]:
-    """Lines on each run's files, segments and outputs, and on what the job needs."""
-    for plan in plans:
+def preview(plans: Sequence[Plan], settings: Settings, workers: Workers, *, each_run: bool) -> Iterator[str]:
+    """Yield lines on what the job needs and, with `each_run`, on every run's files, segments and outputs."""
+    for plan in plans if each_run else ():
         yield from _run(plan, settings)
     if active := [plan for plan in plans if not plan.exclusion]:
         task_bytes = max(memory_needed(plan, settings) for plan in active)

@@ -28,7 +28,7 @@ PATH_OPTIONS = ("segments_file", "custom_confounds")
 _VOLUME_COLUMNS = {
     "segment": {"Description": "The segment's place in the sidecar of the series, counted from 1."},
     "trial_type": {"Description": "The segment's trial type."},
-    "source_volume": {"Description": "The volume of fMRIPrep's series, counted from 0; a fraction if interpolated."},
+    "source_volume": {"Description": "The volume of the scan, counted from 0; a fraction if interpolated."},
     "censored": {"Description": "1 if the volume took no part in the fit and holds zeros."},
 }
 
@@ -120,7 +120,7 @@ def _write_data(plan: Plan, cleaned: Cleaned, settings: Settings, folder: Path, 
     stage(folder / names["volumes"][0], as_tsv(volumes))
     about: dict[str, tuple[str, dict[str, Any]]] = {
         "mask": ("Locations inside the brain mask that vary in every segment.", {"Type": "Brain"} | _spatial(plan)),
-        "design": ("What was regressed out, with one row per volume of fMRIPrep's series.", {}),
+        "design": ("What was regressed out, with one row per volume of the scan.", {}),
         "volumes": ("Where each volume of the cleaned series comes from.", _VOLUME_COLUMNS),
     }
     stored = plain_values(settings, STORED_OPTIONS)

@@ -22,6 +22,8 @@ ONSET_TOLERANCE = 0.25
 """The share of a TR by which a segment's first volume may precede its onset."""
 
 _SLACK = 1e-6
+_CROP_SHARE = 0.1
+_CROP_SECONDS = 30
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,11 @@ class Segment:
     def volumes(self) -> np.ndarray:
         """The nearest volume of the run for each."""
         return self.positions.round().astype(int)
+
+
+def usual_crop(seconds: float, tr: float) -> float:
+    """Give the seconds that may be cropped from a segment of this length, unless --max-crop says otherwise."""
+    return max(EARLY_END_VOLUMES * tr, min(_CROP_SHARE * seconds, _CROP_SECONDS))
 
 
 def cut(

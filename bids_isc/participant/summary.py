@@ -14,7 +14,7 @@ from bids_isc.inputs.dataset import Dataset
 from bids_isc.inputs.discovery import Run
 from bids_isc.inputs.names import ACQUISITION, list_files, natural, stem
 from bids_isc.inputs.spaces import Space
-from bids_isc.outputs.dataset import versions
+from bids_isc.outputs.dataset import pipelines_among, versions
 from bids_isc.outputs.files import publish
 from bids_isc.outputs.names import file_name
 from bids_isc.outputs.records import Record, read_record, record_paths
@@ -192,10 +192,10 @@ def _methods(runs: Sequence[_StoredRun]) -> list[parts.Method]:
         alike.setdefault(repr((treatment, run.report.versions)), []).append(run)
     methods = []
     for group in alike.values():
-        version = group[0].report.versions.get("fMRIPrep", "")
+        pipelines = pipelines_among(group[0].report.versions)
         methods += [parts.Method("runs", {"names": [run.name for run in group]})] * (len(alike) > 1)
         methods += [
-            *cleaning_methods([run.record for run in group], group[0].space, version),
+            *cleaning_methods([run.record for run in group], group[0].space, pipelines),
             parts.Method("paragraph"),
         ]
     return methods

@@ -46,6 +46,14 @@ class GroupSettings(Section):
         nargs="+",
         common=True,
     )
+    participants_file: tuple[Path, ...] = option(
+        (),
+        "your own tables of groups and scores; participants.tsv, phenotype/ and sessions.tsv are read anyway",
+        path,
+        nargs="+",
+        metavar="FILE",
+        common=True,
+    )
     mask: Path | str | None = option(
         None, "analyse only this mask; 'gm' builds one from fMRIPrep's grey matter", _mask, metavar="FILE", common=True
     )

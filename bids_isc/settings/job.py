@@ -8,6 +8,9 @@ from pathlib import Path
 
 from bids_isc.settings.option import Section, integer, label, megabytes, option, path
 
+PREPROCESSED = "preproc"
+"""The desc of series that have been registered, and not cleaned."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class SelectionSettings(Section):
@@ -32,7 +35,19 @@ class SelectionSettings(Section):
         common=True,
     )
     fmriprep_dir: Path | None = option(
-        None, "fMRIPrep's output, when it is not under BIDS_DIR/derivatives", path, metavar="DIR", common=True
+        None,
+        "fMRIPrep's output or another derivative, when it is not under BIDS_DIR/derivatives",
+        path,
+        metavar="DIR",
+        common=True,
+    )
+    desc: str = option(
+        PREPROCESSED,
+        "use the BOLD files with this desc-, such as XCP-D's denoised; series that are already cleaned get "
+        "--confounds and --smoothing only if you pass them",
+        label("desc"),
+        metavar="LABEL",
+        common=True,
     )
     bids_filter_file: Path | None = option(None, "fMRIPrep's filter JSON", path, metavar="FILE", common=True)
     exclude: tuple[str, ...] = option(
@@ -81,7 +96,11 @@ class JobSettings(Section):
     dask_scheduler: str | None = option(
         None, "send the work to this Dask scheduler; needs the 'dask' extra", str, metavar="ADDRESS"
     )
-    dry_run: bool = option(False, "print files, segments, exclusions, outputs and needs; write nothing", common=True)
+    dry_run: bool = option(
+        False,
+        "describe the dataset and suggest commands, or print what a command would use and need; write nothing",
+        common=True,
+    )
     reports_only: bool = option(False, "draw the reports again from stored results")
     no_report: bool = option(False, "skip the reports")
     skip_bids_validation: bool = option(

@@ -12,12 +12,14 @@ import tomli_w
 
 from bids_isc.errors import BadUsage, Problems, suggestion
 from bids_isc.settings import OPTIONS, SECTIONS, Settings
-from bids_isc.settings.job import JobSettings
+from bids_isc.settings.job import PREPROCESSED, JobSettings
 from bids_isc.settings.option import Option, flag
 from bids_isc.text import read_text
 from bids_isc.version import FORMAT_VERSION
 
 _MAX_CONFIG_BYTES = 2**20
+_DEFAULTS_IF_CLEANED = {"confounds": "none", "smoothing": 0.0}
+"""Series that another pipeline has cleaned are not regressed or smoothed again, unless the user asks."""
 
 
 def load_settings(flags: Mapping[str, Any], *, bids_dir: Path, output_dir: Path, level: str, command: str) -> Settings:
@@ -34,9 +36,10 @@ def load_settings(flags: Mapping[str, Any], *, bids_dir: Path, output_dir: Path,
     for name, value in flags.items():
         with problems.collect():
             values[name] = _convert(name, value, flag(name), Path.cwd())
-    settings = Settings(
-        bids_dir=bids_dir, output_dir=output_dir, level=level, command=command, given=frozenset(values), **values
-    )
+    given = frozenset(values)
+    if values.get("desc", PREPROCESSED) != PREPROCESSED:
+        values = _DEFAULTS_IF_CLEANED | values
+    settings = Settings(bids_dir=bids_dir, output_dir=output_dir, level=level, command=command, given=given, **values)
     if not problems.errors:
         for section in SECTIONS:
             for message in section.problems(settings):

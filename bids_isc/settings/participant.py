@@ -8,6 +8,8 @@ from pathlib import Path
 
 from bids_isc.settings.option import Section, integer, number, option, path
 
+STIMULUS_COLUMN = "stim_file"
+
 
 @dataclass(frozen=True, kw_only=True)
 class ParticipantSettings(Section):
@@ -46,7 +48,15 @@ class ParticipantSettings(Section):
         0.0, "censor volumes with a framewise displacement above this; 0 is off", number(0), metavar="MM", common=True
     )
     trial_type: tuple[str, ...] = option(
-        (), "the events that are segments (default: the whole run)", str, nargs="+", metavar="TYPE", common=True
+        (),
+        "the events that are segments; '*' takes every row (default: the whole run)",
+        str,
+        nargs="+",
+        metavar="TYPE",
+        common=True,
+    )
+    stimulus_column: str = option(
+        STIMULUS_COLUMN, "the events' column that tells stimuli apart", str, metavar="COLUMN", common=True
     )
     segments_file: Path | None = option(
         None, "a table of segments, for timing that no events file holds", path, metavar="FILE", common=True

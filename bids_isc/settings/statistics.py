@@ -57,7 +57,7 @@ class StatisticsSettings(Section):
     )
     groups: str | None = option(
         None,
-        "compare the groups in this column of participants.tsv or scans.tsv, or those of each stim_file",
+        "compare the groups in this column of the participants' tables, or those of each stim_file",
         str,
         metavar="COLUMN",
         common=True,

@@ -18,10 +18,11 @@ from bids_isc.geometry import Geometry
 from bids_isc.inputs.dataset import Dataset
 from bids_isc.inputs.meshes import with_meshes
 from bids_isc.inputs.named_atlases import PACKAGED, find_atlas
-from bids_isc.inputs.participants import read_labels, read_scores
+from bids_isc.inputs.participant_tables import read_labels, read_scores
 from bids_isc.inputs.regions import grey_matter, read_atlas, read_mask
 from bids_isc.inputs.spaces import Space
 from bids_isc.inputs.spheres import read_spheres
+from bids_isc.inputs.stimuli import likely_parts
 from bids_isc.inputs.templates import other_template
 from bids_isc.settings import Settings
 from bids_isc.settings.group import GREY_MATTER
@@ -83,10 +84,10 @@ class StoredReader(Reader):
         return loading.loading_bytes(condition, locations)
 
     def labels(self, condition: Condition, column: str) -> list[str | None]:
-        return read_labels(self._dataset, column, _runs_by_subject(condition))
+        return read_labels(self._dataset, column, _runs_by_subject(condition), self._catalog.settings.participants_file)
 
     def scores(self, condition: Condition, column: str) -> np.ndarray:
-        return read_scores(self._dataset, column, _runs_by_subject(condition))
+        return read_scores(self._dataset, column, _runs_by_subject(condition), self._catalog.settings.participants_file)
 
 
 def _runs_by_subject(condition: Condition) -> dict[str, list[dict[str, str]]]:
@@ -122,7 +123,7 @@ def open_study(dataset: Dataset, catalog: Catalog) -> Study:
     space = reference.run.space
     geometry = with_meshes(geometry, space.space, settings.surface_mesh)
     warnings = []
-    notices = list(catalog.notices)
+    notices = [*catalog.notices, *_parts_to_join(conditions, catalog)]
     if resampled:
         warnings.append(
             f"{listing(resampled, 5)} lay on another grid, and were resampled (trilinear) onto that of "
@@ -140,6 +141,14 @@ def open_study(dataset: Dataset, catalog: Catalog) -> Study:
     cautions += [Caution(Code.SAMPLE, message) for message in warnings]
     notices += [f"{condition.name}: {notice}" for condition in conditions for notice in condition.notices]
     return Study(conditions, geometry, space, reader, settings.min_coverage, regions, cautions, notices)
+
+
+def _parts_to_join(conditions: Sequence[Condition], catalog: Catalog) -> Iterator[str]:
+    """Point to --join-tasks where tasks that are analysed one by one are named like the parts of one stimulus."""
+    if not (catalog.settings.join_tasks or catalog.settings.contrast):
+        participants = {condition.entities["task"]: set(condition.participants) for condition in conditions}
+        if joins := likely_parts(participants, {run.run.entities["task"] for run in catalog.runs}):
+            yield f"Some tasks are named like parts. To analyse them as one, pass --join-tasks {' '.join(joins)}."
 
 
 def _cautions_of(condition: Condition) -> Iterator[Caution]:

@@ -10,13 +10,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bids_isc.errors import BadData, listing
-from bids_isc.participant.segments import EARLY_END_VOLUMES, ONSET_TOLERANCE
+from bids_isc.participant.segments import ONSET_TOLERANCE, usual_crop
 from bids_isc.settings import Settings
 from bids_isc.timeline.matching import Occurrence
 from bids_isc.timeline.stored_runs import StoredRun
 
-_CROP_SHARE = 0.1
-_CROP_SECONDS = 30
 _PAUSE_SECONDS = 15
 """What a break in the scan may cost, beyond trimming, before part of the stimulus counts as missing."""
 _UNEVEN_DELAY = 0.3  # of a TR
@@ -170,7 +168,7 @@ def _cropped(shown: Mapping[str, Sequence[Occurrence]], tr: float, settings: Set
 def _check_crop(name: str, items: Sequence[Occurrence], lengths: list[int], tr: float, settings: Settings) -> None:
     """Refuse lengths that are too different, and name the run that lies farthest from the others."""
     seconds = (max(lengths) - min(lengths)) * tr
-    usual = max(EARLY_END_VOLUMES * tr, min(_CROP_SHARE * max(lengths) * tr, _CROP_SECONDS))
+    usual = usual_crop(max(lengths) * tr, tr)
     if seconds <= (usual if settings.max_crop is None else settings.max_crop) + 1e-6:
         return
     distances = np.abs(np.array(lengths) - statistics.median_high(lengths))

@@ -10,19 +10,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bids_isc.errors import BadData, Problems, listing
+from bids_isc.errors import BadData, Problems, first_problem, listing
 from bids_isc.inputs.names import natural
 from bids_isc.inputs.timing import same_tr
 from bids_isc.measures.clock import Clock
 from bids_isc.participant.segments import MIN_VOLUMES
 from bids_isc.settings import Settings
+from bids_isc.settings.participant import STIMULUS_COLUMN as STIMULUS_COLUMN
 from bids_isc.timeline.alignment import Source, Stretch, in_use, place, segment_name
 from bids_isc.timeline.division import divide
 from bids_isc.timeline.matching import Occurrence, by_task, match, name_whole_runs
 from bids_isc.timeline.mismatches import differing_events, differing_stimuli
 from bids_isc.timeline.stored_runs import Catalog, StoredRun
-
-STIMULUS_COLUMN = "stim_file"
 
 
 class TooFewParticipants(BadData):
@@ -137,8 +136,8 @@ def build_conditions(catalog: Catalog, presentation: int = 0) -> tuple[list[Cond
     for name, entities, found in divide(catalog):
         try:
             conditions.append(build_condition(name, entities, found, catalog, presentation))
-        except BadData as error:
-            failures.append((name, entities["task"], error))
+        except BadData as failure:
+            failures.append((name, entities["task"], failure))
     lined_up = {condition.entities["task"] for condition in conditions}
     chosen = bool(settings.task_id or settings.contrast or settings.stimulus)
     problems = Problems()
@@ -147,7 +146,7 @@ def build_conditions(catalog: Catalog, presentation: int = 0) -> tuple[list[Cond
         if isinstance(error, TooFewParticipants) and conditions and not settings.contrast:
             warnings.append(f"Not analysed: {error}")
         elif conditions and task not in lined_up and task not in settings.joined and not chosen:
-            warnings.append(f"Not analysed: {name} cannot be lined up across participants. {_first_cause(error)}")
+            warnings.append(f"Not analysed: {name} cannot be lined up across participants. {first_problem(error)}")
         else:
             with problems.collect():
                 if conditions and task not in lined_up and not settings.contrast:
@@ -159,12 +158,6 @@ def build_conditions(catalog: Catalog, presentation: int = 0) -> tuple[list[Cond
             "Every run is excluded: " + listing(f"{run.run.name}, since {run.exclusion}" for run in catalog.runs)
         )
     return conditions, warnings
-
-
-def _first_cause(error: BadData) -> BadData:
-    """Take the first of several problems that were raised together."""
-    causes: list[BadData] = getattr(error, "parts", [error])
-    return causes[0]
 
 
 def build_condition(

@@ -2,29 +2,18 @@
 
 from __future__ import annotations
 
-import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from bids_isc.errors import listing
+from bids_isc.inputs.stimuli import names_stimuli
 from bids_isc.inputs.tables import folded
 from bids_isc.timeline.matching import Occurrence, stimulus_key
 
 Shown = Mapping[str, Sequence[Occurrence]]
 """One matched segment, by participant."""
-
-_STIMULUS_WORDS = re.compile(
-    r"stim(ulus|uli)?(file|name|id)?|(clip|movie|film|video|audio|sound|song|track|story|image|picture|item|scene)"
-    r"(s|file|name|id)?|file(name)?|music|episode|excerpt|title"
-)
-_OTHER_WORDS = re.compile(
-    r"on|off|onset|offset|start|end|stop|time|duration|dur|length|delay|rt|resp|response|answer|key|button|rating|"
-    r"rated|liking|liked|familiar|familiarity|seen|correct|accuracy|score|order|position|log"
-)
-_MEDIA_FILE = re.compile(r".+\.(wav|mp3|mp4|m4a|m4v|ogg|flac|aiff?|avi|mov|mkv|mpe?g|webm|wmv|png|jpe?g|bmp|gif)")
-_FEWEST_SHUFFLED = 3
 
 
 def differing_stimuli(segments: Sequence[Shown]) -> list[str]:
@@ -46,8 +35,8 @@ def differing_stimuli(segments: Sequence[Shown]) -> list[str]:
         if differing and _names_stimuli(column, by_segment):
             warnings.append(
                 f"{len(differing)} of {len(segments)} matched segment(s) differ in the events' column '{column}', so "
-                f"they may be different stimuli: {_example(differing[0])}. If that column names the stimulus, call it "
-                "stim_file, and run the participant level again with --trial-type or --segments-file."
+                f"they may be different stimuli: {_example(differing[0])}. If that column names the stimulus, run "
+                f"the participant level again with --stimulus-column {column}, and --trial-type or --segments-file."
             )
     return warnings
 
@@ -63,16 +52,7 @@ def _names_stimuli(column: str, by_segment: Sequence[Mapping[str, tuple[str, ...
     for values in by_segment:
         for subject, cells in values.items():
             by_subject[subject] += cells
-    texts = {text for cells in by_subject.values() for text in cells}
-    if all(map(_MEDIA_FILE.fullmatch, texts)):
-        return True
-    words = re.findall(r"[a-z]+", column)
-    if any(map(_OTHER_WORDS.fullmatch, words)) or any(re.fullmatch(r"-?\d*[.,]\d+", text) for text in texts):
-        return False
-    if any(map(_STIMULUS_WORDS.fullmatch, words)):
-        return True
-    each_once = all(len(cells) == len(set(cells)) == len(texts) for cells in by_subject.values())
-    return each_once and len(texts) >= _FEWEST_SHUFFLED and not any(map(str.isdecimal, texts))
+    return names_stimuli(column, by_subject)
 
 
 def _example(values: Mapping[str, tuple[str, ...]]) -> str:
@@ -103,7 +83,7 @@ def differing_events(segments: Sequence[Shown], tr: float) -> list[str]:
                 return [
                     f"Whole runs were analysed, but the events of {usual[0].stored.run.name} and {odd[0]} differ, so "
                     f"the participants may be misaligned. Unlike the {len(usual)} most alike: {listing(odd, 5)}. "
-                    "Cut the stimulus out with --trial-type."
+                    "Cut the stimulus out with --trial-type; '*' takes every row."
                 ]
     return []
 

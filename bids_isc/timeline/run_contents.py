@@ -31,10 +31,10 @@ class RunContents:
         with suppress(AppError):
             table = self._table(run, options)
             if not (options["trial_type"] or options["segments_file"]):
-                stimuli = set(filter(None, table.optional("stim_file"))) if table else set()
+                stimuli = set(filter(None, events.stimuli(table, options["stimulus_column"]))) if table else set()
                 return {("", " + ".join(sorted(stimuli)))}
             if table is not None:
-                chosen = events.select_events(table, options["trial_type"])
+                chosen = events.select_events(table, options["trial_type"], options["stimulus_column"])
                 return {(event.trial_type or "", event.stim_file or "") for event in chosen}
         return None
 
@@ -45,7 +45,8 @@ class RunContents:
                 onsets = table.numbers("onset")
                 rows = sorted(range(len(table)), key=lambda row: onsets[row] if math.isfinite(onsets[row]) else 0)
                 types = [(name or "").casefold() for name in table.optional("trial_type")]
-                cells = {column: table.texts(column) for column in events.other_columns(table)}
+                matched_by = table.find(record.settings["stimulus_column"])
+                cells = {column: table.texts(column) for column in events.other_columns(table) if column != matched_by}
                 columns = []
                 for segment in record.segments:
                     chosen = [

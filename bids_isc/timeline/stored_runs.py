@@ -15,14 +15,14 @@ from bids_isc.errors import AppError, BadData, BadUsage, MissingInput, Problems,
 from bids_isc.execution.workers import Workers
 from bids_isc.inputs.accounting import Unused, account, sentences
 from bids_isc.inputs.custom import find_custom
-from bids_isc.inputs.dataset import Dataset, subjects
+from bids_isc.inputs.dataset import Dataset, locate, subjects
 from bids_isc.inputs.discovery import Run, Selection, discover, outside_selection, scan_name
 from bids_isc.inputs.events import find_events
 from bids_isc.inputs.images import open_image
 from bids_isc.inputs.names import natural
 from bids_isc.inputs.offsets import Offset
 from bids_isc.inputs.participants import session_order
-from bids_isc.outputs.records import Record, fingerprint, is_whole, read_record, run_folder, stored_runs
+from bids_isc.outputs.records import Record, fingerprint, is_whole, read_record, record_paths, run_folder, stored_runs
 from bids_isc.participant.planning import STORED_OPTIONS
 from bids_isc.participant.saving import PATH_OPTIONS, comparable, records_of
 from bids_isc.settings import Settings
@@ -31,7 +31,7 @@ from bids_isc.settings.option import flag
 from bids_isc.timeline.offsets import checked_offsets
 from bids_isc.timeline.run_contents import Columns, RunContents
 
-_PER_TASK = ("trial_type", "segments_file")
+_PER_TASK = ("trial_type", "segments_file", "stimulus_column")
 _ALIKE_IN_ALL_RUNS = re.compile(r"(?!.*(comp_?cor|cosine|outlier|edge_comp|aroma))", re.IGNORECASE)
 _AGAIN = "Run the participant level again"
 _FALSE_START = 0.9
@@ -110,13 +110,26 @@ class Catalog:
     """Every other participant, scan and file that takes no part."""
 
 
+def locate_inputs(settings: Settings) -> Dataset:
+    """Find the datasets. Unless the user names it, the variant of the series is the one that was stored."""
+    descs = set()
+    if "desc" not in settings.given:
+        one_of_each_kind = {(run["task"], run.get("space")): run for run in stored_runs(settings.output_dir)}
+        for entities in one_of_each_kind.values():
+            scan = {key: value for key, value in entities.items() if key != "hemi"}
+            with suppress(AppError):
+                if record := read_record(record_paths(settings.output_dir, scan, gifti="hemi" in entities)):
+                    descs.add(record.settings["desc"])
+    return locate(settings.bids_dir, settings.fmriprep_dir, descs.pop() if len(descs) == 1 else settings.desc)
+
+
 def read_catalog(dataset: Dataset, settings: Settings, workers: Workers) -> Catalog:
     """Find the record of every run that fMRIPrep has for the selection."""
     stored = stored_runs(settings.output_dir)
     if not stored:
         raise MissingInput(
             f"{settings.output_dir}: holds no participant results. Run 'bids-isc BIDS_DIR OUTPUT_DIR participant' "
-            "first."
+            "first. With --dry-run, it describes the dataset and suggests the options."
         )
     selection = discover(dataset, settings, stored)
     problems = Problems()

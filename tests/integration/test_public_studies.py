@@ -1,5 +1,7 @@
 """Studies as they are published: parts with task labels of their own, side tasks, and events of any shape."""
 
+import json
+
 import numpy as np
 import pytest
 from toy import PLAIN, RESPONSIVE, read_tsv, smooth_signal, write_tsv
@@ -92,3 +94,37 @@ def test_the_users_events_give_what_the_same_events_files_do(toy, tmp_path):
     assert "add a column task or run" in toy.group(*options, "--events-file", write_tsv(table, rows)).err
     unfitting = write_tsv(table, rows | {"task": "film"})
     assert "no row fits" in toy.group(*options, "--events-file", unfitting, expect=65).err
+
+
+def test_a_side_task_without_events_is_passed_over_at_the_participant_level(toy):
+    add_tasks(toy, {"film": 40}, events={"onset": [0], "duration": [80]})
+    add_tasks(toy, {"rest": 40})
+    assert "task-rest is passed over" in toy.participant(*PLAIN, "--trial-type", "*").err
+    assert "no events file" in toy.participant(*PLAIN, "--trial-type", "*", "-t", "film", "rest", expect=66).err
+    assert "--trial-type '*'" in toy.participant(*PLAIN, "--trial-type", "film", "-t", "film", expect=65).err
+
+
+def test_a_whole_run_with_long_stretches_without_the_stimulus_says_what_to_pass(toy):
+    events = {"onset": [0, 50, 130], "duration": [50, 80, 10], "trial_type": ["rest", "the film", "rating"]}
+    add_tasks(toy, {"idle": 70}, participants=2, events=events)
+    add_tasks(toy, {"full": 70}, participants=2, events={"onset": [10], "duration": [120]})
+    said = toy.participant("--smoothing", "0").err
+    assert "sub-02_task-idle: The whole run is analysed" in said
+    assert "pass --trial-type 'the film'." in said
+    assert "task-full" not in said
+    assert "pass --trial-type 'the film'." in toy.group(*UNTESTED).err
+
+
+def test_a_stimulus_column_must_be_there(toy):
+    add_tasks(toy, {"film": 40}, participants=2, events={"onset": [0], "duration": [80], "clip": ["a"]})
+    said = toy.participant(*PLAIN, "--trial-type", "*", "--stimulus-column", "clips", expect=65).err
+    assert "Did you mean 'clip'" in said
+
+
+def test_records_from_before_the_new_options_are_up_to_date(toy):
+    toy.fill(participants=2).participant(*PLAIN)
+    for path in toy.out.rglob("*desc-denoised_bold.json"):
+        record = json.loads(path.read_text())
+        del record["Settings"]["desc"], record["Settings"]["stimulus_column"]
+        path.write_text(json.dumps(record))
+    assert "Skipping 2 run(s)" in toy.participant(*PLAIN).err

@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 from toy import DATA, PLAIN, RESPONSIVE, needs_data, read_tsv, smooth_signal, write_tsv
 
 from bids_isc.inputs.dataset import Dataset
-from bids_isc.inputs.participants import read_labels, read_scores
+from bids_isc.inputs.participant_tables import read_labels, read_scores
 
 RAW = DATA / "data/raw"
 NOISE = 0.2

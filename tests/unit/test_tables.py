@@ -8,7 +8,7 @@ from bids_isc.errors import BadData
 from bids_isc.inputs import tables
 from bids_isc.inputs.dataset import Dataset
 from bids_isc.inputs.events import read_events_table, select_events
-from bids_isc.inputs.participants import read_labels, read_scores
+from bids_isc.inputs.participant_tables import read_labels, read_scores
 from bids_isc.inputs.tables import read_table
 from bids_isc.text import read_json
 
