@@ -50,7 +50,7 @@ class Sample:
         return Pairing(self.clock, ~np.eye(len(self.first), dtype=bool))
 
 
-def _sample(setting: Setting, generator: np.random.Generator, signals: list[np.ndarray]) -> Sample:
+def with_noise(setting: Setting, generator: np.random.Generator, signals: list[np.ndarray]) -> Sample:
     """Add noise, filter and censor. Time points that most would censor are dropped, and leave gaps in the clock."""
     n, whole = setting.sizes[0], Clock.regular(setting.segments, TR)
     kept = generator.random(len(whole.times)) >= setting.shared_censoring / 2
@@ -74,14 +74,16 @@ def _censored(chunk: np.ndarray, setting: Setting, generator: np.random.Generato
 def one_set(setting: Setting, generator: np.random.Generator, effect: bool) -> Sample:
     """Two presentations of noise; the effect is a shared response."""
     signal = effect * gains(replace(setting, gain=0.15), generator, setting.sizes[0]) * response(setting, generator)
-    return _sample(setting, generator, [signal, signal])
+    return with_noise(setting, generator, [signal, signal])
 
 
 def two_sets(setting: Setting, generator: np.random.Generator, effect: bool) -> Sample:
     """Each set shares a strong response of its own; the effect is that the two are related."""
     own, other = response(setting, generator), response(setting, generator)
     responses = [own, 0.3 * own + 0.954 * other if effect else other]
-    return _sample(setting, generator, [gains(setting, generator, setting.sizes[0]) * shared for shared in responses])
+    return with_noise(
+        setting, generator, [gains(setting, generator, setting.sizes[0]) * shared for shared in responses]
+    )
 
 
 def two_bands(setting: Setting, generator: np.random.Generator, effect: bool) -> Sample:
@@ -89,7 +91,7 @@ def two_bands(setting: Setting, generator: np.random.Generator, effect: bool) ->
     shared = noise(setting, generator, 1)
     slow = bands.analytic_signal(shared, Clock.regular(setting.segments, TR), SLOW).real
     gain = gains(setting, generator, setting.sizes[0])
-    return _sample(
+    return with_noise(
         setting, generator, [gain * (_like_noise(shared, setting) + 0.5 * effect * _like_noise(slow, setting, SLOW))]
     )
 
@@ -105,7 +107,8 @@ def _like_noise(series: np.ndarray, setting: Setting, band: tuple[float, float] 
     return fourier.series_of(np.exp(1j * np.angle(spectra)) * size[:, np.newaxis], setting.segments).astype(np.float32)
 
 
-def _regions() -> PointSets:
+def regions() -> PointSets:
+    """Divide a map's locations into regions."""
     members = np.arange(N_LOCATIONS).reshape(-1, REGION)
     return PointSets(lambda numbers: list(members[numbers]), np.arange(len(members)), N_LOCATIONS)
 
@@ -131,7 +134,7 @@ def _of_patterns(sample: Sample, seed: int, variant: str) -> Inference:
         fit, held_out = hyperalignment.folds(sample.clock, HIGH_PASS)
         segments = held_out.clock.segments
         measure = AlignedISC(fit, held_out, 4)
-    return infer(measure, OneSample((len(chunk),), segments), chunk, units=_regions(), **_draws(seed))
+    return infer(measure, OneSample((len(chunk),), segments), chunk, units=regions(), **_draws(seed))
 
 
 def _of_series(sample: Sample, seed: int, variant: str) -> Inference:
@@ -172,7 +175,7 @@ def _of_two_sets(sample: Sample, seed: int, variant: str) -> Inference:
         chunks = [_per_event(chunk) for chunk in chunks]
         segments = (chunks[0].shape[1],)
         measure = SpatialISC(_event_names(chunks[0]), pairing)
-    units = _regions() if isinstance(measure, SpatialISC) else None
+    units = regions() if isinstance(measure, SpatialISC) else None
     return infer(measure, TwoSets(shape_of(*chunks)[0], segments), *chunks, units=units, **_draws(seed))
 
 

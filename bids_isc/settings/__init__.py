@@ -7,7 +7,7 @@ from dataclasses import Field, dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from bids_isc.settings.analyses import refused_options
+from bids_isc.settings.analyses import chosen_analyses, refused_options
 from bids_isc.settings.connectivity import ConnectivitySettings
 from bids_isc.settings.group import GroupSettings, MatchingSettings
 from bids_isc.settings.job import JobSettings, SelectionSettings
@@ -45,6 +45,12 @@ class Settings(
     def by_events(self) -> bool:
         """Whether all that is analysed is matched by events' names, so that time points need not line up."""
         return bool(self.event_column) and set(self.analysis) == {"spatial"}
+
+    @property
+    def correlates_conditions(self) -> bool:
+        """Whether all analyses correlate the conditions of --contrast with each other, so one participant is enough."""
+        between_sets = all("two-sets" in analysis.designs for analysis in chosen_analyses(self))
+        return bool(self.contrast) and between_sets and not self.model
 
     def conflicts(self) -> Iterator[str]:
         """Yield what is wrong with the combination of values from different sections."""

@@ -26,6 +26,7 @@ _OPTIONS_OF_DESIGNS = {
     "groups": (*_TESTING, "groups", "exchangeability_blocks"),
     "within-between": (),
     "covariate": (*_TESTING, "covariates", "exchangeability_blocks"),
+    "reference-covariate": (*_TESTING, "reference", "groups", "covariates", "exchangeability_blocks"),
     "model": (*_TESTING, "model", "pairs_file", "contrast", "exchangeability_blocks"),
 }
 _ESTIMATING = ("estimator", "summary")
@@ -138,8 +139,8 @@ _TABLE = (
         "patterns.spatial",
         "ISC of spatial patterns at each time point or event",
         (SEARCHLIGHTS, REGIONS),
-        (*ONE_SAMPLE, "two-sets"),
-        (*_ESTIMATING, "contrast", "event_column", "response_delay"),
+        (*ONE_SAMPLE, "two-sets", "groups", "covariate", "reference-covariate"),
+        (*_ESTIMATING, "contrast", "reference", "event_column", "response_delay"),
         of_patterns=True,
     ),
     Analysis(
@@ -201,7 +202,7 @@ _TABLE = (
         "synchrony of the participants' phases over time",
         (POINTS, REGIONS),
         ONE_SAMPLE,
-        ("bands",),
+        ("bands", "rating"),
     ),
     Analysis(
         "response",

@@ -26,7 +26,10 @@ class PatternSettings(Section):
         10.0, "longest lag in seconds, and how far --warp dtw may stray", number(0, inclusive=False), metavar="S"
     )
     reference: str | None = option(
-        None, "the participant, or with --groups the group, that the others' lags are measured from", str, metavar="WHO"
+        None,
+        "the participant, or with --groups the group, that the others' lags or patterns are measured against",
+        str,
+        metavar="WHO",
     )
     warp: str = option(
         "none",

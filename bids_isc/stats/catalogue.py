@@ -132,6 +132,10 @@ TESTS = {
         "phase": TestEntry("phase-randomisation test of sliding windows", _COURSE_Z, True, **_OF_EDGES),
     },
     "isfc-rating": {"phase": TestEntry("phase-randomisation test of a rating", "Pearson's r", True, **_OF_EDGES)},
+    "synchrony-rating": {"phase": TestEntry("phase-randomisation test of a rating", "Pearson's r", True, **_OF_EDGES)},
+    "reference-covariate": {
+        "permutation": TestEntry("permutation test", "Pearson's r", True, ("loo",), _BOTH, fewest=4)
+    },
 }
 """The suites of tests: those of each design, for ISC or for another kind of measure. The first is the default."""
 
@@ -154,6 +158,8 @@ SUBJECTS = {
     "isfc-stimuli": "ISFC in groups with different stimuli",
     "isfc-windows": "sliding windows",
     "isfc-rating": "a rating over time",
+    "synchrony-rating": "phase synchrony against a rating",
+    "reference-covariate": "likeness to a reference against a covariate",
 }
 
 CORRECTIONS = {

@@ -166,6 +166,13 @@ class Covariate(Design):
 
 
 @dataclass(frozen=True, eq=False)
+class ReferenceCovariate(Covariate):
+    """Is a score of the first sample's participants related to how much each resembles the second sample?"""
+
+    name = "reference-covariate"
+
+
+@dataclass(frozen=True, eq=False)
 class ModelTerm(Design):
     """Does one term of a model explain the pairs' values, beyond its other terms? Each sample is one condition.
 

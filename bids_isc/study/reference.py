@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from bids_isc.errors import BadUsage, suggestion
+from bids_isc.errors import BadUsage, listing, suggestion
 from bids_isc.inputs.participants import label_key
 from bids_isc.settings import Settings
+from bids_isc.study.opening import StoredReader
 from bids_isc.study.study import Study
 from bids_isc.timeline.conditions import Condition, Sample
 
@@ -18,7 +19,7 @@ def reference_samples(study: Study, settings: Settings, condition: Condition) ->
     known = {label_key(name): name for name in names if name}
     if label_key(wanted) not in known or len(known) < 2:
         kind = f"group of '{settings.groups}' beside another" if settings.groups else "participant"
-        advice = suggestion(wanted, sorted(known.values()))
+        advice = _own_task(study, wanted, condition) or suggestion(wanted, sorted(known.values()))
         raise BadUsage(f"--reference: '{wanted}' is no {kind} in {condition.name}. {advice}")
     reference_name = known.pop(label_key(wanted))
     keys = {subject: label_key(name) for subject, name in zip(subjects, names, strict=True) if name}
@@ -26,3 +27,16 @@ def reference_samples(study: Study, settings: Settings, condition: Condition) ->
     rest = tuple(subject for subject in keys if subject not in reference)
     rest_name = next(iter(known.values())) if len(known) == 1 else "the others"
     return Sample(rest_name, condition, rest), Sample(reference_name, condition, reference)
+
+
+def _own_task(study: Study, subject: str, condition: Condition) -> str:
+    """Say what to pass if a participant is the only one with some task, as a speaker is."""
+    if not isinstance(study.reader, StoredReader):
+        return ""
+    participants: dict[str, set[str]] = {}
+    for stored in study.reader.stored()[1].runs:
+        participants.setdefault(stored.run.entities["task"], set()).add(stored.run.subject)
+    tasks = [task for task, subjects in participants.items() if subjects == {subject}]
+    if not tasks:
+        return ""
+    return f"They alone have {listing(tasks)}. In place of --reference, pass --contrast {condition.name} {tasks[0]}."

@@ -174,7 +174,8 @@ def build_condition(
     left_out = {subject: reason for subject, reason in exclusions.items() if subject not in remaining}
     incomplete: list[str] = []
     while True:
-        _check_enough(name, remaining, left_out)
+        if not (remaining and catalog.settings.correlates_conditions):
+            _check_enough(name, remaining, left_out)
         items = [item for item in found if item.subject in remaining]
         if left_out:
             items = [item for of_task in by_task(items).values() for item in name_whole_runs(of_task)]
@@ -272,10 +273,11 @@ def _of_most(
 def _check_enough(name: str, participants: Sequence[str] | set[str], left_out: dict[str, str]) -> None:
     if len(participants) < 2:
         others = "".join(f" Left out: {reason}." for reason in list(left_out.values())[:5])
+        as_reference = f" To correlate others with a lone speaker, pass --analysis lag --contrast LISTENERS {name}."
         raise TooFewParticipants(
             f"ISC needs at least two participants, and {name} has "
             f"{'only ' + listing(participants) if participants else 'none'}. "
-            f"Select or process more.{others}"
+            f"Select or process more.{others}{as_reference if participants and not left_out else ''}"
         )
 
 

@@ -79,7 +79,13 @@ class Pairing:
 
 
 def _different(first: Sample, second: Sample) -> np.ndarray:
-    return np.not_equal.outer(first.participants, second.participants)
+    different = np.not_equal.outer(first.participants, second.participants)
+    if not different.any():
+        raise BadData(
+            f"{first.name} and {second.name} have only {listing(first.participants)}, and each participant is "
+            "correlated with the others. Select or process more."
+        )
+    return different
 
 
 def _stimuli(condition: Condition) -> list[list[Span]]:

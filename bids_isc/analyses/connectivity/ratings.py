@@ -29,16 +29,26 @@ from bids_isc.settings import Settings
 from bids_isc.study.study import Study
 from bids_isc.timeline.conditions import Condition
 
-_FEWEST_WINDOWS = 10
+_FEWEST_VALUES = 10
 _WELL_COVERED = 0.9
 _MOST_SHOWN = 20
 _MOST_IN_HEADLINE = 3
 
 
 def check(study: Study, settings: Settings) -> None:
-    """Refuse a table that does not say which stimulus it rates, or that covers too little of it."""
+    """Refuse a table that does not say which stimulus it rates, or that covers too few of its windows."""
     path = settings.rating
     assert path is not None
+    table = checked_table(study, path)
+    for condition in study.conditions:
+        if _rates(table, condition):
+            means = Timing(settings, condition).windows.means(scores_at(table, condition))
+            for name, values in zip(table.names, means.T, strict=True):
+                check_varies(path, name, values, "windows", condition)
+
+
+def checked_table(study: Study, path: Path) -> Ratings:
+    """Read the table, and refuse it unless it says which of the study's conditions and segments it rates."""
     table = read_ratings(path)
     names = [condition.name for condition in study.conditions]
     if table.conditions is None and len(names) > 1:
@@ -50,16 +60,39 @@ def check(study: Study, settings: Settings) -> None:
         raise BadData(f"{path}: its column 'condition' names none of {listing(names)}. Check the spelling.")
     for condition in rated:
         _check_segments(path, table, condition)
-        for name, means in zip(
-            table.names, Timing(settings, condition).windows.means(_scores(table, condition)).T, strict=True
-        ):
-            known = means[~np.isnan(means)]
-            if len(known) < _FEWEST_WINDOWS or np.ptp(known) <= 1e-9 * abs(known).max():
-                raise BadData(
-                    f"{path}: '{name}' must vary over at least {_FEWEST_WINDOWS} windows of {condition.name}, and has "
-                    f"{len(np.unique(known.round(9)))} value(s) in {len(known)}. Its onsets should be seconds of the "
-                    f"stimulus, which is analysed from {condition.times.min():.0f} to {condition.times.max():.0f} s."
-                )
+    return table
+
+
+def check_varies(path: Path, name: str, values: np.ndarray, units: str, condition: Condition) -> None:
+    """Refuse a score that is constant, or known in too few of a condition's windows or other `units`."""
+    known = values[~np.isnan(values)]
+    if len(known) < _FEWEST_VALUES or np.ptp(known) <= 1e-9 * abs(known).max():
+        raise BadData(
+            f"{path}: '{name}' must vary over at least {_FEWEST_VALUES} {units} of {condition.name}, and has "
+            f"{len(np.unique(known.round(9)))} value(s) in {len(known)}. Its onsets should be seconds of the "
+            f"stimulus, which is analysed from {condition.times.min():.0f} to {condition.times.max():.0f} s."
+        )
+
+
+def gaps(file_name: str, name: str, values: np.ndarray, units: str) -> list[Caution]:
+    """Warn if a score is unknown in many of the windows or other `units`."""
+    n_known = np.isfinite(values).sum()
+    if n_known >= _WELL_COVERED * len(values):
+        return []
+    message = (
+        f"{file_name} gives {name} in only {n_known} of the {len(values)} {units}. Its correlations rest on those."
+    )
+    return [Caution(Code.LEFT_OUT, message)]
+
+
+def not_rated(path: Path, condition: Condition) -> Caution:
+    """Give the warning for a condition that the table has no row for."""
+    return Caution(Code.LEFT_OUT, f"{path.name} has no row for {condition.name}, so it was not related to it.")
+
+
+def n_raters(table: Ratings, condition: Condition) -> int:
+    """Count those who rated a condition."""
+    return 1 if table.raters is None else len(np.unique(table.raters[table.rows_of(condition.name)]))
 
 
 def _check_segments(path: Path, table: Ratings, condition: Condition) -> None:
@@ -93,7 +126,7 @@ def _clock_restarts(condition: Condition) -> bool:
     )
 
 
-def _scores(table: Ratings, condition: Condition) -> np.ndarray:
+def scores_at(table: Ratings, condition: Condition) -> np.ndarray:
     """Give the scores (time, scores) at the condition's time points."""
     return np.vstack(
         [
@@ -131,8 +164,7 @@ def relate(parent: Job, timing: Timing, courses: TimeCourses, writer: Derivative
     table = read_ratings(path)
     condition = timing.condition
     if not _rates(table, condition):
-        message = f"{path.name} has no row for {condition.name}, so it was not related to it."
-        return Findings(cautions=[Caution(Code.LEFT_OUT, message)])
+        return Findings(cautions=[not_rated(path, condition)])
     hypothesis = parent.hypothesis
     details = hypothesis.details | parent.details | {"Rating": path.name}
     hypothesis = replace(hypothesis, options=replace(hypothesis.options, test=None), details=details, cautions=())
@@ -154,7 +186,7 @@ class _Job(Job):
 
     @cached_property
     def _scores(self) -> np.ndarray:
-        return _scores(self.table, self.timing.condition)
+        return scores_at(self.table, self.timing.condition)
 
     @cached_property
     def units(self) -> Units:
@@ -178,11 +210,10 @@ class _Job(Job):
 
     def methods(self) -> list[parts.Method]:
         table = self.table
-        rows = table.rows_of(self.timing.condition.name)
         values = {
             "scores": table.names,
             "draws": self.plan.test.description.n_draws if self.hypothesis.options.tested else 0,
-            "raters": 1 if table.raters is None else len(np.unique(table.raters[rows])),
+            "raters": n_raters(table, self.timing.condition),
         }
         return [parts.Method("rating", values)]
 
@@ -193,13 +224,7 @@ class _Job(Job):
         outcome.writer.write_table("timeseries", columns | by_score, "The mean of each score in each window.")
         cautions = []
         for name, values in means.items():
-            n_known = np.isfinite(values).sum()
-            if n_known < _WELL_COVERED * len(values):
-                message = (
-                    f"{self.hypothesis.details['Rating']} gives {name} in only {n_known} of the {len(values)} windows. "
-                    "Its correlations rest on those."
-                )
-                cautions.append(Caution(Code.LEFT_OUT, message))
+            cautions += gaps(self.hypothesis.details["Rating"], name, values, "windows")
         lead = f"Each time course is related to {listing(means)}, averaged in the same windows."
         return Extras(
             self._figures(outcome, means, executor), cautions=cautions, lead=lead, headline=self._main_result(outcome)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from bids_isc.analyses.patterns.point_sets import PatternJob, point_sets
+from bids_isc.analyses.patterns.reference import like_reference, score_jobs
 from bids_isc.analyses.shared.hypotheses import hypotheses, two_sets
 from bids_isc.analyses.shared.job import Extras, columns_at, strongest, write_rows
 from bids_isc.analyses.shared.steps import MemoryNeed, Step
@@ -17,6 +18,7 @@ from bids_isc.cautions import Caution, Code
 from bids_isc.engine.measure import PARTICIPANTS
 from bids_isc.engine.patterns import PatternChunk, PatternMeasure, PatternValues
 from bids_isc.engine.run import map_units
+from bids_isc.errors import BadUsage
 from bids_isc.execution.executor import Executor
 from bids_isc.execution.resources import FLOAT_BYTES
 from bids_isc.measures import patterns as maths
@@ -118,13 +120,19 @@ def plan(study: Study, settings: Settings) -> list[Step]:
             hypothesis = replace(
                 hypothesis, details=hypothesis.details | details, cautions=hypothesis.cautions + cautions
             )
-            steps.append(_Job(study, settings, hypothesis, SpatialISC(events, pairing), sets))
+            job = _Job(study, settings, hypothesis, SpatialISC(events, pairing), sets)
+            steps += [job, *score_jobs(job)] if settings.reference else [job]
     return steps
 
 
 def _hypotheses(
     study: Study, settings: Settings, conditions: Sequence[Condition]
 ) -> Iterator[tuple[Hypothesis, Pairing | None]]:
+    if settings.reference:
+        yield like_reference(study, settings, conditions[0])
+        return
+    if settings.contrast and (settings.groups or settings.covariates) and settings.analysis == ("spatial",):
+        raise BadUsage("--analysis spatial: --contrast correlates two conditions. Drop --groups and --covariates.")
     if not settings.contrast:
         for hypothesis in hypotheses(study, settings, "spatial", conditions):
             yield hypothesis, None
@@ -164,9 +172,16 @@ class _Job(PatternJob):
         writing = MemoryNeed("Writing spatial ISC", series_bytes(self.mapped_at, len(self._clock.times)))
         return [replace(need, task_bytes=need.task_bytes + self._matrix_bytes), writing]
 
+    @property
+    def participants_text(self) -> str:
+        if self.settings.reference:
+            return "This participant's spatial ISC with the mean of the reference."
+        return super().participants_text
+
     def methods(self) -> list[parts.Method]:
         values = self.method_values() | {
             "between": [sample.name for sample in self.hypothesis.samples] if self.measure.pairing else [],
+            "reference": len(self.hypothesis.details.get("Reference", ())),
             "events": len(self.measure.events),
             "delay": self.settings.response_delay,
         }

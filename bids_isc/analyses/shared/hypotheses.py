@@ -71,7 +71,7 @@ def hypotheses(
                 planned += _about_groups(study, settings, condition, against_zero, designs)
         if settings.covariates and "covariate" in designs:
             with problems.collect():
-                planned += _about_covariates(study, settings, condition)
+                planned += about_covariates(study, settings, condition)
     if settings.contrast and "conditions" in designs:
         with problems.collect():
             planned.append(_contrast(study, settings, *conditions))
@@ -338,7 +338,8 @@ def _with_all_scores(sample: Sample, table: np.ndarray) -> Sample:
     return sample._replace(participants=tuple(subject for subject, row in rows if np.isfinite(row).all()))
 
 
-def _about_covariates(study: Study, settings: Settings, condition: Condition) -> Iterator[Hypothesis]:
+def about_covariates(study: Study, settings: Settings, condition: Condition) -> Iterator[Hypothesis]:
+    """Ask whether a measure in a condition is related to each of --covariates."""
     columns = list(dict.fromkeys(settings.covariates))
     group_of = {}
     if settings.groups:

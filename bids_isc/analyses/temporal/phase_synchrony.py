@@ -13,6 +13,7 @@ from bids_isc.analyses.shared.hypotheses import hypotheses
 from bids_isc.analyses.shared.job import Extras, Job, columns_at, strongest, write_rows
 from bids_isc.analyses.shared.steps import MemoryNeed, Step
 from bids_isc.analyses.temporal.frequencies import bands_of, in_band, words
+from bids_isc.analyses.temporal.rated_synchrony import rating_steps
 from bids_isc.cautions import Caution, Code
 from bids_isc.engine.measure import Measure, Measured, surrogate_test
 from bids_isc.engine.run import Plan, run_test
@@ -136,7 +137,7 @@ def plan(study: Study, settings: Settings) -> list[Step]:
                 message = f"{words(band)} is wider than an octave, so its phase is hard to interpret."
                 asked = replace(asked, cautions=(*asked.cautions, Caution(Code.INTERPRETATION, message)))
             steps.append(_Job(study, settings, asked, PhaseSynchrony(condition.clock, band)))
-    return steps
+    return [*steps, *rating_steps(study, settings, _EDGES)]
 
 
 @dataclass(frozen=True, eq=False)

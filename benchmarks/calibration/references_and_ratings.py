@@ -1,0 +1,161 @@
+"""The calibration of the tests against a small reference, of that likeness against a score, and against a rating."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from bids_isc.analyses.patterns.spatial import SpatialISC
+from bids_isc.analyses.temporal.lag import LaggedISC
+from bids_isc.engine.scores import RatedSynchrony, ScoredLikeness
+from bids_isc.measures.clock import Clock
+from bids_isc.measures.series import standardize
+from bids_isc.stats import calibration
+from bids_isc.stats.designs import OneSample, ReferenceCovariate, TwoSets
+from bids_isc.stats.results import Inference
+from bids_isc.timeline.pairing import Pairing
+from calibration import patterns_and_lags
+from calibration.patterns_and_lags import MAX_LAG, N_DRAWS, SLOW, regions
+from calibration.running import infer
+from calibration.simulation import N_LOCATIONS, Row, Setting, Suite, gains, noise, response
+
+
+def _pairing(clock: Clock, first: np.ndarray, reference: np.ndarray) -> Pairing:
+    return Pairing(clock, np.ones((len(first), len(reference)), bool))
+
+
+def _against_reference(sample: patterns_and_lags.Sample, seed: int, variant: str, size: int) -> Inference:
+    reference = sample.second[:size]
+    pairing = _pairing(sample.clock, sample.first, reference)
+    design = TwoSets((len(sample.first), size), sample.clock.segments)
+    measure = LaggedISC(sample.clock, MAX_LAG, pairing) if variant == "lag" else SpatialISC(pairing=pairing)
+    units = None if variant == "lag" else regions()
+    return infer(measure, design, sample.first, reference, units=units, n_draws=N_DRAWS, random_seed=seed)
+
+
+@dataclass(frozen=True)
+class Students(Setting):
+    """Students and experts who share a response. `sizes` are their numbers.
+
+    Attributes
+    ----------
+    skewed : bool
+        Whether the scores are log-normal, and not normal.
+    censoring_by_score : float
+        The share of time points that is censored at the highest score. It falls to none at the lowest.
+    """
+
+    sizes: tuple[int, ...] = (16, 4)
+    segments: tuple[int, ...] = (100,)
+    skewed: bool = False
+    censoring_by_score: float = 0
+
+
+def _students(setting: Students, generator: np.random.Generator, effect: bool) -> tuple[np.ndarray, ...]:
+    """Give the students' chunk, the experts' and the scores. The effect is a gain that rises with the score."""
+    n_students = setting.sizes[0]
+    n = sum(setting.sizes)
+    scores = generator.standard_normal(n_students)
+    gain = gains(setting, generator, n)
+    gain[:n_students] *= np.exp(0.12 * effect * scores)[:, np.newaxis, np.newaxis]
+    data = noise(setting, generator, n) + gain * response(setting, generator)
+    shares = np.full(n, setting.own_censoring, float)
+    shares[:n_students] += setting.censoring_by_score * scores.argsort().argsort() / (n_students - 1)
+    chunk = standardize(data, generator.random(data.shape[:2]) < shares[:, np.newaxis])
+    chunk *= generator.random((n, 1, N_LOCATIONS)) >= setting.missing
+    return chunk[:n_students], chunk[n_students:], np.exp(scores) if setting.skewed else scores
+
+
+def _against_score(sample: tuple[np.ndarray, ...], seed: int) -> Inference:
+    students, experts, scores = sample
+    n_times = students.shape[1]
+    likeness = SpatialISC(pairing=_pairing(Clock.regular((n_times,), 1.5), students, experts))
+    design = ReferenceCovariate((len(students), len(experts)), (n_times, n_times), scores[:, np.newaxis])
+    measure = ScoredLikeness(likeness)
+    return infer(measure, design, students, experts, units=regions(), n_draws=N_DRAWS, random_seed=seed)
+
+
+@dataclass(frozen=True)
+class Rated(Setting):
+    """Participants who share a response, and a rating.
+
+    Attributes
+    ----------
+    rating_autocorrelation : float
+    in_steps : bool
+        Whether the rating has only two values.
+    """
+
+    rating_autocorrelation: float = 0.9
+    in_steps: bool = False
+
+
+def _rated(setting: Rated, generator: np.random.Generator, effect: bool) -> tuple[patterns_and_lags.Sample, np.ndarray]:
+    """Give a sample and a rating. The effect is a response that is stronger where the rating is high."""
+    of_rating = replace(setting, autocorrelation=(setting.rating_autocorrelation,) * 2, smoothness=0)
+    rating = response(of_rating, generator)[:, 0].astype(float)
+    strength = np.exp(0.5 * effect * rating)[:, np.newaxis]
+    signal = gains(setting, generator, setting.sizes[0]) * response(setting, generator) * strength
+    sample = patterns_and_lags.with_noise(setting, generator, [signal.astype(np.float32)])
+    firsts = np.cumsum([0, *setting.segments[:-1]]).repeat(sample.clock.segments)
+    rating = rating[firsts + np.rint(sample.clock.times / sample.clock.tr).astype(int)]
+    return sample, (rating > np.median(rating)).astype(float) if setting.in_steps else rating
+
+
+def _against_rating(rated: tuple[patterns_and_lags.Sample, np.ndarray], seed: int) -> Inference:
+    sample, rating = rated
+    design = OneSample((len(sample.first),), sample.clock.without_gaps().segments)
+    return infer(RatedSynchrony(sample.clock, SLOW, rating), design, sample.first, n_draws=N_DRAWS, random_seed=seed)
+
+
+def _few_participants(setting: Setting) -> set[str]:
+    return calibration.circumstances(setting.sizes[:1])
+
+
+SUITES = (
+    Suite(
+        "small-reference",
+        "A lone speaker, or four experts, as the reference",
+        patterns_and_lags.two_sets,
+        _few_participants,
+        patterns_and_lags.SETTINGS,
+        (
+            Row("phase", "lag, one speaker", partial(_against_reference, variant="lag", size=1), 120),
+            Row("phase", "spatial, four experts", partial(_against_reference, variant="spatial", size=4), 300),
+        ),
+    ),
+    Suite(
+        "reference-covariate",
+        "Likeness to a reference against a score",
+        _students,
+        _few_participants,
+        (
+            Students("baseline"),
+            Students("6 students and one expert", sizes=(6, 1), effort=0.5),
+            Students("no shared response", gain=0, effort=0.5),
+            Students("strong autocorrelation", autocorrelation=(0.9, 0.9), effort=0.5),
+            Students("skewed scores", skewed=True, effort=0.5),
+            Students("censoring that rises with the score, to 30%", censoring_by_score=0.3, effort=0.5),
+            Students("missing voxels", missing=0.3, effort=0.5),
+        ),
+        (Row("permutation", "loo", _against_score, 600),),
+    ),
+    Suite(
+        "synchrony-rating",
+        "Phase synchrony against a rating",
+        _rated,
+        _few_participants,
+        (
+            Rated("a rating with autocorrelation 0.9"),
+            Rated("a rating with autocorrelation 0.5", rating_autocorrelation=0.5, effort=0.5),
+            Rated("a rating with autocorrelation 0.99", rating_autocorrelation=0.99, effort=0.5),
+            Rated("a rating of two values", in_steps=True, effort=0.5),
+            Rated("5 participants", sizes=(5, 5), effort=0.5),
+            Rated("no shared response", gain=0, effort=0.5),
+            Rated("4 segments of 50 volumes", segments=(50,) * 4, effort=0.5),
+            Rated("own censoring", own_censoring=0.2, effort=0.5),
+            Rated("shared censoring", shared_censoring=0.25, effort=0.5),
+        ),
+        (Row("phase", "loo", _against_rating, 300),),
+    ),
+)
