@@ -18,7 +18,7 @@ from bids_isc.stats.base import Test
 from bids_isc.stats.builder import Builder, TestOptions
 from bids_isc.stats.designs import Design, InTime, ReferenceCovariate
 from bids_isc.stats.results import Effect
-from bids_isc.stats.subjectwise.covariates import correlations
+from bids_isc.stats.subjectwise.covariates import score_correlations
 from bids_isc.stats.subjectwise.permutation import centred, permute
 from bids_isc.stats.surrogates.draws import Phases
 
@@ -119,9 +119,9 @@ def _in_batches(values: np.ndarray, cost: int) -> Iterator[list[np.ndarray]]:
 
 
 def _observed(values: np.ndarray, *, scores: np.ndarray) -> Effect:
-    return Effect.alone(correlations(values, scores[np.newaxis])[0])
+    return Effect.alone(score_correlations(values, scores[np.newaxis])[0])
 
 
 def _drawn(values: np.ndarray, *, draws: np.ndarray, centre: bool) -> np.ndarray:
-    table = correlations(values, draws)
+    table = score_correlations(values, draws)
     return centred(table) if centre else table

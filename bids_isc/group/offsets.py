@@ -8,7 +8,7 @@ from pathlib import Path
 from bids_isc.cautions import Caution, Code
 from bids_isc.inputs.offsets import FITTED
 from bids_isc.outputs.names import file_name
-from bids_isc.qc.offsets import offset_columns
+from bids_isc.qc.offsets import OFFSET_COLUMN, offset_columns
 from bids_isc.report import parts
 from bids_isc.results.findings import Findings
 from bids_isc.results.writer import DerivativeWriter
@@ -58,7 +58,7 @@ def describe(study: Study, settings: Settings, writer: DerivativeWriter) -> Find
     columns = offset_columns(study, runs, {})
     writer = replace(writer, entities=study.space.entities, sources=writer.of(*study.conditions).sources)
     text = "The runs that --offsets shifted: the seconds by which each was late, rounded to whole volumes."
-    writer.write_table("offsets", columns, text, desc=_DESC)
+    writer.describing(OFFSET_COLUMN).write_table("offsets", columns, text, desc=_DESC)
     table = parts.Table(
         title="Offsets",
         caption="A positive offset is a late response, which was moved earlier. Time points that a shift left without "

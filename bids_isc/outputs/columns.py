@@ -9,6 +9,12 @@ _VOXEL_INDEX = "The voxel's index along the {} axis of the image, from 0."
 
 _IN_ANY_TABLE = {
     "participant_id": "The participant.",
+    "session": "The run's session.",
+    "task": "The run's task.",
+    "acquisition": "The run's acq label.",
+    "direction": "The run's dir label.",
+    "run": "The run's number.",
+    "origin": "'fitted' if the offset was fitted to the data, which the report and the methods text then say.",
     "index": "The region's number in the atlas.",
     "name": "The region's name.",
     "other_name": "The region at the edge's other end.",

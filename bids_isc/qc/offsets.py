@@ -16,10 +16,7 @@ from bids_isc.study.study import Study
 from bids_isc.timeline.conditions import Condition
 from bids_isc.timeline.stored_runs import StoredRun
 
-_COLUMNS = {
-    "offset": "Seconds by which the run's response is late. It includes any offset that was already applied.",
-    ORIGIN: f"'{FITTED}' if the offset was fitted to the data, which the report and the methods text then say.",
-}
+OFFSET_COLUMN = {"offset": "Seconds by which the run's response is late in the participant level's series."}
 
 
 def run_lags(condition: Condition, chunk: np.ndarray, max_lag: int) -> dict[str, int]:
@@ -65,7 +62,7 @@ def write_suggestions(study: Study, lags: Mapping[str, int], writer: DerivativeW
     """Write the table for --offsets. It repeats the offsets in use, so that it can take their table's place."""
     _, catalog = study.reader.stored()
     shifted = [stored for stored in catalog.runs if stored.run.name in lags or stored.shift]
-    writer = replace(writer.of(*study.conditions), entities=_entities(study)).describing(_COLUMNS)
+    writer = replace(writer.of(*study.conditions), entities=_entities(study)).describing(OFFSET_COLUMN)
     text = "The runs that are out of step with the others, ready for --offsets."
     writer.write_table("offsets", offset_columns(study, shifted, lags), text)
 

@@ -39,19 +39,24 @@ class _ArrayReader(Reader):
             condition.participants, chunk.shape[1], store, rows, present.sum(axis=0), present.mean(axis=1)
         )
 
-    def _column(self, column: str) -> Sequence[Any]:
+    def _column(self, condition: Condition, column: str) -> Sequence[Any]:
         if column not in self.table:
             raise BadUsage(f"The participants have no column '{column}'. {suggestion(column, list(self.table))}")
-        return self.table[column]
+        by_subject = dict(zip(_subjects(len(self.table[column])), self.table[column], strict=True))
+        return [by_subject[subject] for subject in condition.participants]
 
     def labels(self, condition: Condition, column: str) -> list[str | None]:
-        return [None if value is None else str(value) for value in self._column(column)]
+        return [None if value is None else str(value) for value in self._column(condition, column)]
 
     def scores(self, condition: Condition, column: str) -> np.ndarray:
-        values = self._column(column)
+        values = self._column(condition, column)
         if any(isinstance(value, str) for value in values):
             raise BadData(f"The column '{column}' holds words, and numbers are needed.")
         return np.array(values, dtype=float)
+
+
+def _subjects(count: int) -> tuple[str, ...]:
+    return tuple(f"sub-{number:02d}" for number in range(1, count + 1))
 
 
 def study_from_arrays(
@@ -89,7 +94,7 @@ def study_from_arrays(
     conditions = []
     for name, series in data.items():
         n_participants, n_times, _ = series.shape
-        participants = tuple(f"sub-{number:02d}" for number in range(1, n_participants + 1))
+        participants = _subjects(n_participants)
         condition = Condition(
             name=name,
             entities={"task": name},

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from collections import Counter
 from pathlib import Path
 
 import nibabel as nib
@@ -50,7 +51,7 @@ def test_listeners_follow_a_lone_speaker(toy, follow):
     listeners = [f"sub-0{number}_task-MerlinAudio" for number in range(1, 5)]
     for name in listeners:
         toy.add(name, story[:150])
-    toy.add("sub-37_task-MerlinFreerecall", story[2:])
+    toy.add("sub-37_task-MerlinFreerecall", story[2:], noise=0.2)
     follow("ds001110")
 
     assert (toy.map("lag", "lag", "speaker")[:2] == 4).all()
@@ -95,7 +96,7 @@ def test_students_who_resemble_the_experts_score_higher(toy, follow):
 
 def test_synchrony_rises_with_the_rating(toy, follow, tmp_path):
     sadness = np.convolve(toy.rng.normal(size=330), np.hanning(31), "valid")
-    response = 2 * (sadness > 0) * toy.rng.normal(size=300)
+    response = 0.7 * (sadness > np.median(sadness)) * np.sin(2 * np.pi * 0.055 * 2 * np.arange(300))
     names = [f"sub-0{number}_task-music" for number in range(1, 9)]
     for name in names:
         toy.add(name, response)
@@ -151,7 +152,9 @@ def test_scenes_of_a_film_in_two_parts_return_in_recall(toy, follow, tmp_path):
     assert abs(table["r"][1]) < 0.1
     assert (table["p"] <= 0.01).tolist() == [True, False]
     by_scene = read_tsv(toy.result("*_stat-r_desc-spatial_timeseries.tsv", "recall"))
-    assert by_scene["event"].tolist() == [f"scene {number}" for number in range(16)]
+    recalled = Counter(scene for who, *_, scene in rows if who)
+    scenes = [f"scene {number}" for number in range(16)]
+    assert by_scene["event"].tolist() == [scene for scene in scenes if recalled[scene] > 1]
 
 
 def test_listeners_out_of_step_are_shifted(toy, follow):

@@ -78,7 +78,8 @@ class _Job(Job):
     def extras(self, outcome: Outcome, executor: Executor) -> Extras:
         clock = self.measure.clock
         rating = self.measure.rating
-        outcome.writer.write_table("timeseries", time_axis(clock) | {"score": rating}, "The score at each time point.")
+        writer = outcome.writer.describing({"score": "The rating, averaged over raters; n/a where there is none."})
+        writer.write_table("timeseries", time_axis(clock) | {"score": rating}, "The rating at each time point.")
         lead = "The rating is not moved for the delay of the response."
         if np.isnan(outcome.effect).all():
             return Extras(lead=lead)

@@ -22,7 +22,7 @@ _ROUNDING = 1e-5  # of a sum of squares in float32
 def loo_correlations(pairs: Pairs, *, scores: np.ndarray, centre: bool = False) -> np.ndarray:
     """Pearson's correlation of leave-one-out z with each row of `scores`: (rows, locations)."""
     z = fisher_z(pairs.estimate("loo", "mean").values)
-    table = _correlations(z, scores)
+    table = score_correlations(z, scores)
     return centred(table) if centre else table
 
 
@@ -82,7 +82,7 @@ def observed(pairs: Pairs, *, correlations: partial) -> Effect:
     return Effect.alone(correlations(pairs, scores=correlations.keywords["scores"][:1], centre=False)[0])
 
 
-def _correlations(values: np.ndarray, draws: np.ndarray) -> np.ndarray:
+def score_correlations(values: np.ndarray, draws: np.ndarray) -> np.ndarray:
     """Correlate each draw's predictor (items,) with `values` (items, locations), over the items that are not NaN."""
     n, mean, squares = jackknife.moments(values)
     valid, deviations = ~np.isnan(values), np.nan_to_num(values - mean)
