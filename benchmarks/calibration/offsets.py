@@ -31,9 +31,10 @@ class Sample(NamedTuple):
     chunk: np.ndarray
     segments: tuple[int, ...]
     n_responsive: int = 0
+    max_lag: int = MAX_LAG
 
 
-def with_suggested_offsets(chunk: np.ndarray, segments: tuple[int, ...]) -> np.ndarray:
+def with_suggested_offsets(chunk: np.ndarray, segments: tuple[int, ...], max_lag: int) -> np.ndarray:
     """Fit each run's lag as the alignment check does, and take it out as --offsets does."""
     reliable = np.argsort(-group_isc(chunk))[: n_reliable(chunk.shape[2])]
     times = np.arange(chunk.shape[1])
@@ -42,7 +43,7 @@ def with_suggested_offsets(chunk: np.ndarray, segments: tuple[int, ...]) -> np.n
         for row in range(len(chunk))
         for part in segment_slices(segments)
     ]
-    lags = fit_lags(np.ascontiguousarray(chunk[..., reliable]), runs, segments, MAX_LAG)
+    lags = fit_lags(np.ascontiguousarray(chunk[..., reliable]), runs, segments, max_lag)
     shifted = chunk.copy()
     for run, lag in zip(runs, lags, strict=True):
         shifted[run.row, run.points] = moved(chunk[run.row], lag, segments)[run.points]
@@ -69,7 +70,8 @@ def as_they_are(sample: Sample, seed: int) -> Inference:
 
 def shifted(sample: Sample, seed: int) -> Inference:
     """Do the same after applying the suggested offsets."""
-    return as_they_are(sample._replace(chunk=with_suggested_offsets(sample.chunk, sample.segments)), seed)
+    chunk = with_suggested_offsets(sample.chunk, sample.segments, sample.max_lag)
+    return as_they_are(sample._replace(chunk=chunk), seed)
 
 
 SUITES = (

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_isc.measures.censoring import restandardize
-from bids_isc.measures.screening import lag_profile_against
+from bids_isc.measures.screening import LagProfiles, lag_profile_against
 from bids_isc.measures.series import segment_slices
 
 _SURE_PEAK = 5.0
@@ -41,11 +41,10 @@ def fit_lags(chunk: np.ndarray, runs: Sequence[RunPoints], segments: Sequence[in
     participant_lags, aligned = _align(chunk, participants, segments, max_lag)
     rows = np.array([run.row for run in runs], int)
     lags = participant_lags[rows]
-    among_several = np.flatnonzero(np.bincount(rows)[rows] > 1)
-    moved_runs = [
-        RunPoints(runs[index].row, moved(runs[index].points, lags[index], segments)) for index in among_several
-    ]
-    lags[among_several] += _align(aligned, moved_runs, segments, max_lag)[0]
+    n_runs = np.bincount(rows)
+    moved_runs = [RunPoints(run.row, moved(run.points, lag, segments)) for run, lag in zip(runs, lags, strict=True)]
+    among_several = [index for index, run in enumerate(moved_runs) if n_runs[run.row] > 1 and run.points.any()]
+    lags[among_several] += _align(aligned, [moved_runs[index] for index in among_several], segments, max_lag)[0]
     return lags
 
 
@@ -69,15 +68,17 @@ def _align(
     aligned = chunk.copy()
     total = chunk.sum(axis=0)
     lags = np.zeros(len(runs), int)
-    gains = np.array([_best_lag(chunk, run, total - chunk[run.row], segments, max_lag)[1] for run in runs])
-    if not gains.any():
+    profiles = [_profile(chunk, run, total - chunk[run.row], segments, max_lag) for run in runs]
+    if not any(profile.shifted[0] for profile in profiles):
         return lags, aligned
+    chance = _usual_chance(runs, profiles)
+    gains = np.array([profile.peak_r[0] - profile.at_zero[0] for profile in profiles])
     for _ in range(_MOST_ROUNDS):
         before = lags.copy()
         for index in np.argsort(-gains, kind="stable"):
             row = runs[index].row
             others = total - aligned[row]
-            lags[index] = _best_lag(chunk, runs[index], others, segments, max_lag)[0]
+            lags[index] = _sure_lag(_profile(chunk, runs[index], others, segments, max_lag), chance[index])
             if lags[index] != before[index]:
                 aligned[row] = chunk[row]
                 for run, lag in zip(runs, lags, strict=True):
@@ -90,18 +91,27 @@ def _align(
     return lags, aligned
 
 
-def _best_lag(
+def _profile(
     chunk: np.ndarray, run: RunPoints, others: np.ndarray, segments: Sequence[int], max_lag: int
-) -> tuple[int, float]:
-    """Give a run's lag against the sum of the others' series, and the correlation that it gains by it."""
+) -> LagProfiles:
+    """Correlate a run at each lag with the sum of the others' series, in the segments that it has a part of."""
     in_use = np.array([run.points[segment].any() for segment in segment_slices(segments)])
     lengths = np.compress(in_use, segments).tolist()
-    if not lengths:
-        return 0, 0.0
     times = np.repeat(in_use, segments)
     series = restandardize((chunk[run.row] * run.points[:, np.newaxis])[np.newaxis, times])[0]
     max_lag = min(max_lag, max(lengths) // _SEGMENT_LENGTHS_PER_LAG)
-    profile = lag_profile_against(series, others[times], lengths, max_lag)
-    if not profile.shifted[0] or profile.peak_size[0] < _SURE_PEAK:
-        return 0, 0.0
-    return int(profile.peak_lag[0]), float(profile.peak_r[0] - profile.at_zero[0])
+    return lag_profile_against(series, others[times], lengths, max_lag)
+
+
+def _usual_chance(runs: Sequence[RunPoints], profiles: Sequence[LagProfiles]) -> np.ndarray:
+    """Give the spread of chance that is usual for a run of each one's length. A short run's own estimate is rough."""
+    roots = np.sqrt([np.count_nonzero(run.points) for run in runs])
+    return np.median(roots * [profile.chance[0] for profile in profiles]) / roots
+
+
+def _sure_lag(profile: LagProfiles, usual_chance: float) -> int:
+    """Give the lag of a run's peak if it is surely not 0, and otherwise 0."""
+    if not profile.shifted[0]:
+        return 0
+    peak_size = profile.peak_size[0] * profile.chance[0] / max(profile.chance[0], usual_chance)
+    return int(profile.peak_lag[0]) if peak_size >= _SURE_PEAK else 0

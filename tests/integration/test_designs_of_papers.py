@@ -61,7 +61,7 @@ def test_listeners_follow_a_lone_speaker(toy, follow):
     assert toy.map("r", "lag", "speaker")[0, 0, 0] == pytest.approx(np.tanh(np.arctanh(r).mean()), abs=1e-4)
     assert "that of the one participant in MerlinFreerecall" in methods(toy, "speaker")
 
-    advice = toy.group("--analysis", "lag", "--reference", "37", expect=2).err
+    advice = toy.group("--analysis", "lag", "--reference", "37", expect=64).err
     assert "pass --contrast MerlinAudio MerlinFreerecall" in advice
     assert "at least two participants" in toy.group("--contrast", "MerlinAudio", "MerlinFreerecall", expect=65).err
 

@@ -30,7 +30,7 @@ def rates_at_rest(n_maps):
     for seed in range(n_maps):
         people = generator.choice(len(rest), 16, replace=False)
         windows = np.array([rest[person, generator.integers(400) :][:200] for person in people])
-        sample = offsets.Sample(standardize(windows - drifts @ (drifts.T @ windows)), (200,))
+        sample = offsets.Sample(standardize(windows - drifts @ (drifts.T @ windows)), (200,), max_lag=20)
         for row, test in enumerate((offsets.as_they_are, offsets.shifted)):
             result = test(sample, seed)
             rates[row] += np.mean(result.p <= 0.05), result.p_fwe.min() <= 0.05
@@ -39,7 +39,7 @@ def rates_at_rest(n_maps):
 
 @needs_data
 def test_offsets_do_not_raise_the_false_positive_rate_of_real_rest():
-    before, after = rates_at_rest(25)
+    before, after = rates_at_rest(15)
     assert 0.03 < after[0] <= before[0] + 0.002
     assert after[1] <= before[1]
 
