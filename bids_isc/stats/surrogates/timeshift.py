@@ -18,6 +18,9 @@ from bids_isc.stats.surrogates.draws import TimeShifts
 from bids_isc.stats.surrogates.pair_summaries import numbers_held, pair_batches, summarize_pairs
 
 _STEP = 4  # time points that the inner loop holds in registers
+_CACHED_ROWS = 2**13  # of a tile: half a megabyte
+_MOST_ROWS_IN_ONE_PASS = 2**16
+_MEMBERS_AT_ONCE = 8
 
 
 def shifted_isc(chunk: np.ndarray, *, surrogates: TimeShifts, estimator: str, summary: str) -> np.ndarray:
@@ -60,30 +63,72 @@ def _wrapped_times(segments: tuple[int, ...]) -> np.ndarray:
 
 @compiled
 def _shifted_sums(tile: np.ndarray, lengths: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Multiply each shifted series with the sum of all: (draws, participants, WIDTH)."""
     n_participants, n_rows, _ = tile.shape
     sums = np.zeros((len(starts), n_participants, WIDTH), np.float32)
+    if n_participants * n_rows <= _MOST_ROWS_IN_ONE_PASS:
+        _shift(tile, lengths, starts, 0, n_participants, sums[:0], sums, True, True)
+        return sums
+    # A cohort's tile is far larger than the cache. So a few participants at a time are added to the totals of many
+    # draws, and are multiplied with those in a second pass.
+    n_draws = max(_CACHED_ROWS // n_rows, 1)
+    for first_draw in range(0, len(starts), n_draws):
+        draws = slice(first_draw, first_draw + n_draws)
+        totals = np.zeros((n_draws, n_rows, WIDTH), np.float32)
+        for adding in (True, False):
+            for first in range(0, n_participants, _MEMBERS_AT_ONCE):
+                stop = min(first + _MEMBERS_AT_ONCE, n_participants)
+                _shift(tile, lengths, starts[draws], first, stop, totals, sums[draws], adding, not adding)
+    return sums
+
+
+@compiled
+def _shift(
+    tile: np.ndarray,
+    lengths: np.ndarray,
+    starts: np.ndarray,
+    first: int,
+    stop: int,
+    totals: np.ndarray,
+    sums: np.ndarray,
+    adding: bool,
+    multiplying: bool,
+) -> None:
+    """Add the shifted series of some participants to each draw's total, or multiply them with it, or do both.
+
+    Doing both needs no `totals` (draws, rows, WIDTH), and is right only for all participants at once.
+    """
+    n_participants, n_rows, _ = tile.shape
     rows = np.empty(n_participants, np.intp)
     for draw in range(len(starts)):
         origin = 0
         for segment, length in enumerate(lengths):
             for t in range(0, length, _STEP):
                 a = b = c = d = spread(0.0)
-                for i in range(n_participants):
-                    row = starts[draw, segment, i] + t
-                    row = rows[i] = i * n_rows + origin + (row - length if row >= length else row)
-                    a += load(tile, row)
-                    b += load(tile, row + 1)
-                    c += load(tile, row + 2)
-                    d += load(tile, row + 3)
+                place = draw * n_rows + origin + t
+                if not (adding and multiplying):
+                    a, b = load(totals, place), load(totals, place + 1)
+                    c, d = load(totals, place + 2), load(totals, place + 3)
+                for i in range(first, stop):
+                    row = starts[draw, segment, np.uintp(i)] + t
+                    row = rows[np.uintp(i)] = i * n_rows + origin + (row - length if row >= length else row)
+                    if adding:
+                        a += load(tile, row)
+                        b += load(tile, row + 1)
+                        c += load(tile, row + 2)
+                        d += load(tile, row + 3)
+                if not multiplying:
+                    for step, total in enumerate((a, b, c, d)):
+                        store(totals, place + step, total)
+                    continue
                 if t + _STEP > length:
                     b, c, d = b * spread(1.0 * (t + 1 < length)), c * spread(1.0 * (t + 2 < length)), spread(0.0)
-                for i in range(n_participants):
-                    row, slot = rows[i], draw * n_participants + i
+                for i in range(first, stop):
+                    row, slot = rows[np.uintp(i)], draw * n_participants + i
                     products = a * load(tile, row) + b * load(tile, row + 1)
                     products = products + c * load(tile, row + 2) + d * load(tile, row + 3)
                     store(sums, slot, load(sums, slot) + products)
             origin += length + _STEP - 1
-    return sums
 
 
 def _lag_tables(
