@@ -16,7 +16,7 @@ from bids_isc.execution.resources import FLOAT_BYTES
 from bids_isc.measures.isc import fill_pairs, summarize
 from bids_isc.measures.pairs import Pairs
 from bids_isc.measures.patterns import FEWEST_POINTS, usable_series
-from bids_isc.measures.series import batches, presence
+from bids_isc.measures.series import presence, unit_batches
 from bids_isc.stats.builder import TestOptions
 from bids_isc.stats.designs import Design
 from bids_isc.stats.surrogates.whitened import Null, PatternNull, pattern_table, pattern_terms
@@ -27,7 +27,7 @@ _TASK_SERIES_BYTES = 2**26
 _SAMPLED_TASKS = 16
 _READING_COPIES = 3  # of the series that a task reads, and of each tile that they come from
 _PATTERN_COPIES = 8  # of one set's patterns, in a measure
-_PRODUCT_COPIES = 12  # of all participants' products at all time points
+_PRODUCT_COPIES = 20  # of all participants' products at all time points
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,12 @@ class PatternChunk:
         """Give one set's chunk (participants, time, points); all missing if it has no members."""
         if not len(self.members[number]):
             return np.zeros((*self.series.shape[:2], FEWEST_POINTS), np.float32)
-        return self.series.take(self.members[number], axis=2)
+        return self._by_point[self.members[number]].transpose(1, 2, 0)
+
+    @cached_property
+    def _by_point(self) -> np.ndarray:
+        """The series as (points, participants, time), from which a set's points are copied whole."""
+        return np.ascontiguousarray(np.stack([series.T for series in self.series], axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,14 +215,14 @@ class PatternMeasure(Measure, ABC):
             tables.append(measured.tables)
             middle_series.append(patterns[0][..., patterns[0].shape[2] // 2].copy())
             if within_set and measured.vectors is not None:
-                columns.append(within_set.column(measured.vectors))
+                within_set.add(measured.vectors)
             elif surrogates and measured.vectors is not None and measured.counterparts is not None:
                 columns.append(pattern_terms(measured.vectors, measured.counterparts, surrogates))
         null = None
-        if surrogates:
-            null = np.column_stack(columns)
-            if not within_set:
-                null = pattern_table(null, surrogates)
+        if within_set:
+            null = within_set.table()
+        elif surrogates:
+            null = pattern_table(np.column_stack(columns), surrogates)
         return Measured(
             value=summarize(np.column_stack(values), options.summary),
             tables={name: np.column_stack([table[name] for table in tables]) for name in tables[0]},
@@ -237,7 +242,7 @@ class PatternMeasure(Measure, ABC):
         return Pairs(fill_pairs(np.column_stack(columns).astype(np.float32), present), present)
 
     def pair_batches(self, chunks: Sequence[PatternChunk], cost: int) -> Iterator[list[Pairs]]:
-        for part in batches(len(chunks[0].members), cost):
+        for part in unit_batches(len(chunks[0].members), cost):
             yield [self.pairs(PatternChunk(chunk.series, chunk.members[part], chunk.n[part])) for chunk in chunks]
 
     def pool(self, chunks: Sequence[PatternChunk]) -> PatternChunk:

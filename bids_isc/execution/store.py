@@ -58,9 +58,17 @@ class Store:
             if self._folder is None:
                 piece[:] = self._in_memory(band, offset, piece.shape)
             else:
-                stored = np.fromfile(self._folder / str(band), np.float32, piece.size, offset=offset * _ITEM)
-                piece[:] = stored.reshape(piece.shape)
+                self._read_into(piece, band, offset)
         return values
+
+    def _read_into(self, piece: np.ndarray, band: int, offset: int) -> None:
+        stored = piece if piece.flags.c_contiguous else np.empty_like(piece, order="C")
+        with open(f"{self._folder}/{band}", "rb") as file:  # noqa: PTH123 (a chunk may open a thousand files)
+            file.seek(offset * _ITEM)
+            if file.readinto(stored.data) != stored.nbytes:
+                raise OSError(f"{file.name}: this scratch file has been cut short.")
+        if stored is not piece:
+            piece[:] = stored
 
     def _pieces(self, values: np.ndarray, row: int, column: int) -> Iterator[tuple[int, int, np.ndarray]]:
         """Cut `values` by band and tile, and give each band's first row, the offset within the band, and the view."""

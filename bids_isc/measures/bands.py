@@ -14,6 +14,7 @@ from bids_isc.measures.clock import Clock, fill_censored
 from bids_isc.measures.isc import complete_pairs
 from bids_isc.measures.pairs import Pairs
 from bids_isc.measures.series import measured_points, standardize
+from bids_isc.measures.transforms import keep_frequencies
 
 Band = tuple[float, float]
 """The lower and the upper edge, in Hz."""
@@ -32,24 +33,43 @@ def frequencies_in(clock: Clock, band: Band) -> list[int]:
     return [int(_inside(steps[-1] + 1, clock.tr, band).sum()) for _, steps in clock.steps()]
 
 
+def in_band(clock: Clock, band: Band) -> np.ndarray:
+    """Mark the frequencies of each segment in turn that lie within a band."""
+    return np.concatenate([_inside(length, clock.tr, band) for length in clock.without_gaps().segments])
+
+
+def _whole_segments(chunk: np.ndarray, clock: Clock) -> list[np.ndarray]:
+    """Give each segment of a chunk, with straight lines across what was censored or dropped."""
+    if has_censoring(chunk):
+        chunk = fill_censored(chunk, clock.segments)
+    return np.split(clock.bridged(chunk), np.cumsum(clock.without_gaps().segments)[:-1], axis=1)
+
+
+def filtered(chunk: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
+    """Give the real part of `analytic_signal` alone, which costs much less."""
+    result = np.empty(chunk.shape, np.float32)
+    for (part, steps), series in zip(clock.steps(), _whole_segments(chunk, clock), strict=True):
+        kept = keep_frequencies(series, _inside(series.shape[1], clock.tr, band))
+        result[:, part] = kept if len(steps) == kept.shape[1] else kept[:, steps]
+    result *= np.einsum("itv,itv->iv", result, result)[:, np.newaxis] > _EMPTY
+    return result
+
+
 def analytic_signal(chunk: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
     """A chunk within a band, as complex64 series whose real part is the filtered series. Missing ones stay zero."""
     result = np.empty(chunk.shape, np.complex64)
-    if has_censoring(chunk):
-        chunk = fill_censored(chunk, clock.segments)
-    whole = np.split(clock.bridged(chunk), np.cumsum(clock.without_gaps().segments)[:-1], axis=1)
-    for (part, steps), series in zip(clock.steps(), whole, strict=True):
+    for (part, steps), series in zip(clock.steps(), _whole_segments(chunk, clock), strict=True):
         length = series.shape[1]
         gain = np.where(2 * np.arange(length // 2 + 1) == length, 1, 2) * _inside(length, clock.tr, band)
-        filtered = fft.ifft(fft.rfft(series, axis=1) * gain.astype(np.float32)[:, np.newaxis], length, axis=1)
-        result[:, part] = filtered[:, steps]
+        signal = fft.ifft(fft.rfft(series, axis=1) * gain.astype(np.float32)[:, np.newaxis], length, axis=1)
+        result[:, part] = signal[:, steps]
     result *= np.square(result.real).sum(axis=1, keepdims=True) > _EMPTY
     return result
 
 
 def band_pass(chunk: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
     """Keep one band of a chunk, and standardise it again. Censored time points stay censored."""
-    return standardize(analytic_signal(chunk, clock, band).real, censored=~measured_points(chunk))
+    return standardize(filtered(chunk, clock, band), censored=~measured_points(chunk))
 
 
 def attenuation(chunk: np.ndarray, clock: Clock, band: Band) -> np.ndarray:

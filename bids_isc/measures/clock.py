@@ -106,7 +106,10 @@ def fill_censored(chunk: np.ndarray, segments: tuple[int, ...]) -> np.ndarray:
             known = np.flatnonzero(measured[part])
             unknown = np.flatnonzero(~measured[part])
             if len(known) and len(unknown):
-                series[part][unknown] = interpolation(known, unknown) @ series[part][known]
+                place = np.interp(unknown, known, np.arange(len(known)))
+                below = series[part][known[np.floor(place).astype(int)]]
+                above = series[part][known[np.ceil(place).astype(int)]]
+                series[part][unknown] = below + (above - below) * (place % 1)[:, np.newaxis]
     return filled
 
 

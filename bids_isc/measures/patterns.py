@@ -11,6 +11,7 @@ import numpy as np
 from bids_isc.measures.brief import brief
 from bids_isc.measures.censoring import FEWEST_SHARED_POINTS
 from bids_isc.measures.isc import fisher_z, loo_values, summarize
+from bids_isc.measures.lanes import compiled
 from bids_isc.measures.series import presence
 
 FEWEST_POINTS = 3
@@ -48,18 +49,50 @@ def usable_series(present: np.ndarray) -> np.ndarray:
 
 def centred(patterns: np.ndarray) -> np.ndarray:
     """Each pattern less its mean over the participant's points. Censored and flat ones become exactly zero."""
-    present = usable_series(presence(patterns))[:, np.newaxis].astype(np.float32)
-    result = patterns - patterns @ (present / np.maximum(present.sum(axis=2, keepdims=True), 1)).swapaxes(1, 2)
-    if not present.all():
-        result *= present
-    result[np.vecdot(result, result) <= _FLAT * np.vecdot(patterns, patterns).mean(axis=1, keepdims=True)] = 0
+    return _centred(_by_point(patterns), usable_series(presence(patterns))).transpose(1, 2, 0)
+
+
+def _by_point(patterns: np.ndarray) -> np.ndarray:
+    """Lay patterns out as (points, participants, time), in which sums over points take whole series at a time."""
+    return np.ascontiguousarray(patterns.transpose(2, 0, 1), np.float32)
+
+
+@compiled
+def _centred(by_point: np.ndarray, present: np.ndarray) -> np.ndarray:
+    n_points, n_participants, n_times = by_point.shape
+    result = np.empty_like(by_point)
+    for i in range(n_participants):
+        mean = np.zeros(n_times, np.float32)
+        before = np.zeros(n_times, np.float32)
+        after = np.zeros(n_times, np.float32)
+        for point in range(n_points):
+            weight = np.float32(present[i, point])
+            for t in range(n_times):
+                mean[t] += by_point[point, i, t] * weight
+                before[t] += by_point[point, i, t] * by_point[point, i, t]
+        mean /= np.float32(max(present[i].sum(), 1))
+        for point in range(n_points):
+            weight = np.float32(present[i, point])
+            for t in range(n_times):
+                value = (by_point[point, i, t] - mean[t]) * weight
+                result[point, i, t] = value
+                after[t] += value * value
+        for t in np.flatnonzero((after > 0) & (after <= _FLAT * before.mean())):
+            result[:, i, t] = 0
     return result
 
 
 def unit_length(vectors: np.ndarray) -> np.ndarray:
     """Vectors along the last axis at length 1. Zeros stay."""
-    length = np.sqrt(np.vecdot(vectors, vectors))[..., np.newaxis]
+    length = np.sqrt(_squared_lengths(vectors))[..., np.newaxis]
     return vectors / np.where(length > 0, length, 1)
+
+
+def _squared_lengths(vectors: np.ndarray) -> np.ndarray:
+    """Sum the squares along the last axis, in the way that is fast for the array's layout."""
+    if vectors.strides[-1] == vectors.itemsize:
+        return np.vecdot(vectors, vectors)
+    return np.einsum("...v,...v->...", vectors, vectors)
 
 
 def from_products(products: np.ndarray, estimator: str) -> np.ndarray:
@@ -77,8 +110,50 @@ def from_products(products: np.ndarray, estimator: str) -> np.ndarray:
         shared, left, right = rows - own, own, rows.sum(axis=-1, keepdims=True) - 2 * rows + own
     else:
         raise ValueError(f"Patterns have no estimator {estimator!r}; choose loo or pairwise.")
+    return np.moveaxis(_correlations(shared, left, right), -1, 0)
+
+
+def _correlations(shared: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Divide products by the lengths of both vectors, given as their squares."""
     defined = (left > 0) & (right > 1e-6 * left)
-    return np.moveaxis(np.clip(shared / np.sqrt(np.where(defined, left * right, np.nan)), -1, 1), -1, 0)
+    return np.clip(shared / np.sqrt(np.where(defined, left * right, np.nan)), -1, 1)
+
+
+def values_over_time(patterns: np.ndarray, estimator: str) -> np.ndarray:
+    """Correlate `centred` patterns at each time point: (participants or pairs, time)."""
+    if estimator == "loo":
+        sums, present = _against_others(_by_point(patterns))
+        taking_part = present[present.any(axis=1)]
+        if (taking_part == taking_part[:1]).all():
+            return _correlations(*sums.astype(float))
+    return from_products(products_over_time(patterns), estimator)
+
+
+@compiled
+def _against_others(by_point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give each pattern's product with the sum of the others and the squared lengths of both, and who has each point."""
+    n_points, n_participants, n_times = by_point.shape
+    shared = np.zeros((n_participants, n_times), np.float32)
+    left = np.zeros_like(shared)
+    right = np.zeros_like(shared)
+    present = np.zeros((n_participants, n_points), np.bool_)
+    for point in range(n_points):
+        total = np.zeros(n_times, np.float32)
+        for i in range(n_participants):
+            for t in range(n_times):
+                total[t] += by_point[point, i, t]
+        for i in range(n_participants):
+            for t in range(n_times):
+                value = by_point[point, i, t]
+                others = total[t] - value
+                shared[i, t] += value * others
+                left[i, t] += value * value
+                right[i, t] += others * others
+            for t in range(n_times):
+                if by_point[point, i, t] != 0:
+                    present[i, point] = True
+                    break
+    return np.stack((shared, left, right)), present
 
 
 def products_over_time(patterns: np.ndarray) -> np.ndarray:
@@ -86,9 +161,9 @@ def products_over_time(patterns: np.ndarray) -> np.ndarray:
 
     Where two participants lack different points, their product is raised by the factor by which that lowered it.
     """
-    by_time = patterns.swapaxes(0, 1)
+    by_time = np.ascontiguousarray(patterns.swapaxes(0, 1))
     products = by_time @ by_time.swapaxes(1, 2)
-    present = np.asarray(patterns.any(axis=1), np.float32)
+    present = presence(patterns).astype(np.float32)
     if not present.all():
         n_shared = present @ present.T
         n_points = n_shared.diagonal()

@@ -95,7 +95,8 @@ def test_fast_tables_equal_those_of_built_surrogates(data):
     block, shifts = standardize(data), TimeShifts(5, SEGMENTS, 20, 1)
     drawn = [each.astype(float) for each in shifts.apply(block)]
     sums = [sum((a * b).sum() for a, b in itertools.combinations(each, 2)) for each in drawn]
-    np.testing.assert_allclose(fourier.pair_sums(block, SEGMENTS, shifts.shifts(slice(0, 21))), sums, atol=1e-4)
+    table = fourier.pair_sums([fourier.pair_lags(block, SEGMENTS)], SEGMENTS, shifts.shifts(slice(0, 21)))
+    np.testing.assert_allclose(table[:, 0], sums, atol=1e-4)
     best = [
         np.max([(rolled(each, lag) * (each.sum(axis=0) - each)).sum(axis=1) for lag in range(-2, 3)], axis=0).sum(0)
         for each in drawn
@@ -208,4 +209,6 @@ def test_events_are_tested_by_flipping_their_cosine_terms(data):
     drawn = [fft.idct(terms * signs.T[..., np.newaxis], axis=1, norm="ortho") for signs in test.signs]
     np.testing.assert_allclose(drawn[0], block, atol=1e-6)
     expected = [sum((a * b).sum() for a, b in itertools.combinations(each, 2)) for each in drawn]
-    np.testing.assert_allclose(PatternNull(test).column(block), expected, atol=1e-4)
+    null = PatternNull(test)
+    null.add(block)
+    np.testing.assert_allclose(null.table()[:, 0], expected, atol=1e-4)

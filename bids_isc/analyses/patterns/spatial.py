@@ -93,9 +93,8 @@ class SpatialISC(PatternMeasure):
         counterparts = None
         if self.pairing is None:
             centred = maths.centred(patterns[0])
-            products = maths.products_over_time(centred)
-            loo = maths.from_products(products, "loo")
-            values = loo if options.estimator == "loo" else maths.from_products(products, options.estimator)
+            loo = maths.values_over_time(centred, "loo")
+            values = loo if options.estimator == "loo" else maths.values_over_time(centred, options.estimator)
             vectors = maths.unit_length(centred)
         else:
             vectors, counterparts = self.with_counterparts(*patterns)

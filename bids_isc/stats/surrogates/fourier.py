@@ -4,75 +4,144 @@ Each function gives a table whose row 0 is the data, and whose other rows are th
 segment here, as the surrogates do, so that the data and the draws go through the same arithmetic.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import fft
 
-from bids_isc.measures.lanes import WIDTH, compiled
+from bids_isc.measures.lanes import WIDTH, compiled, load, spread, store, tiles
 from bids_isc.measures.series import batches, presence, segment_slices
+from bids_isc.measures.transforms import to_series, to_terms
 from bids_isc.stats.surrogates.draws import PAGE, Phases, TimeShifts
+
+_LAGS_AT_ONCE = 7  # that the inner loop holds in registers
 
 PhaseSurrogates = TimeShifts | Phases
 """Surrogates that only turn the phases of each segment's Fourier terms."""
 
 
-def pair_sums(vectors: np.ndarray, segments: tuple[int, ...], starts: np.ndarray) -> np.ndarray:
-    """The sum over pairs of the dot products of (participants, time, features) under time shifts: (rows,).
+def pair_lags(vectors: np.ndarray, segments: tuple[int, ...]) -> np.ndarray:
+    """Give every pair's dot product of (participants, time, features) at each lag of each segment: (lags, pairs)."""
+    n_participants, n_times, n_features = vectors.shape
+    first, second = np.triu_indices(n_participants, 1)
+    by_time = vectors.transpose(2, 0, 1).reshape(-1, n_times).T.astype(np.float32, copy=False)
+    tables = []
+    for part, length in zip(segment_slices(segments), segments, strict=True):
+        terms = to_terms(by_time[part]).reshape(-1, 2, n_features, n_participants)
+        both_parts = terms.reshape(len(terms), -1, n_participants)
+        in_phase = both_parts.swapaxes(1, 2) @ both_parts
+        crossed = terms[:, 0].swapaxes(1, 2) @ terms[:, 1]
+        cross = np.stack([in_phase[:, first, second], crossed[:, first, second] - crossed[:, second, first]], axis=1)
+        tables.append(to_series(cross, length))
+    return np.concatenate(tables)
+
+
+def pair_sums(tables: Sequence[np.ndarray], segments: tuple[int, ...], starts: np.ndarray) -> np.ndarray:
+    """Sum the pairs of up to `WIDTH` tables of `pair_lags` under time shifts: (rows, tables).
 
     `starts` are (rows, segments, participants), from `TimeShifts.shifts`.
     """
-    total = np.zeros(len(starts))
-    first, second = np.triu_indices(len(vectors), 1)
-    for segment, part in enumerate(segment_slices(segments)):
-        spectrum = fft.rfft(vectors[:, part].swapaxes(0, 1), axis=0)
-        cross = (spectrum.conj() @ spectrum.swapaxes(1, 2))[:, first, second]
-        _add_pairs(fft.irfft(cross.T, segments[segment]), starts[:, segment], total)
-    return total
+    n_lags, n_pairs = tables[0].shape
+    tile = np.zeros((n_pairs, n_lags, WIDTH), np.float32)
+    for lane, table in enumerate(tables):
+        tile[..., lane] = table.T
+    return _add_pairs(tile, np.array(segments), starts)[:, : len(tables)]
 
 
 @compiled
-def _add_pairs(table: np.ndarray, starts: np.ndarray, total: np.ndarray) -> None:
-    length = table.shape[1]
-    for draw in range(len(starts)):
-        pair, found = 0, 0.0
-        for i in range(starts.shape[1]):
-            for j in range(i + 1, starts.shape[1]):
-                lag = starts[draw, j] - starts[draw, i]
-                found += table[pair, lag + length if lag < 0 else lag]
-                pair += 1
-        total[draw] += found
+def _add_pairs(tile: np.ndarray, lengths: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    n_draws, _, n_participants = starts.shape
+    sums = np.zeros((n_draws, WIDTH), np.float32)
+    first_pair = 0
+    for i in range(n_participants - 1):
+        for draw in range(n_draws):
+            total = spread(0.0)
+            origin = 0
+            for segment, length in enumerate(lengths):
+                for j in range(i + 1, n_participants):
+                    lag = starts[draw, segment, j] - starts[draw, segment, i]
+                    row = (first_pair + j - i - 1) * tile.shape[1] + origin
+                    total += load(tile, row + (lag + length if lag < 0 else lag))
+                origin += length
+            store(sums, draw, load(sums, draw) + total)
+        first_pair += n_participants - i - 1
+    return sums
 
 
 def best_lags(chunk: np.ndarray, shifts: TimeShifts, max_lag: int) -> np.ndarray:
     """The sum over participants of their highest product with all others at any lag: (1 + draws, locations)."""
     table = np.zeros((shifts.n_draws + 1, chunk.shape[2]), np.float32)
-    width, parts = 2 * max_lag + 1, segment_slices(shifts.segments)
-    for draws in batches(len(table), width * WIDTH + 2 * len(chunk) * len(parts), 2**22):
+    segments = shifts.segments
+    parts = segment_slices(segments)
+    # Each segment's lags are continued at both ends, so that those around any lag are adjacent rows.
+    wrapped = [np.arange(-max_lag, length + max_lag + _LAGS_AT_ONCE) % length for length in segments]
+    rows = np.concatenate([part.start + lags for part, lags in zip(parts, wrapped, strict=True)])
+    origins = np.cumsum([0, *map(len, wrapped)])
+    for draws in batches(len(table), WIDTH + 2 * len(chunk) * len(parts), 2**22):
         starts = shifts.shifts(draws)
-        for columns in batches(chunk.shape[2], 1, WIDTH):
-            spectra = [fft.rfft(chunk[:, part, columns], axis=1) for part in parts]
+        for locations, tile in tiles(chunk):
+            terms = [to_terms(tile[:, part]) for part in parts]
+            sums = np.zeros((len(starts), WIDTH), np.float32)
             for own in range(len(chunk)):
-                sums = np.zeros((len(starts), width * spectra[0].shape[2]), np.float32)
-                for segment, (spectrum, length) in enumerate(zip(spectra, shifts.segments, strict=True)):
-                    products = fft.irfft(spectrum[own].conj() * spectrum, length, axis=1)
-                    wrapped = products.take(np.arange(-max_lag, length + max_lag), axis=1, mode="wrap")
-                    lags = (starts[:, segment] - starts[:, segment, own, np.newaxis]) % length
-                    _add_windows(wrapped.reshape(len(chunk), -1), lags * wrapped.shape[2], own, sums)
-                table[draws, columns] += sums.reshape(len(sums), width, -1).max(axis=1)
+                lags = [to_series(_cross_terms(one, own), length) for one, length in zip(terms, segments, strict=True)]
+                products = np.concatenate(lags, axis=1).take(rows, axis=1)
+                products[own] = 0
+                _add_best(products, np.array(segments), origins, starts, own, 2 * max_lag + 1, sums)
+            table[draws, locations] = sums[:, : locations.stop - locations.start]
     table[:, presence(chunk).sum(axis=0) < 2] = np.nan
     return table
 
 
 @compiled
-def _add_windows(products: np.ndarray, firsts: np.ndarray, own: int, sums: np.ndarray) -> None:
-    for draw in range(len(sums)):
-        out = sums[draw]
-        for other in range(len(products)):
-            if other != own:
-                window = products[other, firsts[draw, other] :]
-                for k in range(len(out)):
-                    out[k] += window[k]
+def _cross_terms(terms: np.ndarray, own: int) -> np.ndarray:
+    """Multiply everyone's terms (participants, frequencies, 2, WIDTH) with the conjugate of one participant's."""
+    n_participants, n_frequencies, _, _ = terms.shape
+    cross = np.empty_like(terms)
+    for other in range(n_participants):
+        for frequency in range(n_frequencies):
+            left = 2 * (own * n_frequencies + frequency)
+            right = 2 * (other * n_frequencies + frequency)
+            real, imaginary = load(terms, left), load(terms, left + 1)
+            store(cross, right, real * load(terms, right) + imaginary * load(terms, right + 1))
+            store(cross, right + 1, real * load(terms, right + 1) - imaginary * load(terms, right))
+    return cross
+
+
+@compiled
+def _add_best(
+    products: np.ndarray,
+    lengths: np.ndarray,
+    origins: np.ndarray,
+    starts: np.ndarray,
+    own: int,
+    n_lags: int,
+    sums: np.ndarray,
+) -> None:
+    """Add to each draw's sum one participant's highest product with all others, given those with each at every lag."""
+    n_participants, n_rows, width = products.shape
+    curve = np.empty((n_lags + _LAGS_AT_ONCE, WIDTH), np.float32)
+    best = np.empty(WIDTH, np.float32)
+    for draw in range(len(starts)):
+        for first_lag in range(0, n_lags, _LAGS_AT_ONCE):
+            a = b = c = d = e = f = g = spread(0.0)
+            for segment, length in enumerate(lengths):
+                for other in range(n_participants):
+                    lag = starts[draw, segment, other] - starts[draw, segment, own]
+                    row = other * n_rows + origins[segment] + first_lag + (lag + length if lag < 0 else lag)
+                    a += load(products, row)
+                    b += load(products, row + 1)
+                    c += load(products, row + 2)
+                    d += load(products, row + 3)
+                    e += load(products, row + 4)
+                    f += load(products, row + 5)
+                    g += load(products, row + 6)
+            for step, total in enumerate((a, b, c, d, e, f, g)):
+                store(curve, first_lag + step, total)
+        best[:] = -np.inf
+        for lag in range(n_lags):
+            for v in range(width):
+                best[v] = curve[lag, v] if curve[lag, v] > best[v] else best[v]
+        store(sums, draw, load(sums, draw) + load(best, 0))
 
 
 def spectra_of(series: np.ndarray, segments: tuple[int, ...]) -> np.ndarray:

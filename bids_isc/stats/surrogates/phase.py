@@ -11,7 +11,8 @@ from scipy import fft
 from bids_isc.measures.isc import halves, loo_from_sums, summarize
 from bids_isc.measures.lanes import WIDTH, compiled, load, spread, store, tiles
 from bids_isc.measures.series import batches, presence, segment_slices
-from bids_isc.stats.surrogates.draws import PAGE, Phases
+from bids_isc.measures.transforms import to_terms
+from bids_isc.stats.surrogates.draws import PAGE, Phases, TimeShifts
 from bids_isc.stats.surrogates.pair_summaries import numbers_held, pair_batches, summarize_pairs
 
 
@@ -51,6 +52,32 @@ def randomized_isc(chunk: np.ndarray, *, surrogates: Phases, estimator: str, sum
             pairs = _rotated_pairs(spectra[..., locations], rotations)
             out[draws, locations] = summarize_pairs(pairs, present[:, locations], summary, splits)
     return out[: surrogates.n_draws + 1]
+
+
+def shifted_in_band(chunk: np.ndarray, shifts: TimeShifts, inside: np.ndarray) -> np.ndarray:
+    """Give the mean leave-one-out ISC under time shifts, (1 + draws, locations), of series that lie within a band.
+
+    A shift only turns the phases. `inside` marks the band among the frequencies of each segment in turn.
+    """
+    present = presence(chunk)
+    terms = np.hstack([to_terms(chunk[:, part]) for part in segment_slices(shifts.segments)])[:, inside]
+    n, n_frequencies, _, n_locations = terms.shape
+    cycles = np.concatenate([fft.rfftfreq(length) for length in shifts.segments])[inside]
+    segment = np.repeat(np.arange(len(shifts.segments)), [length // 2 + 1 for length in shifts.segments])[inside]
+    scales = np.sqrt(
+        np.where(np.isclose(cycles, 0.5, rtol=1e-9), 1, 2) / np.array(shifts.segments)[segment], dtype=np.float32
+    )
+    parts = (terms * scales[:, np.newaxis, np.newaxis]).reshape(n, 2 * n_frequencies, n_locations)
+    out = np.empty((shifts.n_draws + PAGE, n_locations), np.float32)
+    for draws, pages in shifts.page_batches(n * max(n_frequencies, WIDTH)):
+        turns = shifts.shifts(draws)[:, segment] * cycles[:, np.newaxis]
+        turns = (turns - np.rint(turns)).reshape(len(pages), PAGE, n_frequencies, n).swapaxes(1, 2)
+        angles = np.ascontiguousarray(2 * np.pi * turns, np.float32)
+        cos, sin = np.cos(angles), np.sin(angles)
+        for locations, tile in tiles(parts):
+            values = loo_from_sums(_rotated_sums(tile, cos, sin), present[:, locations].copy())
+            out[draws, locations] = summarize(values, "mean")
+    return out[: shifts.n_draws + 1]
 
 
 @compiled

@@ -16,13 +16,18 @@ from scipy import fft
 from bids_isc.measures import bands
 from bids_isc.measures.censoring import has_censoring
 from bids_isc.measures.clock import Clock, fill_censored
+from bids_isc.measures.lanes import WIDTH
 from bids_isc.measures.patterns import unit_length
 from bids_isc.measures.series import autocorrelation, standardize
 from bids_isc.stats.subjectwise.resampling import random_signs
 from bids_isc.stats.surrogates import fourier
 from bids_isc.stats.surrogates.draws import TimeShifts
 from bids_isc.stats.surrogates.fourier import PhaseSurrogates
+from bids_isc.stats.surrogates.phase import shifted_in_band
 from bids_isc.stats.surrogates.timeshift import shifted_isc
+
+_NARROW_BAND = 1 / 3
+"""Below this share of all frequencies, turning a band's terms is faster than shifting its series."""
 
 
 @dataclass(frozen=True)
@@ -76,7 +81,9 @@ def _whiten(series: np.ndarray, lag_one: np.ndarray, segments: tuple[int, ...]) 
     varies more in place than in the draws. Whitening takes the weight off the slowest terms, where that happens.
     """
     lag_one = np.nan_to_num(lag_one).astype(np.float32)
-    white = series - lag_one * np.roll(series, 1, axis=1)
+    white = np.empty_like(series)
+    np.multiply(series[:, :-1], -lag_one, out=white[:, 1:])
+    white[:, 1:] += series[:, 1:]
     firsts = np.cumsum([0, *segments[:-1]])
     white[:, firsts] = series[:, firsts] * np.sqrt(np.maximum(1 - lag_one**2, 0))
     return white
@@ -84,7 +91,22 @@ def _whiten(series: np.ndarray, lag_one: np.ndarray, segments: tuple[int, ...]) 
 
 def _pooled_autocorrelation(vectors: np.ndarray) -> np.ndarray:
     """Give one autocorrelation at lag 1 for all of (participants, time, features)."""
-    return np.array(np.vecdot(vectors[:, 1:], vectors[:, :-1]).sum() / max(np.vecdot(vectors, vectors).sum(), 1e-9))
+    rows = np.ascontiguousarray(vectors.transpose(2, 0, 1)).reshape(vectors.shape[2], -1)
+    across_participants = (vectors[1:, 0] * vectors[:-1, -1]).sum()
+    lagged = np.vecdot(rows[:, 1:], rows[:, :-1]).sum() - across_participants
+    return np.array(lagged / max(np.vecdot(rows, rows).sum(), 1e-9))
+
+
+def _whiten_alike(vectors: np.ndarray, segments: tuple[int, ...]) -> np.ndarray:
+    """Do what `_whiten` does with the pooled autocorrelation, in one sweep over all series end to end."""
+    lag_one = np.float32(_pooled_autocorrelation(vectors))
+    series = np.ascontiguousarray(vectors.transpose(2, 0, 1))
+    white = np.empty_like(series)
+    np.multiply(series.ravel()[:-1], -lag_one, out=white.ravel()[1:])
+    white.ravel()[1:] += series.ravel()[1:]
+    for first in np.cumsum([0, *segments[:-1]]):
+        white[..., first] = series[..., first] * np.sqrt(np.maximum(1 - lag_one**2, 0))
+    return white.transpose(1, 2, 0)
 
 
 def _white_cross(first: np.ndarray, second: np.ndarray, lag_one: np.ndarray, segments: tuple[int, ...]) -> np.ndarray:
@@ -101,14 +123,30 @@ class PatternNull:
         else:
             assert isinstance(surrogates, TimeShifts)
             self._draws = surrogates.shifts(slice(0, surrogates.n_draws + 1))
+        self._columns: list[np.ndarray] = []
+        self._waiting: list[np.ndarray] = []
 
-    def column(self, vectors: np.ndarray) -> np.ndarray:
-        """Sum the products of all pairs' vectors (participants, time, features), in the data and in each draw."""
+    def add(self, vectors: np.ndarray) -> None:
+        """Take the vectors (participants, time, features) of the next set."""
         if isinstance(self._surrogates, CosineFlips):
             terms = fft.dct(vectors, axis=1, norm="ortho").swapaxes(0, 1)
-            return np.vecdot(self._draws @ np.triu(terms @ terms.swapaxes(1, 2), 1), self._draws).sum(axis=0)
+            products = np.triu(terms @ terms.swapaxes(1, 2), 1)
+            self._columns.append(np.vecdot(self._draws @ products, self._draws).sum(axis=0))
+            return
         segments = self._surrogates.segments
-        return fourier.pair_sums(_whiten(vectors, _pooled_autocorrelation(vectors), segments), segments, self._draws)
+        self._waiting.append(fourier.pair_lags(_whiten_alike(vectors, segments), segments))
+        if len(self._waiting) == WIDTH:
+            self._look_up()
+
+    def table(self) -> np.ndarray:
+        """Sum the products of all pairs' vectors, in the data and in each draw: (1 + draws, sets)."""
+        self._look_up()
+        return np.column_stack(self._columns)
+
+    def _look_up(self) -> None:
+        if self._waiting:
+            self._columns.append(fourier.pair_sums(self._waiting, self._surrogates.segments, self._draws))
+            self._waiting = []
 
 
 def pattern_terms(patterns: np.ndarray, counterparts: np.ndarray, surrogates: Null) -> np.ndarray:
@@ -162,6 +200,13 @@ def band_table(
     assert isinstance(surrogates, TimeShifts)
     if has_censoring(chunk):
         chunk = fill_censored(chunk, clock.segments)
-    signal = bands.analytic_signal(clock.bridged(chunk), clock.without_gaps(), band)
-    series = standardize(signal.real if estimator else np.cos(np.angle(signal)) * (signal != 0))
+    if estimator:
+        series = standardize(bands.filtered(clock.bridged(chunk), clock.without_gaps(), band))
+    else:
+        signal = bands.analytic_signal(clock.bridged(chunk), clock.without_gaps(), band)
+        series = standardize(np.cos(np.angle(signal)) * (signal != 0))
+    if estimator == "loo":
+        inside = bands.in_band(clock, band)
+        if inside.mean() < _NARROW_BAND:
+            return shifted_in_band(series, surrogates, inside)
     return shifted_isc(series, surrogates=surrogates, estimator=estimator or "loo", summary="mean")
