@@ -97,7 +97,7 @@ def _write_mean(study: Study, condition: Condition, executor: Executor, writer: 
     """Write the mean series at the writer's locations, and return it."""
     units = study.units(writer.locations)
     store = executor.new_store(len(condition.times), len(units), units.width, "the mean series")
-    sources = [study.series(condition, executor, writer.locations)]
+    sources = [study.source(condition, executor, writer.locations)]
     for tile, mean in zip(
         store.tiles, map_units(response.mean_series, units, sources, executor, "Mean response"), strict=True
     ):

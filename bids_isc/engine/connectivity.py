@@ -59,7 +59,7 @@ class ISFC(Measure):
         n_participants = sum(design.sizes)
         if isinstance(units, SeedTargets):
             return min(_TILE_COPIES * FLOAT_BYTES * n_participants**2 * units.width, TILE_BYTES)
-        n_entries = 2 * len(units)
+        n_entries = 2 * units.width
         return (_MATRIX_BYTES_PER_PARTICIPANT * n_participants + _MATRIX_BYTES_FOR_DRAWS) * n_entries + TILE_BYTES
 
     def pairs(self, chunk: Ends) -> Pairs:
@@ -74,7 +74,9 @@ class ISFC(Measure):
     def pair_batches(self, chunks: Sequence[Ends], cost: int) -> Iterator[list[Pairs]]:
         if chunks[0].seeds is not chunks[0].series:
             for narrow in _narrow_targets(chunks, cost * chunks[0].seeds.shape[2]):
-                yield [self.pairs(ends) for ends in narrow]
+                # With many seeds, a batch is a single target, and even that may be too much at once.
+                for part in batches(chunks[0].seeds.shape[2], cost):
+                    yield [self.pairs(Ends(np.ascontiguousarray(seeds[..., part]), ends)) for seeds, ends in narrow]
             return
         for seed in range(chunks[0].seeds.shape[2] - 1):
             row = [Ends(series[..., [seed]], series[..., seed + 1 :]) for _, series in chunks]
@@ -114,38 +116,42 @@ class _EdgeBuilder(Builder):
         super().__init__(suite, sizes, options, ISFC.name)
         self.warn_of_rate()
         self._n_seeds = units.n_seeds if isinstance(units, SeedTargets) else 0
-        self._flatten = _by_target if self._n_seeds else isfc.edges
         self.prepare = _narrow_targets if self._n_seeds else whole_chunks
 
     def estimate_by(self, function: Callable[..., np.ndarray], estimator: str) -> None:
         """Say which function gives the effect's matrix."""
-        matrix = partial(function, estimator=estimator, summary=self.options.summary)
-        self.effect = partial(_effect, matrix=matrix, flatten=self._flatten)
+        matrix = partial(function, estimator=estimator, summary=self.options.summary, symmetric=not self._n_seeds)
+        self.effect = partial(_effect, matrix=matrix)
 
     def jackknife(self, evaluate: Callable[..., np.ndarray], n_series: int) -> Test:
         """Finish a test without draws. `n_series` counts the participants of all samples."""
         self.cost = max(self._n_seeds * max(PAGE, n_series), 1)
-        return self.parametric(_flat_result, function=evaluate, flatten=self._flatten)
+        return self.parametric(_flat_result, function=evaluate)
 
     def streamed(self, statistics: Callable, n_draws: int, exact: bool, n_series: int, **more: Any) -> Test:
         """Finish a test whose function yields the matrices of the data and of the draws."""
         self.describe_draws(n_draws, exact)
         rows_held = n_draws if self.options.correction.of_clusters else max(PAGE, n_series)
         self.cost = max(self._n_seeds * rows_held, 1)
-        tables = partial(_flat_tables, function=statistics, flatten=self._flatten)
+        tables = partial(_flat_tables, function=statistics)
         return Streamed(**self.common(), statistics=tables, **more)
 
 
-def _effect(*samples: Ends, matrix: Callable[..., np.ndarray], flatten: Callable) -> Effect:
-    return Effect.alone(flatten(matrix(*samples)))
+def _flatten(matrices: np.ndarray, ends: Ends) -> np.ndarray:
+    """List the entries of (..., seeds, targets) as the units of these ends lie."""
+    return isfc.edges(matrices) if ends.seeds is ends.series else _by_target(matrices)
 
 
-def _flat_result(*samples: Ends, function: Callable[..., np.ndarray], flatten: Callable) -> np.ndarray:
-    return flatten(function(*samples))
+def _effect(*samples: Ends, matrix: Callable[..., np.ndarray]) -> Effect:
+    return Effect.alone(_flatten(matrix(*samples), samples[0]))
 
 
-def _flat_tables(*samples: Ends, function: Callable, flatten: Callable) -> Iterator[np.ndarray]:
-    return map(flatten, function(*samples))
+def _flat_result(*samples: Ends, function: Callable[..., np.ndarray]) -> np.ndarray:
+    return _flatten(function(*samples), samples[0])
+
+
+def _flat_tables(*samples: Ends, function: Callable) -> Iterator[np.ndarray]:
+    return (_flatten(matrices, samples[0]) for matrices in function(*samples))
 
 
 def _against_zero(builder: _EdgeBuilder, design: OneSample, adjust_variance: bool) -> Test:
@@ -204,15 +210,20 @@ def _surrogate_matrices(ends: Ends, **keywords: Any) -> Iterator[np.ndarray]:
     return surrogate_isfc(*ends, **keywords)
 
 
-def _matrix(ends: Ends, *, estimator: str, summary: str) -> np.ndarray:
+def _matrix(ends: Ends, *, estimator: str, summary: str, symmetric: bool) -> np.ndarray:
+    """Give the group's ISFC from the seeds to the targets or, if `symmetric`, the mean of both directions."""
     seeds, targets = ends
-    return isfc.connectivity(seeds, None if targets is seeds else targets, kind=estimator, summary=summary)
+    connectivity = partial(isfc.connectivity, kind=estimator, summary=summary)
+    if targets is seeds:
+        return connectivity(seeds)
+    forward = connectivity(seeds, targets)
+    return (forward + connectivity(targets, seeds).T) / 2 if symmetric else forward
 
 
-def _difference(*samples: Ends, estimator: str, summary: str) -> np.ndarray:
-    matrices = [_matrix(ends, estimator=estimator, summary=summary) for ends in samples]
+def _difference(*samples: Ends, **method: Any) -> np.ndarray:
+    matrices = [_matrix(ends, **method) for ends in samples]
     return matrices[0] - matrices[1] if len(samples) == 2 else np.ptp(matrices, axis=0)
 
 
-def _paired_difference(a: Ends, b: Ends, *, estimator: str, summary: str) -> np.ndarray:
-    return _difference(*subjectwise.paired(a, b), estimator=estimator, summary=summary)
+def _paired_difference(a: Ends, b: Ends, **method: Any) -> np.ndarray:
+    return _difference(*subjectwise.paired(a, b), **method)

@@ -1,5 +1,7 @@
 """Units that join two locations: the edges among regions, and those from seeds to every location."""
 
+import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -15,6 +17,8 @@ from bids_isc.stats.subjectwise.isfc import Ends
 
 SERIES_COPIES = 12
 """Series at one end of an edge are also held as spectra, stacked spectra and totals."""
+_LARGEST_BLOCK = 128
+"""Smaller blocks make more tasks, but each task forms the totals of every draw at its locations again."""
 
 
 def _having_both(first: Sequence[np.ndarray], second: Sequence[np.ndarray], *, paired: bool) -> np.ndarray:
@@ -26,28 +30,55 @@ def _having_both(first: Sequence[np.ndarray], second: Sequence[np.ndarray], *, p
     return (flags[0].T @ flags[1]).astype(np.int32)
 
 
-@dataclass(frozen=True)
-class _AllEdges:
+@dataclass(frozen=True, eq=False)
+class _EdgeBlock:
+    """The edges within one block of locations, row by row; or those between two, the first block's end fastest."""
+
+    first: np.ndarray
+    second: np.ndarray | None = None
+
     def read(self, sources: Sequence[Source], coverage: Coverage) -> tuple[list[Ends], np.ndarray]:
-        chunks, _ = coverage.apply([source.chunk() for source in sources])
-        return [Ends(chunk, chunk) for chunk in chunks], edges(_having_both(chunks, chunks, paired=coverage.paired))
+        seeds, _ = coverage.apply([source.take(self.first) for source in sources])
+        if self.second is None:
+            return [Ends(chunk, chunk) for chunk in seeds], edges(_having_both(seeds, seeds, paired=coverage.paired))
+        targets, _ = coverage.apply([source.take(self.second) for source in sources])
+        n = _having_both(targets, seeds, paired=coverage.paired).ravel()
+        return [Ends(*ends) for ends in zip(seeds, targets, strict=True)], n
+
+    def numbers(self, n_locations: int) -> np.ndarray:
+        """Give each edge's place among those of all locations."""
+        if self.second is None:
+            low, high = (self.first[ends] for ends in np.triu_indices(len(self.first), 1))
+        else:
+            low = np.tile(self.first, len(self.second))
+            high = np.repeat(self.second, len(self.first))
+        return low * (2 * n_locations - low - 3) // 2 + high - 1
 
 
 class Edges(Units):
-    """The edges among some locations, in the order of `bids_isc.measures.isfc.edges`."""
+    """The edges among some locations, in the order of `bids_isc.measures.isfc.edges`.
+
+    The locations are cut into blocks, and a task has the edges within one block or between two.
+    """
 
     def __init__(self, n_locations: int) -> None:
         self.n_locations = n_locations
-        self.width = n_locations * (n_locations - 1) // 2
+        blocks = np.array_split(np.arange(n_locations), math.ceil(n_locations / _LARGEST_BLOCK))
+        self._tasks = [_EdgeBlock(*two) for two in itertools.combinations(blocks, 2)]
+        self._tasks += [_EdgeBlock(block) for block in blocks]
+        self._locations_per_task = sum(map(len, blocks[:2]))
+        numbers = [task.numbers(n_locations) for task in self._tasks]
+        self.width = max(map(len, numbers))
+        self.order = np.concatenate(numbers)
 
     def __len__(self) -> int:
-        return self.width
+        return math.comb(self.n_locations, 2)
 
-    def tasks(self) -> list[_AllEdges]:
-        return [_AllEdges()]
+    def tasks(self) -> list[_EdgeBlock]:
+        return self._tasks
 
     def task_bytes(self, n_rows: int) -> int:
-        return SERIES_COPIES * FLOAT_BYTES * n_rows * self.n_locations
+        return SERIES_COPIES * FLOAT_BYTES * n_rows * self._locations_per_task
 
 
 @dataclass(frozen=True, eq=False)

@@ -64,8 +64,11 @@ class PatternChunk:
 class _SomeSets:
     sets: list[np.ndarray]
 
+    def locations(self) -> np.ndarray:
+        return np.unique(np.concatenate(self.sets))
+
     def read(self, sources: Sequence[Source], coverage: Coverage) -> tuple[list[PatternChunk], np.ndarray]:
-        points = np.unique(np.concatenate(self.sets))
+        points = self.locations()
         chunks = [source.take(points) for source in sources]
         places = [np.searchsorted(points, members) for members in self.sets]
         taking_part = []

@@ -3,14 +3,15 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from bids_isc.engine.enhancement import enhanced_p, enhancement_bytes, store_of_heights
 from bids_isc.engine.measure import Measure
+from bids_isc.engine.passes import map_tasks
 from bids_isc.engine.sources import Source
-from bids_isc.engine.units import Coverage, Task, Units, participants_needed
+from bids_isc.engine.units import Coverage, Units, participants_needed
 from bids_isc.execution.executor import Executor
 from bids_isc.execution.resources import FLOAT_BYTES
 from bids_isc.execution.store import Store
@@ -198,8 +199,8 @@ def map_plan(
 
     Yields its result, and the number of participants at each of the task's units.
     """
-    task = partial(_on_chunks, function=function, sources=sources, coverage=plan.coverage)
-    return executor.map(task, plan.units.tasks(), label=label, task_bytes=plan.task_bytes(n_rows(sources)))
+    task_bytes = plan.task_bytes(n_rows(sources))
+    return map_tasks(function, plan.units.tasks(), sources, plan.coverage, executor, label, task_bytes)
 
 
 def map_units(
@@ -214,18 +215,11 @@ def map_units(
 
     The function may use `WORKING_COPIES` times the memory of its chunks, and `more_bytes` beyond that.
     """
-    task = partial(_on_chunks, function=function, sources=sources, coverage=Coverage((0,)))
     task_bytes = units.task_bytes(n_rows(sources)) + more_bytes
-    return (output for output, _ in executor.map(task, units.tasks(), label=label, task_bytes=task_bytes))
+    results = map_tasks(function, units.tasks(), sources, Coverage((0,)), executor, label, task_bytes)
+    return (output for output, _ in results)
 
 
 def n_rows(sources: Sequence[Source]) -> int:
     """Count the participants times the time points of all sources."""
     return sum(source.shape[0] * source.shape[1] for source in sources)
-
-
-def _on_chunks(
-    task: Task, *, function: Callable[..., Any], sources: Sequence[Source], coverage: Coverage
-) -> tuple[Any, np.ndarray]:
-    chunks, n = task.read(sources, coverage)
-    return function(*chunks), n

@@ -1,8 +1,9 @@
 """Where the series of one sample come from."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -21,6 +22,18 @@ class Source(Protocol):
 
     def take(self, indices: np.ndarray) -> np.ndarray:
         """Read any few locations as a chunk, in the order given."""
+
+
+@runtime_checkable
+class SourceInPasses(Source, Protocol):
+    """A source that is too large for the scratch space. It stays with the caller, and tasks read parts of it."""
+
+    @property
+    def bytes_per_location(self) -> int:
+        """The scratch space that holding one location takes."""
+
+    def holding(self, indices: np.ndarray) -> AbstractContextManager[Source]:
+        """Give a source that has only these locations, under their usual numbers."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from scipy import sparse
@@ -60,6 +60,14 @@ class Task(Protocol):
         """Read one chunk per sample, and count the participants with data at each of the task's units."""
 
 
+@runtime_checkable
+class LocalTask(Task, Protocol):
+    """A task that reads only some of the locations, so that the others need not be in scratch space meanwhile."""
+
+    def locations(self) -> np.ndarray:
+        """List the locations that `read` reads."""
+
+
 class Units(ABC):
     """What there is one value for: voxels, regions, searchlights, edges or windows.
 
@@ -79,7 +87,7 @@ class Units(ABC):
 
     @abstractmethod
     def tasks(self) -> Sequence[Task]:
-        """Divide the units. All tasks but the last have `width` of them."""
+        """Divide the units. If results have tables, all tasks but the last must have `width` of them."""
 
     @abstractmethod
     def task_bytes(self, n_rows: int) -> int:
@@ -102,6 +110,9 @@ class Columns:
 
     def read(self, sources: Sequence[Source], coverage: Coverage) -> tuple[list[np.ndarray], np.ndarray]:
         return coverage.apply([source.chunk(self.columns) for source in sources])
+
+    def locations(self) -> np.ndarray:
+        return np.arange(self.columns.start, self.columns.stop)
 
 
 def column_slices(count: int, width: int) -> list[slice]:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeVar
 
-from bids_isc.execution.resources import FLOAT_BYTES, check_room
+from bids_isc.execution.resources import FLOAT_BYTES, check_room, free_bytes
 from bids_isc.execution.store import Store
 from bids_isc.execution.workers import Workers
 
@@ -46,6 +47,10 @@ class Executor:
     ) -> Iterator[Result]:
         """Yield the function's results in the items' order. The function must be picklable and safe to run twice."""
         return self.workers.map(function, items, label=label, task_bytes=task_bytes, held_bytes=self.held_bytes)
+
+    def free_bytes(self) -> float:
+        """Give the room that is left in scratch space. Without a folder there is no limit."""
+        return math.inf if self.scratch is None else free_bytes(self.scratch)
 
     def check_room(self, size: int, purpose: str) -> None:
         """Refuse to go on unless the scratch space can take this many bytes."""

@@ -39,6 +39,20 @@ def _lines(results: Iterable[T], total: int, label: str) -> Iterator[T]:
     for done, result in enumerate(results, 1):
         now = time.monotonic()
         if done == total or now - last > _SECONDS_BETWEEN_LINES:
-            log.info("%s: %d of %d (%.0f s)", label, done, total, now - start)
+            log_progress(label, done, total, now - start)
             last = now
         yield result
+
+
+def log_progress(label: str, done: int, total: int, seconds: float) -> None:
+    """Log how much is done after this many seconds, and how long the rest will take at that pace."""
+    left = f", about {duration(seconds * (total - done) / done)} left" if done < total else ""
+    log.info("%s: %d of %d (%s%s)", label, done, total, duration(seconds), left)
+
+
+def duration(seconds: float) -> str:
+    """Give a time as people read it."""
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    hours, minutes = divmod(round(seconds / 60), 60)
+    return f"{hours} h {minutes} min" if hours else f"{minutes} min"

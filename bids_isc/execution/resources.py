@@ -62,9 +62,14 @@ def _numbers(text: str) -> list[int]:
     return [int(word) for word in text.split() if word.isdigit() and int(word)]
 
 
+def free_bytes(folder: Path) -> int:
+    """Give the free space on the disk of a folder, which need not exist yet."""
+    return shutil.disk_usage(next(path for path in (folder, *folder.parents) if path.exists())).free
+
+
 def check_room(folder: Path, size: int, purpose: str) -> None:
     """Refuse to start on what the folder's disk cannot hold."""
-    free = shutil.disk_usage(next(path for path in (folder, *folder.parents) if path.exists())).free
+    free = free_bytes(folder)
     if free < size:
         raise CannotWrite(
             f"{folder}: {amount(size)} are needed for {purpose}, and only {amount(free)} are free. "

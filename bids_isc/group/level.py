@@ -124,7 +124,7 @@ def _findings(
 
 def _analyse(study: Study, settings: Settings, planned: _Planned, workers: Workers, folder: Path, page: Path) -> None:
     work_dir = settings.work_dir or settings.output_dir
-    check_room(work_dir, needs.scratch_bytes(study, workers), "scratch files")
+    check_room(work_dir, needs.least_scratch_bytes(study, workers), "scratch files")
     if folder.exists():
         log.info("The earlier result named '%s' will be replaced; another --name would keep it", settings.name)
     with replacing(folder, plain_values(settings)) as results:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from bids_isc.analyses.shared.steps import MemoryNeed
+from bids_isc.execution.resources import FLOAT_BYTES
 from bids_isc.execution.workers import Workers
 from bids_isc.study import loading
+from bids_isc.study.locations import Points
 from bids_isc.study.study import Study
 
 _RESULT_BYTES = 300  # per location and condition: an effect, its interval and p-values, and their copies
 _FIGURE_BYTES = 40  # per point of the geometry and condition: the maps that the report keeps
+_MOST_PASSES = 100  # each reads every file again
 
 
 def held_bytes(study: Study) -> int:
@@ -26,3 +29,14 @@ def of_every_job(study: Study) -> MemoryNeed:
 def scratch_bytes(study: Study, workers: Workers) -> int:
     """Give the scratch space of all conditions."""
     return sum(loading.scratch_bytes(condition, study.locations, workers.cores) for condition in study.conditions)
+
+
+def least_scratch_bytes(study: Study, workers: Workers) -> int:
+    """Give the scratch space without which not even passes over parts of the brain can be made."""
+    whole = scratch_bytes(study, workers)
+    if not isinstance(study.locations, Points):
+        return whole
+    staging = max(loading.staging_scratch_bytes(one, study.locations, workers.cores) for one in study.conditions)
+    # Each participant's map waits there too, and a pass fills half of what is then free.
+    maps = FLOAT_BYTES * len(study.locations) * max(len(condition.participants) for condition in study.conditions)
+    return min(whole, max(staging, maps + 2 * whole // _MOST_PASSES))

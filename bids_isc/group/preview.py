@@ -46,7 +46,10 @@ def preview(study: Study, settings: Settings, memory: Sequence[MemoryNeed], work
     yield f"Memory: about {amount(RESERVE + most)} at most; --mem must allow {amount(RESERVE + least)}"
     n_maps = sum(len(condition.participants) + _GROUP_MAPS for condition in study.conditions)
     maps = amount(FLOAT_BYTES * n_maps * len(locations.support))
-    yield f"Disk: about {maps} of ISC maps, and {amount(needs.scratch_bytes(study, workers))} of scratch"
+    yield (
+        f"Disk: about {maps} of ISC maps, and {amount(needs.scratch_bytes(study, workers))} of scratch; "
+        f"in several passes, at least {amount(needs.least_scratch_bytes(study, workers))}"
+    )
 
 
 def models(analyses: Sequence[Sequence[Step]]) -> Iterator[str]:

@@ -131,7 +131,7 @@ def values_over_time(patterns: np.ndarray, estimator: str) -> np.ndarray:
 
 @compiled
 def _against_others(by_point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give each pattern's product with the sum of the others and the squared lengths of both, and who has each point."""
+    """Give each pattern's product with the others' sum and the squared lengths of both, and who has each point."""
     n_points, n_participants, n_times = by_point.shape
     shared = np.zeros((n_participants, n_times), np.float32)
     left = np.zeros_like(shared)

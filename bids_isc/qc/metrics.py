@@ -90,7 +90,7 @@ class Checks:
 
 def measure(study: Study, settings: Settings, condition: Condition, executor: Executor) -> Checks | None:
     """Measure a condition; None if no location has an ISC."""
-    data = study.series(condition, executor)
+    data = study.source(condition, executor)
     r = np.concatenate(list(map_units(group_isc, study.units(), [data], executor, f"Checking {condition.name}")))
     defined = np.flatnonzero(np.isfinite(r))
     if not len(defined):

@@ -36,7 +36,12 @@ class _ArrayReader(Reader):
         present = presence(chunk)
         rows = np.arange(len(chunk))
         return LoadedSeries(
-            condition.participants, chunk.shape[1], store, rows, present.sum(axis=0), present.mean(axis=1)
+            participants=condition.participants,
+            n_times=chunk.shape[1],
+            store=store,
+            rows=rows,
+            count=present.sum(axis=0),
+            coverage=present.mean(axis=1),
         )
 
     def _column(self, condition: Condition, column: str) -> Sequence[Any]:

@@ -15,7 +15,6 @@ from bids_isc.execution.store import Store
 from bids_isc.geometry import Geometry, Volume
 from bids_isc.inputs.images import Image, open_image
 from bids_isc.measures.series import presence, segment_slices, standardize
-from bids_isc.participant.segments import zscore
 from bids_isc.study.locations import Locations, Regions
 from bids_isc.timeline.alignment import Source
 from bids_isc.timeline.conditions import Condition
@@ -81,19 +80,26 @@ def staging_bytes(condition: Condition, locations: Locations) -> int:
     return FLOAT_BYTES * rows * len(locations)
 
 
+def staging_scratch_bytes(condition: Condition, locations: Locations, n_cores: int) -> int:
+    """Give the scratch space of the series that are on their way. Small ones stay in memory."""
+    size = staging_bytes(condition, locations)
+    return n_cores * size if size > _IN_MEMORY_BYTES else 0
+
+
 def scratch_bytes(condition: Condition, locations: Locations, n_cores: int) -> int:
     """Give the scratch space that loading a condition takes at its peak."""
-    return FLOAT_BYTES * condition.censored.size * len(locations) + n_cores * staging_bytes(condition, locations)
+    return FLOAT_BYTES * condition.censored.size * len(locations) + staging_scratch_bytes(condition, locations, n_cores)
 
 
 def load_participant(
-    row: int, condition: Condition, locations: Locations, store: Store, scratch: Path | None
+    row: int, condition: Condition, locations: Locations, store: Store | None, scratch: Path | None
 ) -> np.ndarray:
-    """Write the series of a condition's only participant as the store's `row`-th, and tell where they have data."""
+    """Write a condition's only participant as the `row`-th of any store, and tell where they have data."""
     (subject,) = condition.participants
     sources = condition.sources[subject]
     points = np.concatenate([np.zeros(0, int), *(source.points for source in sources)])
-    width = store.width * max(_TILE_BYTES // (FLOAT_BYTES * len(condition.kept) * store.width), 1)
+    narrowest = store.width if store else 1
+    width = narrowest * max(_TILE_BYTES // (FLOAT_BYTES * len(condition.kept) * narrowest), 1)
     on_disk = FLOAT_BYTES * len(points) * len(locations) > _IN_MEMORY_BYTES
     staged = Store(len(points), len(locations), width, scratch if on_disk else None)
     _stage(sources, condition.runs(subject), locations, staged)
@@ -106,19 +112,28 @@ def load_participant(
     for segment in segment_slices(condition.full_lengths):
         blank[segment] |= np.count_nonzero(counts[segment]) < 2  # a single volume has no z-score
     for tile in staged.tiles:
-        series = averaging @ staged.read(columns=tile)
-        flat = np.zeros(series.shape[1], bool)
-        for segment in segment_slices(condition.full_lengths):
-            deviations = zscore(series[segment], blank[segment])
-            if (condition.kept[segment] & ~blank[segment]).any():
-                flat |= deviations == 0
-        series[:, flat] = 0  # a series without a signal in one segment would have a lower ISC than it should
-        censored = blank[np.newaxis, condition.kept]
-        chunk = standardize([series if condition.kept.all() else series[condition.kept]], censored)
+        chunk = _standardized(averaging @ staged.read(columns=tile), blank, condition)
         present[tile] = presence(chunk)[0]
-        store.write(chunk[0], row * chunk.shape[1], tile.start)
+        if store:
+            store.write(chunk[0], row * chunk.shape[1], tile.start)
     staged.discard()
     return present
+
+
+def _standardized(series: np.ndarray, blank: np.ndarray, condition: Condition) -> np.ndarray:
+    """Z-score each segment of (time, locations) over what is not `blank`, and give the chunk of the kept time points.
+
+    A location's numbers do not depend on its neighbours, so they are the same in any part of the brain that is loaded.
+    """
+    if len(condition.full_lengths) > 1:
+        flat = np.zeros(series.shape[1], bool)
+        for segment in segment_slices(condition.full_lengths):
+            scaled = standardize([series[segment]], blank[np.newaxis, segment])
+            series[segment] = scaled[0] * np.sqrt(np.count_nonzero(~blank[segment]), dtype=np.float32)
+            if (condition.kept[segment] & ~blank[segment]).any():
+                flat |= ~presence(scaled)[0]
+        series[:, flat] = 0  # a series without a signal in one segment would have a lower ISC than it should
+    return standardize([series if condition.kept.all() else series[condition.kept]], blank[np.newaxis, condition.kept])
 
 
 def _stage(sources: Sequence[Source], runs: Sequence[StoredRun], locations: Locations, staged: Store) -> None:

@@ -4,16 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from bids_isc.cautions import Caution, Code
 from bids_isc.errors import BadData, listing
 from bids_isc.execution.executor import Executor
-from bids_isc.execution.store import Store
 from bids_isc.geometry import Geometry
 from bids_isc.inputs.dataset import Dataset
 from bids_isc.inputs.meshes import with_meshes
@@ -26,10 +23,10 @@ from bids_isc.inputs.stimuli import likely_parts
 from bids_isc.inputs.templates import other_template
 from bids_isc.settings import Settings
 from bids_isc.settings.group import GREY_MATTER
-from bids_isc.study import loading
+from bids_isc.study import copying, loading
 from bids_isc.study.anatomy import labels_of
-from bids_isc.study.locations import Locations, Regions
-from bids_isc.study.series import LoadedSeries
+from bids_isc.study.locations import Locations, Points, Regions
+from bids_isc.study.series import ConditionSeries, LoadedSeries
 from bids_isc.study.study import Reader, Study
 from bids_isc.timeline.conditions import Condition, build_conditions, runs_in_use
 from bids_isc.timeline.stored_runs import Catalog, StoredRun
@@ -58,6 +55,7 @@ class StoredReader(Reader):
         self.resampled = resampled
         self._counts: dict[Condition, np.ndarray] = {}
         self._loaded: dict[tuple[Condition, Locations], LoadedSeries] = {}
+        self._in_passes: dict[tuple[Condition, Locations], ConditionSeries] = {}
 
     def stored(self) -> tuple[Dataset, Catalog]:
         return self._dataset, self._catalog
@@ -73,8 +71,21 @@ class StoredReader(Reader):
 
     def load(self, condition: Condition, locations: Locations, width: int, executor: Executor) -> LoadedSeries:
         if (condition, locations) not in self._loaded:
-            self._loaded[condition, locations] = _load(condition, locations, width, executor)
+            self._loaded[condition, locations] = copying.load(condition, locations, width, executor)
         return self._loaded[condition, locations]
+
+    def open(
+        self, condition: Condition, locations: Locations, width: int, executor: Executor, beside: Sequence[Condition]
+    ) -> ConditionSeries:
+        key = (condition, locations)
+        if key in self._loaded or not isinstance(locations, Points):
+            return self.load(condition, locations, width, executor)
+        if key not in self._in_passes:
+            waiting = {one for one in (condition, *beside) if (one, locations) not in self._loaded}
+            if copying.fit(waiting, locations, executor.workers.cores, executor.free_bytes()):
+                return self.load(condition, locations, width, executor)
+            self._in_passes[key] = copying.in_passes(condition, locations, width, executor)
+        return self._in_passes[key]
 
     def anyone_has(self, conditions: Sequence[Condition], indices: np.ndarray) -> np.ndarray:
         all_runs = [condition.runs(subject) for condition in conditions for subject in condition.participants]
@@ -92,26 +103,6 @@ class StoredReader(Reader):
 
 def _runs_by_subject(condition: Condition) -> dict[str, list[dict[str, str]]]:
     return {subject: [run.run.entities for run in condition.runs(subject)] for subject in condition.participants}
-
-
-def _load(condition: Condition, locations: Locations, width: int, executor: Executor) -> LoadedSeries:
-    needed = loading.scratch_bytes(condition, locations, executor.workers.cores)
-    executor.check_room(needed, f"the scratch copy of {condition.name}")
-    n_times = len(condition.times)
-    store = Store(condition.censored.size, len(locations), width, executor.scratch, rows_per_writer=n_times)
-    task = partial(_load_one, locations=locations, store=store, scratch=executor.scratch)
-    jobs = [(row, condition.select([subject])) for row, subject in enumerate(condition.participants)]
-    count = np.zeros(len(locations), int)
-    coverage = []
-    task_bytes = loading.loading_bytes(condition, locations)
-    for present in executor.map(task, jobs, label=f"Loading {condition.name}", task_bytes=task_bytes):
-        count += present
-        coverage.append(present.mean())
-    return LoadedSeries(condition.participants, n_times, store, np.arange(len(jobs)), count, np.array(coverage))
-
-
-def _load_one(job: tuple[int, Condition], **where: Any) -> np.ndarray:
-    return loading.load_participant(*job, **where)
 
 
 def open_study(dataset: Dataset, catalog: Catalog) -> Study:

@@ -17,7 +17,7 @@ from bids_isc.execution.executor import Executor
 from bids_isc.geometry import Geometry
 from bids_isc.inputs.spaces import Space
 from bids_isc.study.locations import Locations, Points, Regions
-from bids_isc.study.series import LoadedSeries, chunk_width
+from bids_isc.study.series import ConditionSeries, LoadedSeries, chunk_width
 from bids_isc.timeline.conditions import STIMULUS_COLUMN, Condition, Sample
 
 if TYPE_CHECKING:
@@ -43,6 +43,12 @@ class Reader(ABC):
     @abstractmethod
     def scores(self, condition: Condition, column: str) -> np.ndarray:
         """Read each participant's number in such a column; NaN for n/a."""
+
+    def open(
+        self, condition: Condition, locations: Locations, width: int, executor: Executor, beside: Sequence[Condition]
+    ) -> ConditionSeries:
+        """Do what `load` does if there is room for it and for the conditions `beside` it, or else read in passes."""
+        return self.load(condition, locations, width, executor)
 
     def anyone_has(self, conditions: Sequence[Condition], indices: np.ndarray) -> np.ndarray:
         """Tell which of these points any participant has, even outside the analysis mask."""
@@ -124,16 +130,22 @@ class Study:
         return Series(len(locations), self.chunk_width(locations), neighbours)
 
     def series(self, condition: Condition, executor: Executor, locations: Locations | None = None) -> LoadedSeries:
-        """Give a condition's series at the study's locations, or at others. Each is loaded once."""
+        """Give a condition's series at the study's locations, or at others, whole in scratch space."""
         locations = self.locations if locations is None else locations
         loaded = self.reader.load(condition, locations, self.chunk_width(locations), executor)
         return loaded.needing(participants_needed(len(condition.participants), self.min_coverage))
 
+    def source(self, condition: Condition, executor: Executor, locations: Locations | None = None) -> ConditionSeries:
+        """Give the same series for the engine, which reads them in passes where scratch space is short."""
+        locations = self.locations if locations is None else locations
+        opened = self.reader.open(condition, locations, self.chunk_width(locations), executor, self.conditions)
+        return opened.needing(participants_needed(len(condition.participants), self.min_coverage))
+
     def sources(
         self, samples: Sequence[Sample], executor: Executor, locations: Locations | None = None
-    ) -> list[LoadedSeries]:
+    ) -> list[ConditionSeries]:
         """Give the series of each sample."""
-        return [self.series(sample.condition, executor, locations).select(sample.participants) for sample in samples]
+        return [self.source(sample.condition, executor, locations).select(sample.participants) for sample in samples]
 
     def labels(self, condition: Condition, column: str) -> list[str | None]:
         """Give each participant's text in a column of the participants' tables, or their stim_file; None for n/a."""

@@ -3,14 +3,20 @@
 import numpy as np
 import pytest
 from scipy import stats
+from shorthands import isfc_in
 
+from bids_isc.engine import edges
+from bids_isc.measures import bands, patterns, transforms
+from bids_isc.measures.clock import Clock
 from bids_isc.measures.isc import pair_values
 from bids_isc.measures.pair_sums import member_sums, permuted_sums, quadratic_forms
 from bids_isc.measures.pairs import Pairs
 from bids_isc.measures.ranks import centred_ranks
 from bids_isc.measures.series import standardize
+from bids_isc.stats.designs import Conditions, Covariate, Groups, OneSample
 from bids_isc.stats.subjectwise import covariates, resampling
 from bids_isc.stats.surrogates.draws import TimeShifts
+from bids_isc.stats.surrogates.phase import shifted_in_band
 from bids_isc.stats.surrogates.timeshift import shifted_isc
 
 
@@ -99,3 +105,52 @@ def test_time_shifts_of_a_cohort_that_exceeds_the_cache():
         expected.append(np.tanh(np.arctanh(r).mean(axis=0)))
     table = shifted_isc(chunk, surrogates=shifts, estimator="loo", summary="mean")
     np.testing.assert_allclose(table, expected, atol=2e-6)
+
+
+@pytest.mark.parametrize("length", [7, 22, 141, 300, 601])
+def test_transforms_by_products_and_by_the_fft_agree_with_numpy(length):
+    series = np.random.default_rng(0).normal(size=(2, length, 3)).astype(np.float32)
+    spectra = np.fft.rfft(series.astype(float), axis=1)
+    terms = transforms.to_terms(series)
+    np.testing.assert_allclose(terms[:, :, 0] + 1j * terms[:, :, 1], spectra, atol=1e-4)
+    np.testing.assert_allclose(transforms.to_series(terms, length), series, atol=1e-5)
+    kept = np.arange(length // 2 + 1) % 3 > 0
+    expected = np.fft.irfft(spectra * kept[:, np.newaxis], length, axis=1)
+    np.testing.assert_allclose(transforms.keep_frequencies(series, kept), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("band", [(0.05, 0.15), (0.4, 0.6)])
+def test_turning_the_phases_of_a_band_equals_shifting_its_series(band):
+    clock = Clock.regular((30, 41), 1)
+    series = bands.band_pass(cohort(6, 71, 18, missing=True)[1], clock, band)
+    shifts = TimeShifts(6, clock.segments, 20, 0)
+    expected = shifted_isc(series, surrogates=shifts, estimator="loo", summary="mean")
+    np.testing.assert_allclose(shifted_in_band(series, shifts, bands.in_band(clock, band)), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("missing", [False, True])
+def test_patterns_against_the_others_equal_what_all_their_products_give(missing):
+    centred = patterns.centred(cohort(5, 30, 9, 0.3, missing)[1])
+    expected = patterns.from_products(patterns.products_over_time(centred), "loo")
+    np.testing.assert_allclose(patterns.values_over_time(centred, "loo"), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("kind", "n_samples", "options"),
+    [
+        (OneSample, 1, {}),
+        (OneSample, 1, {"test": "jackknife", "estimator": "pairwise"}),
+        (Conditions, 2, {"test": "signflip"}),
+        (Groups, 2, {"test": "permutation"}),
+        (Covariate, 1, {"test": "mantel", "fields": {"scores": np.arange(7.0)[:, np.newaxis]}}),
+    ],
+)
+def test_edges_in_blocks_equal_edges_in_one_task(monkeypatch, kind, n_samples, options):
+    data = np.random.default_rng(0).normal(size=(n_samples, 7, 40, 8))
+    data[0, 2, :, 5] = 0
+    whole = isfc_in(kind, *data, n_draws=20, **options)
+    monkeypatch.setattr(edges, "_LARGEST_BLOCK", 3)
+    assert len(edges.Edges(8).tasks()) == 6
+    divided = isfc_in(kind, *data, n_draws=20, **options)
+    for name in ("effect", "statistic", "p", "p_fwe"):
+        np.testing.assert_allclose(getattr(divided, name), getattr(whole, name), atol=1e-4)

@@ -35,7 +35,7 @@ def _run(study: Study, settings: Settings, timing: Timing, executor: Executor, w
     units = study.units()
     store = executor.new_store(len(windows), len(units), units.width, "the windows' maps")
     function = partial(_isc_in_windows, windows=windows, estimator=settings.estimator, summary=settings.summary)
-    results = map_units(function, units, [study.series(condition, executor)], executor, f"Windows of {condition.name}")
+    results = map_units(function, units, [study.source(condition, executor)], executor, f"Windows of {condition.name}")
     total = np.zeros(len(windows))
     count = np.zeros(len(windows))
     for tile, r in zip(store.tiles, results, strict=True):

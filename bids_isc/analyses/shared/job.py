@@ -28,7 +28,7 @@ from bids_isc.stats import catalogue
 from bids_isc.stats.catalogue import DesignError, UnknownTest
 from bids_isc.stats.designs import ModelTerm
 from bids_isc.study.locations import Locations, Regions
-from bids_isc.study.series import LoadedSeries
+from bids_isc.study.series import ConditionSeries
 from bids_isc.study.study import Study
 
 COMPARISON_CAPTION = "ISC also falls with noise, so check that motion and coverage do not differ in the same way."
@@ -192,7 +192,7 @@ class Job:
         alone = " alone" if self.settings.compares else ""
         return f" The test {test} goes with {catalogue.either(flags)}{alone}."
 
-    def sources(self, executor: Executor) -> list[LoadedSeries]:
+    def sources(self, executor: Executor) -> list[ConditionSeries]:
         """Give the series of each sample."""
         return self.study.sources(self.hypothesis.samples, executor, self.read_at)
 

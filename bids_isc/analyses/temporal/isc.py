@@ -89,7 +89,7 @@ class _Job(Job):
         """Count the participants with data all over the geometry, also where they are too few for a result."""
         condition = self.hypothesis.samples[0].condition
         locations = self.mapped_at
-        loaded = self.study.series(condition, executor).count
+        loaded = self.study.source(condition, executor).count
         if not isinstance(locations, Points):
             return locations.paint(loaded, 0)
         count = self.study.reader.count(condition).astype(np.float32)

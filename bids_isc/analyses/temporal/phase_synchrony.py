@@ -102,6 +102,9 @@ class MomentarySynchrony(Measure):
 class _AtEachTime:
     task: Any
 
+    def locations(self) -> np.ndarray:
+        return self.task.locations()
+
     def read(self, sources: Sequence[Source], coverage: Coverage) -> tuple[list[np.ndarray], np.ndarray]:
         chunks, _ = self.task.read(sources, coverage)
         return chunks, np.count_nonzero(chunks[0], axis=0).T.ravel()

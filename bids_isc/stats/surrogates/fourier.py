@@ -11,7 +11,7 @@ from scipy import fft
 
 from bids_isc.measures.lanes import WIDTH, compiled, load, spread, store, tiles
 from bids_isc.measures.series import batches, presence, segment_slices
-from bids_isc.measures.transforms import to_series, to_terms
+from bids_isc.measures.transforms import cross_terms, to_series, to_terms
 from bids_isc.stats.surrogates.draws import PAGE, Phases, TimeShifts
 
 _LAGS_AT_ONCE = 7  # that the inner loop holds in registers
@@ -83,28 +83,14 @@ def best_lags(chunk: np.ndarray, shifts: TimeShifts, max_lag: int) -> np.ndarray
             terms = [to_terms(tile[:, part]) for part in parts]
             sums = np.zeros((len(starts), WIDTH), np.float32)
             for own in range(len(chunk)):
-                lags = [to_series(_cross_terms(one, own), length) for one, length in zip(terms, segments, strict=True)]
+                crossed = (cross_terms(one, np.full(len(chunk), own), np.arange(len(chunk))) for one in terms)
+                lags = list(map(to_series, crossed, segments))
                 products = np.concatenate(lags, axis=1).take(rows, axis=1)
                 products[own] = 0
                 _add_best(products, np.array(segments), origins, starts, own, 2 * max_lag + 1, sums)
             table[draws, locations] = sums[:, : locations.stop - locations.start]
     table[:, presence(chunk).sum(axis=0) < 2] = np.nan
     return table
-
-
-@compiled
-def _cross_terms(terms: np.ndarray, own: int) -> np.ndarray:
-    """Multiply everyone's terms (participants, frequencies, 2, WIDTH) with the conjugate of one participant's."""
-    n_participants, n_frequencies, _, _ = terms.shape
-    cross = np.empty_like(terms)
-    for other in range(n_participants):
-        for frequency in range(n_frequencies):
-            left = 2 * (own * n_frequencies + frequency)
-            right = 2 * (other * n_frequencies + frequency)
-            real, imaginary = load(terms, left), load(terms, left + 1)
-            store(cross, right, real * load(terms, right) + imaginary * load(terms, right + 1))
-            store(cross, right + 1, real * load(terms, right + 1) - imaginary * load(terms, right))
-    return cross
 
 
 @compiled
