@@ -3,7 +3,7 @@
 import tempfile
 from pathlib import Path
 
-from measure import bids_isc, print_table
+from measure import bids_isc, print_table, verdict
 from scale import BOUND, within_bound
 
 from bids_isc.simulator import simulate
@@ -11,16 +11,36 @@ from bids_isc.simulator import simulate
 ON_VOXELS = ("isc", "seed --seeds PCC=0,-53,26", "voxel-isfc", "networks", "isfc --spheres power", "spatial", "lag")
 ON_VOXELS += ("bands", "phase-synchrony", "response", "export")
 ON_REGIONS = ("dynamic", "reliability decoding", "dissimilarity", "hyperalignment")
+TARGETS = {"spatial": 3, "lag": 2, "bands": 2}
+"""In multiples of the time of `isc`."""
+ROWS = {words.split()[0]: words for words in (*ON_VOXELS, *ON_REGIONS)}
 
 
-def main():
-    with tempfile.TemporaryDirectory() as name:
-        study, out = simulate(Path(name, "study"), voxel_size=4, tasks=["intact"]), Path(name, "out")
+def main(*names):
+    with tempfile.TemporaryDirectory() as folder:
+        study, out = simulate(Path(folder, "study"), voxel_size=4, tasks=["intact"]), Path(folder, "out")
         bids_isc(study, out, "participant", "--trial-type", "story", "--smoothing", "0", "--no-report")
-        rows = []
-        for words in (*ON_VOXELS, *ON_REGIONS):
-            atlas = ["--atlas", study / "code/atlas-demo_dseg.nii.gz"] * (words in ON_REGIONS)
-            cost = within_bound(bids_isc(study, out, "group", "--analysis", *words.split(), *atlas, *BOUND))
-            label = f"`{words}`" + ", in 24 regions" * bool(atlas)
-            rows.append([label, f"{cost.seconds:.0f} s", f"{cost.megabytes:.0f} MB"])
-    print_table(["`--analysis`", "Time", "Peak"], rows)
+        measure(study, out, names or ROWS)
+
+
+def measure(study, out, names):
+    """Run `isc`, which the others are held against, and then the analyses of these names."""
+    costs = {}
+    rows = []
+    for name in dict.fromkeys(["isc", *names]):
+        words = ROWS[name]
+        atlas = ["--atlas", study / "code/atlas-demo_dseg.nii.gz"] if words in ON_REGIONS else []
+        cost = costs[name] = within_bound(bids_isc(study, out, "group", "--analysis", *words.split(), *atlas, *BOUND))
+        ratio = cost.seconds / costs["isc"].seconds
+        rows.append(
+            [
+                f"`{words}`, in 24 regions" if atlas else f"`{words}`",
+                f"{cost.seconds:.0f} s",
+                f"{cost.cpu_seconds:.0f} s",
+                f"{cost.megabytes:.0f} MB",
+                f"{ratio:.1f}",
+                f"{cost.cpu_seconds / costs['isc'].cpu_seconds:.1f}",
+                verdict(ratio, TARGETS[name]) if name in TARGETS else "",
+            ]
+        )
+    print_table(["`--analysis`", "Time", "CPU time", "Peak", "Times `isc`", "In CPU time", "Target"], rows)

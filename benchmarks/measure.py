@@ -1,4 +1,4 @@
-"""Wall time and peak memory of whole commands."""
+"""Wall time, CPU time and peak memory of whole commands."""
 
 import os
 import subprocess
@@ -11,11 +11,13 @@ from typing import NamedTuple
 class Cost(NamedTuple):
     seconds: float
     megabytes: float
+    cpu_seconds: float
 
 
 # The kernel counts a parent's memory at the fork towards the child's peak, so a small process starts the command.
 _PEAK = "import os, sys; _, status, usage = os.wait4(os.spawnv(os.P_NOWAIT, sys.argv[2], sys.argv[2:]), 0); "
-_PEAK += "open(sys.argv[1], 'w').write(str(usage.ru_maxrss)); sys.exit(status != 0)"
+_PEAK += "open(sys.argv[1], 'w').write(f'{usage.ru_maxrss} {usage.ru_utime + usage.ru_stime}'); "
+_PEAK += "sys.exit(status != 0)"
 
 
 def python(*words):
@@ -27,7 +29,8 @@ def python(*words):
         seconds = time.perf_counter() - start
         if finished.returncode:
             raise RuntimeError(finished.stderr)
-        return Cost(seconds, int(peak.read()) / (2**20 if sys.platform == "darwin" else 2**10))
+        size, cpu_seconds = map(float, peak.read().split())
+        return Cost(seconds, size / (2**20 if sys.platform == "darwin" else 2**10), cpu_seconds)
 
 
 def bids_isc(*words):

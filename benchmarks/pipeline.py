@@ -8,12 +8,13 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 from isal import igzip
-from measure import bids_isc, print_table, python
+from measure import bids_isc, print_table, python, verdict
 from scipy import ndimage
 
 from bids_isc.simulator import simulate
 
 REPEATS = 3
+STUDY_TARGET = 3.5  # times the unpacking
 
 NILEARN = """
 import sys
@@ -53,32 +54,41 @@ def one_run(study, folder):
         f"{them.seconds:.2f} s, {them.megabytes:.0f} MB",
         f"{them.seconds / us.seconds:.1f} times as fast, in {us.megabytes / them.megabytes:.2f} of the memory; r = "
         f"{agreement:.3f}",
+        "",
     ]
 
 
 def whole_study(study, folder):
     """Both levels with their defaults and reports."""
     start = time.perf_counter()
+    cpu_start = time.process_time()
     for path in study.rglob("*desc-preproc_bold.nii.gz"):
         with igzip.open(path) as stream:
             while stream.read(2**20):
                 pass
     unpacking = time.perf_counter() - start
+    cpu_unpacking = time.process_time() - cpu_start
     first = bids_isc(study, folder / "all", "participant", "--trial-type", "story")
     second = bids_isc(study, folder / "all", "group")
+    ratio = (first.seconds + second.seconds) / unpacking
+    peak = max(first.megabytes, second.megabytes)
+    cpu = f"{first.cpu_seconds:.0f} + {second.cpu_seconds:.0f} s of CPU"
     return [
         "A whole study, with reports",
         "only unpacking its inputs on one core",
-        f"{first.seconds:.0f} + {second.seconds:.0f} s, {max(first.megabytes, second.megabytes):.0f} MB",
-        f"{unpacking:.1f} s",
-        f"{(first.seconds + second.seconds) / unpacking:.1f} times as long",
+        f"{first.seconds:.0f} + {second.seconds:.0f} s ({cpu}), {peak:.0f} MB",
+        f"{unpacking:.1f} s ({cpu_unpacking:.1f} s of CPU)",
+        f"{ratio:.1f} times as long",
+        verdict(ratio, STUDY_TARGET),
     ]
 
 
-def main():
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
+ROWS = {"run": one_run, "study": whole_study}
+
+
+def main(*names):
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
         study = simulate(folder / "study", participants=20, volumes=300, voxel_size=3, tasks=["intact"])
-        print_table(
-            ["Work", "Beside", "bids-isc", "The other", "Ratio"], [one_run(study, folder), whole_study(study, folder)]
-        )
+        rows = [ROWS[name](study, folder) for name in names or ROWS]
+    print_table(["Work", "Beside", "bids-isc", "The other", "Ratio", "Target"], rows)

@@ -4,6 +4,7 @@ import argparse
 
 import analyses
 import arrays
+import cohorts
 import isfc
 import pipeline
 import scale
@@ -14,10 +15,26 @@ def functions():
     print_table(arrays.HEADER, [row.cells() for row in [*arrays.rows(), *isfc.rows()]])
 
 
-PARTS = {"functions": functions, "command": pipeline.main, "scale": scale.main, "analyses": analyses.main}
+PARTS = {
+    "functions": functions,
+    "edges": isfc.edges,
+    "cohorts": cohorts.main,
+    "command": pipeline.main,
+    "scale": scale.main,
+    "thousand": scale.thousand,
+    "analyses": analyses.main,
+}
+ROWS = {"cohorts": cohorts.ROWS, "command": pipeline.ROWS, "analyses": analyses.ROWS}
+"""The parts whose rows can be run alone."""
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--part", nargs="+", choices=PARTS, default=list(PARTS), help="default: all")
-    for name in parser.parse_args().part:
-        PARTS[name]()
+    chosen = parser.add_mutually_exclusive_group()
+    chosen.add_argument("--part", nargs="+", choices=PARTS, default=list(PARTS), help="default: all")
+    chosen.add_argument("--row", nargs="+", choices=[row for rows in ROWS.values() for row in rows], help="single rows")
+    arguments = parser.parse_args()
+    for part in ROWS if arguments.row else arguments.part:
+        if not arguments.row:
+            PARTS[part]()
+        elif rows := [row for row in arguments.row if row in ROWS[part]]:
+            PARTS[part](*rows)

@@ -9,11 +9,13 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from measure import bids_isc, print_table
+from measure import bids_isc, print_table, verdict
 
 MEM_MB = 2048
 BOUND = ("--mem", str(MEM_MB))
 PLAIN = ("--confounds", "none", "--smoothing", "0", "--trim-start", "0", "--no-report")
+COHORT_MEM_MB = 4096
+COHORT_TARGET = 4.5  # times the time of half as many participants
 
 
 @contextmanager
@@ -60,6 +62,35 @@ def growth():
         ]
         rows.append([*(f"{size:,}" for size in shape), *figures, f"{cost.megabytes:.0f} MB"])
     print_table(["Participants", "Volumes", "Voxels", "As float32", "Group level", "Times the first", "Peak"], rows)
+
+
+def cohort(participants, voxels, reports):
+    """Run both levels with a model of one score, and give the cost of each."""
+    with noise_study(participants, 300, box(voxels)) as (root, out):
+        scores = np.random.default_rng(1).normal(size=participants)
+        lines = [f"sub-{number:04d}\t{score:.3f}\n" for number, score in enumerate(scores, 1)]
+        (root / "participants.tsv").write_text("".join(["participant_id\tscore\n", *lines]))
+        options = PLAIN[:-1] if reports else PLAIN
+        first = bids_isc(root, out, "participant", *options, "--mem", str(COHORT_MEM_MB))
+        return first, bids_isc(root, out, "group", "--model", "score", "--mem", str(COHORT_MEM_MB))
+
+
+def thousand(voxels=7_000, reports=True):
+    """Hold 1,000 participants against 500. Without `reports`, only the group has one."""
+    rows = []
+    seconds = []
+    for participants in (500, 1_000):
+        first, second = cohort(participants, voxels, reports)
+        seconds.append(first.seconds + second.seconds)
+        peak = max(first.megabytes, second.megabytes)
+        ratio = seconds[-1] / seconds[0]
+        targets = f"time {verdict(ratio, COHORT_TARGET)}; MB {verdict(peak, COHORT_MEM_MB)}"
+        times = [
+            f"{first.seconds:.0f} + {second.seconds:.0f} s",
+            f"{first.cpu_seconds:.0f} + {second.cpu_seconds:.0f} s",
+        ]
+        rows.append([f"{participants:,}", f"{voxels:,}", *times, f"{ratio:.1f}", f"{peak:.0f} MB", targets])
+    print_table(["Participants", "Voxels", "Both levels", "CPU time", "Times the first", "Peak", "Target"], rows)
 
 
 def long_run():

@@ -296,12 +296,22 @@ def square(pairs: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
 
     NaN becomes zero.
     """
-    n = len(diagonal)
-    first, second = np.triu_indices(n, 1)
-    matrix = np.empty((n, *diagonal.shape), pairs.dtype)
-    matrix[first, second] = matrix[second, first] = np.nan_to_num(pairs)
-    matrix[np.arange(n), np.arange(n)] = diagonal
+    matrix = np.empty((len(diagonal), *diagonal.shape), pairs.dtype)
+    _fill_square(np.ascontiguousarray(pairs), matrix)
+    matrix[np.diag_indices(len(diagonal))] = diagonal
     return matrix
+
+
+@compiled
+def _fill_square(pairs: np.ndarray, matrix: np.ndarray) -> None:
+    pair = 0
+    for first in range(len(matrix)):
+        for second in range(first + 1, len(matrix)):
+            for v in range(pairs.shape[1]):
+                value = pairs[pair, v] if pairs[pair, v] == pairs[pair, v] else 0
+                matrix[first, second, v] = value
+                matrix[second, first, v] = value
+            pair += 1
 
 
 def halves(n_participants: int, random_seed: int) -> np.ndarray:

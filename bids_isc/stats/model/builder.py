@@ -1,6 +1,5 @@
 """Build the engine's test of one term of a model."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,9 +13,6 @@ from bids_isc.stats.designs import ModelTerm
 from bids_isc.stats.model.terms import TermResult
 from bids_isc.stats.model.testing import TermTest
 from bids_isc.stats.results import ChunkResult, Effect
-
-_PAIRS_PER_NUMBER = 4
-"""A batch holds this many times more pairs than other tests' do, since a term of pairs permutes once per batch."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +55,7 @@ def build_term_test(
     builder.warn_of_rate(term.kind)
     builder.effect = _effect
     builder.prepare = partial(_fitted, pair_batches=pair_batches, term_test=term_test)
-    builder.cost = max(len(design.sizes) * math.comb(n_participants, 2) // _PAIRS_PER_NUMBER, n_draws)
+    builder.cost = max((1 + len(design.sizes)) * n_participants**2, n_draws)
     return ModelTest(**builder.common(), more_bytes=term_test.working_bytes)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from bids_isc.measures.isc import fisher_z
-from bids_isc.measures.lanes import compiled
+from bids_isc.measures.pair_sums import permuted_sums
 from bids_isc.measures.series import batches
 from bids_isc.stats.model import loadings as rank_one
 from bids_isc.stats.model.design import MIN_FOR_PAIR_TERMS
@@ -20,8 +20,6 @@ from bids_isc.stats.model.regressors import ALIASED, beyond_levels
 from bids_isc.stats.model.terms import TermResult
 
 _NUMBERS_IN_CACHE = 2**18
-_WEIGHTS_AT_ONCE = 2**22
-_BYTES_PER_WEIGHT = 2 * 4  # a permuted weight and its square
 _MATRICES_PER_UNIT = 12
 _MATRICES_PER_PREDICTOR = 4
 _DOMINANT_SHARE = 0.2
@@ -58,10 +56,10 @@ class PairContrast:
 
     @property
     def working_bytes(self) -> int:
-        """A bound on the memory of fitting one batch of units, and of one batch of permuted predictors."""
+        """A bound on the memory of fitting one batch of units."""
         n_matrices = _MATRICES_PER_UNIT + _MATRICES_PER_PREDICTOR * len(self._others)
         matrix_bytes = self._predictor.itemsize * max(_NUMBERS_IN_CACHE, self._predictor.size)
-        return n_matrices * matrix_bytes + _BYTES_PER_WEIGHT * _WEIGHTS_AT_ONCE
+        return n_matrices * matrix_bytes
 
     def test(self, conditions: Sequence[np.ndarray], present: np.ndarray, confidence: float) -> TermResult:
         """Test the slope in the mean of the conditions, each given as correlations (pairs, units)."""
@@ -132,14 +130,11 @@ class PairContrast:
         """Weigh the residuals (units, pairs) by each permuted predictor, scaled to a variance of about one."""
         first, second = np.triu_indices(len(present), 1)
         incomplete = np.flatnonzero(~present.all(axis=0))
-        has_data = (present[:, incomplete][first] & present[:, incomplete][second]).astype(np.float32)
-        has_data /= np.maximum(has_data.sum(axis=0), 1)
-        table = np.empty((len(self._orders), len(residuals)), np.float32)
-        for draws in batches(len(table), len(first), _WEIGHTS_AT_ONCE):
-            permuted = _permuted_pairs(self._weights, self._orders[draws])
-            table[draws] = permuted @ residuals.T
-            if len(incomplete):
-                table[draws, incomplete] /= np.sqrt(np.maximum(np.square(permuted) @ has_data, np.float32(1e-6)))
+        table = permuted_sums(residuals.T, self._weights, self._orders)
+        if len(incomplete):
+            has_data = present[:, incomplete][first] & present[:, incomplete][second]
+            squares = permuted_sums(has_data, np.square(self._weights), self._orders)
+            table[:, incomplete] /= np.sqrt(np.maximum(squares / np.maximum(has_data.sum(axis=0), 1), 1e-6))
         if self._centre:
             table -= table.mean(axis=0)
         table[1:] *= self._lost_in_draws()
@@ -194,21 +189,3 @@ def _variance(errors: np.ndarray, adjusted: np.ndarray, mask: np.ndarray) -> tup
     n_pairs = total / np.maximum(dot(of_pairs, of_pairs), 1e-30) / 2
     n_participants = total / np.maximum(np.square(of_participants).sum(axis=1), 1e-30)
     return variance, np.maximum(np.minimum(n_participants, n_pairs) - 1, 1)
-
-
-@compiled
-def _permuted_pairs(matrix: np.ndarray, orders: np.ndarray) -> np.ndarray:
-    """List the pairs of a matrix under each order of the participants: (draws, pairs)."""
-    n = orders.shape[1]
-    pairs = np.empty((len(orders), n * (n - 1) // 2), np.float32)
-    for draw in range(len(orders)):
-        order = orders[draw]
-        pair = 0
-        for first in range(n):
-            row = matrix[order[first]]
-            partners = order[first + 1 :]
-            of_first = pairs[draw, pair:]
-            for place in range(len(partners)):
-                of_first[place] = row[partners[place]]
-            pair += len(partners)
-    return pairs

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from bids_isc.measures.isc import square
+from bids_isc.measures.lanes import compiled
 from bids_isc.measures.series import batches
 from bids_isc.stats.model.regressors import Regressors
 from bids_isc.stats.model.terms import TermResult
@@ -190,10 +191,11 @@ class ParticipantContrast:
         by_pair = columns.transpose(0, 2, 1)
         totals = (columns @ outcome).sum(axis=0) / 2
         coefficients = (solution.inverse @ totals.T[..., np.newaxis])[..., 0].T
-        residuals = outcome - by_pair @ coefficients
+        residuals = by_pair @ -coefficients
+        residuals += outcome
         if not present.all():
             residuals *= present[:, np.newaxis] & present
-        levels = 2 * residuals.sum(axis=1) / np.maximum(present.sum(axis=0) - 2, 1)
+        levels = 2 * (np.ones(len(residuals)) @ residuals) / np.maximum(present.sum(axis=0) - 2, 1)
         jackknife = np.square(self._jackknife.deviations(residuals, solution.directions, present)).sum(axis=0)
         direction = (solution.inverse @ contrast).T
         of_pairs = _variance_of_pairs(residuals, levels, by_pair @ direction, present)
@@ -214,28 +216,41 @@ class ParticipantContrast:
         spread = np.maximum(self._smoother @ sizes / sizes.mean(axis=0), _SMALLEST_SPREAD).astype(np.float32)
         levels = (levels / spread / np.maximum(np.abs(levels).max(axis=0), 1e-300)).astype(np.float32)
         table = np.empty((len(self._draws), levels.shape[1]), np.float32)
-        for part in batches(len(table), levels.size, _NUMBERS_IN_CACHE):
-            draws = self._draws[part]
-            drawn = levels * draws[..., np.newaxis] if self._flips else levels[draws]
-            drawn *= spread
-            weighed = self._level_weights @ drawn
-            variance = np.einsum("dbu,dbu->du", weighed[:, 1:], weighed[:, 1:])
-            table[part] = weighed[:, 0] / np.sqrt(np.maximum(variance, np.float32(1e-12)))
+        n, n_units = levels.shape
+        for part in batches(len(table), levels.size, _NUMBERS_AT_ONCE):
+            draws = self._draws[part].T.copy()
+            drawn = levels[:, np.newaxis] * draws[..., np.newaxis] if self._flips else levels.take(draws, axis=0)
+            drawn *= spread[:, np.newaxis]
+            weighed = self._level_weights @ drawn.reshape(n, -1)
+            variance = np.einsum("bd,bd->d", weighed[1:], weighed[1:])
+            table[part] = (weighed[0] / np.sqrt(np.maximum(variance, np.float32(1e-12)))).reshape(-1, n_units)
         return table
 
 
 def _variance_of_pairs(
     residuals: np.ndarray, levels: np.ndarray, weights: np.ndarray, present: np.ndarray
 ) -> np.ndarray:
-    """Give the variance of a contrast that comes from noise of single pairs. This uses up `residuals`."""
-    residuals -= levels / 2
-    residuals -= levels[:, np.newaxis] / 2
-    if not present.all():
-        residuals *= present[:, np.newaxis] & present
-    residuals *= weights
+    """Give the variance of a contrast that comes from noise of single pairs."""
     n = np.maximum(present.sum(axis=0), 4)
-    # Each pair is there twice, and the levels have used up n of the n (n - 1) / 2 degrees of freedom.
-    return np.einsum("iju,iju->u", residuals, residuals) / 2 * (n - 1) / (n - 3)
+    weights = np.broadcast_to(weights, residuals.shape)
+    # The levels have used up n of the n (n - 1) / 2 degrees of freedom.
+    return _weighted_squares(residuals, levels, weights, np.ascontiguousarray(present)) * (n - 1) / (n - 3)
+
+
+@compiled
+def _weighted_squares(
+    residuals: np.ndarray, levels: np.ndarray, weights: np.ndarray, present: np.ndarray
+) -> np.ndarray:
+    """Sum, over the pairs with data, the square of the weight times what the levels leave of the residual."""
+    n, n_units = levels.shape
+    total = np.zeros(n_units)
+    for i in range(n):
+        for j in range(i + 1, n):
+            for unit in range(n_units):
+                if present[i, unit] and present[j, unit]:
+                    left = residuals[i, j, unit] - (levels[i, unit] + levels[j, unit]) / 2
+                    total[unit] += (left * weights[i, j, unit]) ** 2
+    return total
 
 
 def _centred(changes: np.ndarray, in_use: np.ndarray) -> np.ndarray:
