@@ -100,7 +100,7 @@ def test_neither_joined_runs_nor_this_programs_own_output_are_inputs(toy):
 
 def test_another_pipelines_preprocessed_series_needs_no_mask_and_is_not_cut_if_it_was_shortened(toy):
     toy.fill(participants=2, volumes=VOLUMES, events={"onset": [10], "duration": [100]})
-    write_json(toy.fmriprep / "dataset_description.json", {"GeneratedBy": [{"Name": "afni_proc", "Version": "21"}]})
+    write_json(toy.fmriprep / "dataset_description.json", {"GeneratedBy": [{"Name": "AFNI", "Version": "21"}]})
     for path in [*toy.fmriprep.rglob("*_mask.nii.gz"), *toy.fmriprep.rglob("*confounds*")]:
         path.unlink()
     raw = nib.Nifti1Image(np.zeros((2, 2, 2, VOLUMES + 4), "f4"), AFFINE)
@@ -108,4 +108,4 @@ def test_another_pipelines_preprocessed_series_needs_no_mask_and_is_not_cut_if_i
     assert "participant --confounds none" in toy.participant("--dry-run").out
     assert "the scan has 84" in toy.participant("--confounds", "none", "--trial-type", "*", expect=65).err
     assert "another length" in toy.participant("--confounds", "none").err
-    assert "preprocessed with afni_proc 21 and analysed" in methods(toy)
+    assert "preprocessed with AFNI 21 and analysed" in methods(toy)
