@@ -185,7 +185,7 @@ def grey_matter(dataset: Dataset, subjects: Sequence[str], space: Space, geometr
     paths = {subject: _tissue_map(dataset, subject, space) for subject in subjects}
     if absent := [subject for subject, path in paths.items() if path is None]:
         raise MissingInput(
-            f"{dataset.fmriprep}: has no space-{space.space}_label-GM_probseg image for {listing(absent)}, "
+            f"{dataset.upstream or dataset.fmriprep}: has no space-{space.space}_label-GM_probseg image for {listing(absent)}, "
             "which --mask gm needs. Restore it, or pass a mask of your own."
         )
     total = np.zeros(geometry.size)
@@ -201,7 +201,7 @@ def grey_matter(dataset: Dataset, subjects: Sequence[str], space: Space, geometr
 def _tissue_map(dataset: Dataset, subject: str, space: Space) -> Path | None:
     maps = [
         file
-        for folder in data_folders(dataset.fmriprep, subject.removeprefix("sub-"), "anat")
+        for folder in data_folders(dataset.upstream or dataset.fmriprep, subject.removeprefix("sub-"), "anat")
         for file in dataset.files(folder)
         if (file.suffix, file.entities.get("label")) == ("probseg", "GM")
         and file.extension in VOLUME_EXTENSIONS
