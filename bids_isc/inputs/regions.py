@@ -185,8 +185,8 @@ def grey_matter(dataset: Dataset, subjects: Sequence[str], space: Space, geometr
     paths = {subject: _tissue_map(dataset, subject, space) for subject in subjects}
     if absent := [subject for subject, path in paths.items() if path is None]:
         raise MissingInput(
-            f"{dataset.upstream or dataset.fmriprep}: has no space-{space.space}_label-GM_probseg image for {listing(absent)}, "
-            "which --mask gm needs. Restore it, or pass a mask of your own."
+            f"{dataset.upstream or dataset.fmriprep}: has no space-{space.space}_label-GM_probseg image for "
+            f"{listing(absent)}, which --mask gm needs. Restore it, or pass a mask of your own."
         )
     total = np.zeros(geometry.size)
     for path in filter(None, paths.values()):
