@@ -10,6 +10,8 @@ class Code(StrEnum):
 
     INFLATED_ERROR_RATE = "inflated-error-rate"
     """The test's measured false-positive rate is above its nominal one, in general or for data like these."""
+    TEST_REPLACED = "test-replaced"
+    """The default test would not have held for these data, so another was taken."""
     TOO_FEW_DRAWS = "too-few-draws"
     """The permutations or surrogates are too few for the correction."""
     CONFOUNDED = "confounded"

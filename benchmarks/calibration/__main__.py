@@ -5,12 +5,13 @@ import importlib
 import pkgutil
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
 import calibration
-from calibration.publishing import failures, publish, table
+from calibration.publishing import cells, failures, heading_of, publish, published_cells, table
 from calibration.rates import Rates, effect_rates, null_rates, peer_rates
 from calibration.simulation import Suite
 
@@ -32,19 +33,26 @@ def main() -> None:
     suites = {suite.name: suite for suite in all_suites()}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--suite", nargs="+", choices=suites, default=list(suites), help="default: all")
+    parser.add_argument("--test", nargs="+", help="measure only these tests' columns, and keep the others as they are")
     parser.add_argument(
         "--effort", type=float, default=1, help="share of the maps; below 1, the result is only printed"
     )
     parser.add_argument("--nprocs", type=int, default=-1, help="processes (default: all cores)")
     options = parser.parse_args()
     for suite in map(suites.get, options.suite):
-        jobs = [(peer_rates, suite), (effect_rates, suite), *((null_rates, suite, one) for one in suite.settings)]
+        rows = tuple(row for row in suite.rows if options.test is None or row.test in options.test)
+        if not rows:
+            continue
+        chosen = replace(suite, rows=rows)
+        jobs = [(peer_rates, chosen), (effect_rates, chosen), *((null_rates, chosen, one) for one in suite.settings)]
         done = Parallel(options.nprocs)(delayed(_timed)(*job, options.effort) for job in jobs)
         (peers, effects, *nulls), seconds = zip(*done, strict=True)
-        text = table(suite, nulls, [a | b for a, b in zip(peers, effects, strict=True)])
+        others = [a | b for a, b in zip(peers, effects, strict=True)]
+        measured = cells(chosen, [heading_of(row, suite) for row in rows], nulls, others)
+        text = table(suite, measured, published_cells(suite))
         print(f"{text}\n\n{sum(seconds):.0f} s of CPU time\n", flush=True)
         if options.effort >= 1:
-            publish(suite, text, failures(suite, nulls))
+            publish(suite, text, failures(chosen, nulls))
 
 
 if __name__ == "__main__":

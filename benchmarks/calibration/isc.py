@@ -13,9 +13,10 @@ from bids_isc.stats import calibration
 from bids_isc.stats.designs import Conditions, Covariate, Design, Groups, OneSample, Stimuli, WithinBetween
 from bids_isc.stats.results import Inference
 from calibration.running import infer, shape_of
-from calibration.simulation import N_DRAWS, N_LOCATIONS, Row, Setting, Suite, gains, noise, prepare, response
+from calibration.simulation import DEFAULT, N_DRAWS, N_LOCATIONS, Row, Setting, Suite, gains, noise, prepare, response
 
 PEER_DRAWS = 99
+FEW_DRAWS = 199
 
 COMMON = (
     Setting("baseline"),
@@ -115,6 +116,7 @@ def _test_scores(sample: Any, seed: int, *, similarity: str = "nearest", **optio
     return infer(TemporalISC(), design, chunk, random_seed=seed, **options)
 
 
+_with_few_draws = partial(_test_one_sample, n_draws=FEW_DRAWS)
 _test_conditions = partial(_compare, kind=Conditions)
 _test_groups = partial(_compare, kind=Groups)
 
@@ -155,6 +157,10 @@ def _one_sample_row(test: str, estimator: str = "loo", n_maps: int = 400) -> Row
     return _row(_test_one_sample, test, estimator, n_maps, peer if has_peer else None)
 
 
+def _named(*names: str) -> tuple[Setting, ...]:
+    return tuple(setting for setting in COMMON if setting.name in names)
+
+
 def _of_sample(setting: Setting) -> set[str]:
     return calibration.circumstances(setting.sizes[:1])
 
@@ -178,6 +184,7 @@ SUITES = (
         _in_time,
         COMMON + IN_TIME,
         (
+            Row(DEFAULT, "loo", partial(_test_one_sample, n_draws=N_DRAWS), 150),
             _one_sample_row("timeshift", n_maps=600),
             _one_sample_row("timeshift", "pairwise", 150),
             _one_sample_row("phase", n_maps=150),
@@ -189,6 +196,7 @@ SUITES = (
             _one_sample_row("bootstrap", n_maps=200),
             _one_sample_row("signflip", "pairwise"),
             _one_sample_row("signflip", n_maps=200),
+            _one_sample_row("studentized", n_maps=150),
             _one_sample_row("lme", n_maps=200),
             _one_sample_row("ttest", n_maps=200),
         ),
@@ -211,6 +219,7 @@ SUITES = (
         _of_groups,
         (*COMMON, *IN_GAIN, *IN_GROUPS, THREE_GROUPS, OWN_RESPONSES),
         (
+            _row(_test_groups, "studentized", n_maps=300),
             _row(_test_groups, "permutation", peer=partial(_brainiak_groups, pairwise=False)),
             _row(_test_groups, "permutation", "pairwise", 200, peer=partial(_brainiak_groups, pairwise=True)),
             *(_row(_test_groups, test, n_maps=200) for test in ("jackknife", "lme", "ttest")),
@@ -247,5 +256,35 @@ SUITES = (
             _row(_test_scores, "mantel", "nearest", 200),
             _row(_test_scores, "mantel", "annakarenina", 200),
         ),
+    ),
+    Suite(
+        "summaries",
+        "Medians and split halves against zero",
+        one_sample,
+        _in_time,
+        _named("baseline", "5 participants", "strong autocorrelation", "own censoring", "missing participants"),
+        (
+            Row(DEFAULT, "loo median", partial(_with_few_draws, summary="median"), 150),
+            Row(DEFAULT, "pairwise median", partial(_with_few_draws, estimator="pairwise", summary="median"), 150),
+            Row(DEFAULT, "splithalf", partial(_with_few_draws, estimator="splithalf"), 150),
+        ),
+        levels=(0.01,),
+    ),
+    Suite(
+        "group-medians",
+        "Medians between groups",
+        groups,
+        _of_groups,
+        (COMMON[0], IN_GROUPS[0], OWN_RESPONSES),
+        tuple(
+            Row(
+                DEFAULT,
+                f"{name} median",
+                partial(_test_groups, estimator=name, summary="median", n_draws=FEW_DRAWS),
+                150,
+            )
+            for name in ("loo", "pairwise")
+        ),
+        levels=(0.01,),
     ),
 )

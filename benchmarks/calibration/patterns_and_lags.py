@@ -28,7 +28,7 @@ from bids_isc.stats.surrogates.draws import Phases
 from bids_isc.stats.surrogates.warps import Warps
 from bids_isc.timeline.pairing import Pairing
 from calibration.running import infer, shape_of
-from calibration.simulation import N_LOCATIONS, Row, Setting, Suite, gains, noise, prepare, response
+from calibration.simulation import DEFAULT, N_LOCATIONS, Row, Setting, Suite, gains, noise, prepare, response
 
 N_DRAWS = 199
 TR, HIGH_PASS, MAX_LAG = 1.5, 1 / 128, 5
@@ -137,12 +137,12 @@ def _of_patterns(sample: Sample, seed: int, variant: str) -> Inference:
     return infer(measure, OneSample((len(chunk),), segments), chunk, units=regions(), **_draws(seed))
 
 
-def _of_series(sample: Sample, seed: int, variant: str) -> Inference:
+def _of_series(sample: Sample, seed: int, variant: str, test: str | None = "timeshift") -> Inference:
     chunk = sample.first
     clock = sample.clock
     sizes = (len(chunk),)
     if variant == "lag":
-        return infer(LaggedISC(clock, MAX_LAG), OneSample(sizes, clock.segments), chunk, **_draws(seed))
+        return infer(LaggedISC(clock, MAX_LAG), OneSample(sizes, clock.segments), chunk, test=test, **_draws(seed))
     if variant == "repeats":
         design = Repeats(sizes * 2, clock.segments)
         return infer(IntrasubjectCorrelation(sample.pairing), design, chunk, sample.second, **_draws(seed))
@@ -159,7 +159,7 @@ def _of_moments(sample: Sample, seed: int, variant: str) -> Inference:
     return replace(at_units(result, kept), p_fwe=np.full(len(kept), np.nanmin(result.p_fwe)))
 
 
-def _of_two_sets(sample: Sample, seed: int, variant: str) -> Inference:
+def _of_two_sets(sample: Sample, seed: int, variant: str, test: str | None = None) -> Inference:
     chunks = [sample.first, sample.second]
     segments = sample.clock.segments
     pairing = sample.pairing
@@ -176,7 +176,7 @@ def _of_two_sets(sample: Sample, seed: int, variant: str) -> Inference:
         segments = (chunks[0].shape[1],)
         measure = SpatialISC(_event_names(chunks[0]), pairing)
     units = regions() if isinstance(measure, SpatialISC) else None
-    return infer(measure, TwoSets(shape_of(*chunks)[0], segments), *chunks, units=units, **_draws(seed))
+    return infer(measure, TwoSets(shape_of(*chunks)[0], segments), *chunks, units=units, test=test, **_draws(seed))
 
 
 def _of_two_bands(sample: Sample, seed: int) -> Inference:
@@ -228,7 +228,17 @@ SUITES = (
         _rows(_of_patterns, "timeshift", spatial=400, spatiotemporal=400, aligned=300)
         + _rows(_of_series, "timeshift", lag=150, band=200, synchrony=200)
         + _rows(_of_moments, "timeshift", moments=150)
-        + _rows(_of_series, "timeshift", repeats=150),
+        + _rows(_of_series, "timeshift", repeats=150)
+        + (
+            Row(
+                "studentized",
+                "lag",
+                partial(_of_series, variant="lag", test="studentized"),
+                100,
+                heading="`studentized` lag",
+            ),
+            Row(DEFAULT, "lag", partial(_of_series, variant="lag", test=None), 100, heading="Default lag"),
+        ),
     ),
     Suite(
         "two-sets",
@@ -252,7 +262,9 @@ SUITES = (
         two_sets,
         partial(_shortness, events=True),
         SETTINGS,
-        _rows(_of_two_sets, "signflip", events=800),
+        _rows(partial(_of_two_sets, test="signflip"), "signflip", events=800)
+        + _rows(partial(_of_two_sets, test="eigenflip"), "eigenflip", events=400)
+        + _rows(_of_two_sets, DEFAULT, events=400),
     ),
     Suite(
         "two-bands",

@@ -2,38 +2,69 @@
 
 import json
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from bids_isc.stats.calibration import RATES_FILE
 from calibration.rates import Rate, Rates
-from calibration.simulation import Row, Suite
+from calibration.simulation import DEFAULT, Row, Suite
 
 PAGE = Path(__file__).parents[2] / "docs" / "validation.md"
 
 
-def table(suite: Suite, nulls: list[list[Rates]], others: list[Rates]) -> str:
-    """The suite's table in Markdown: a column per test, a row per setting, then the summaries."""
+Cells = dict[str, dict[str, str]]
+"""The texts of a table, by the label of their line and the heading of their column."""
 
-    def line(label: str, rates: list[Rate | None], digits: int = 3, judged: bool = False) -> list[str]:
-        texts = ["" if rate is None else f"{rate.value:.{digits}f}" for rate in rates]
-        marked = [
-            f"**{t}**" if judged and r is not None and r.too_high else t for t, r in zip(texts, rates, strict=True)
-        ]
-        return [f"| {' | '.join([label, *marked])} |"] if any(texts) else []
+_LABELS = {"0.05": "At 0.05", "familywise": "Family-wise", "false discoveries": "False discovery rate"}
 
-    lines = [f"### {suite.title}", "", f"| | {' | '.join(_heading(row, suite) for row in suite.rows)} |"]
-    lines.append("|---" * (1 + len(suite.rows)) + "|")
-    for setting, rates in zip(suite.settings, nulls, strict=True):
-        lines += line(f"At 0.05: {setting.name}", [one["0.05"] for one in rates], judged=True)
-    for measure, label, digits in (("0.01", "At 0.01", 3), ("0.001", "At 0.001", 4), ("familywise", "Family-wise", 2)):
+
+def cells(suite: Suite, headings: list[str], nulls: list[list[Rates]], others: list[Rates]) -> Cells:
+    """Write out the rates of the columns with these headings: a line per setting, and then the summaries."""
+    lines: Cells = {}
+
+    def add(label: str, rates: Sequence[Rate | None], digits: int = 3, judged: bool = False) -> None:
+        lines[label] = {}
+        for heading, rate in zip(headings, rates, strict=True):
+            text = "" if rate is None else f"{rate.value:.{digits}f}"
+            lines[label][heading] = f"**{text}**" if judged and rate is not None and rate.too_high else text
+
+    for measure in ("0.05", *suite.by_setting):
+        for setting, rates in zip(suite.settings, nulls, strict=True):
+            add(f"{_LABELS[measure]}: {setting.name}", [one[measure] for one in rates], judged=True)
+    summaries = [(str(level), f"At {level}", 3 if level >= 0.01 else 4) for level in suite.levels]
+    if not suite.by_setting:
+        summaries.append(("familywise", _LABELS["familywise"], 2))
+    for measure, label, digits in summaries:
         highest = [max((one[measure] for one in column), key=_least) for column in zip(*nulls, strict=True)]
-        lines += line(f"{label}: baseline", [one[measure] for one in nulls[0]], digits, measure == "familywise")
-        lines += line(f"{label}: worst setting", list(highest), digits, measure == "familywise")
-    lines += line("Power", [one.get("power") for one in others], 2)
-    lines += line("Coverage of the 95% interval", [one.get("coverage") for one in others], 2)
-    lines += line("BrainIAK at 0.05", [one.get("peer 0.05") for one in others], judged=True)
-    lines += line("BrainIAK at 0.01", [one.get("peer 0.01") for one in others])
-    lines += line("BrainIAK's power", [one.get("peer power") for one in others], 2)
+        add(f"{label}: baseline", [one[measure] for one in nulls[0]], digits, measure == "familywise")
+        add(f"{label}: worst setting", highest, digits, measure == "familywise")
+    add("Power", [one.get("power") for one in others], 2)
+    add("Coverage of the 95% interval", [one.get("coverage") for one in others], 2)
+    add("BrainIAK at 0.05", [one.get("peer 0.05") for one in others], judged=True)
+    add("BrainIAK at 0.01", [one.get("peer 0.01") for one in others])
+    add("BrainIAK's power", [one.get("peer power") for one in others], 2)
+    return lines
+
+
+def published_cells(suite: Suite) -> Cells:
+    """Read a suite's table back from the manual."""
+    block = re.search(f"{_start(suite)}(.*?){_end(suite)}", PAGE.read_text(encoding="utf-8"), re.DOTALL)
+    if block is None:
+        return {}
+    lines = [line for line in block[1].splitlines() if line.startswith("| ")]
+    (_, *headings), *body = ([text.strip() for text in line.split("|")[1:-1]] for line in lines)
+    return {label: dict(zip(headings, texts, strict=True)) for label, *texts in body}
+
+
+def table(suite: Suite, measured: Cells, earlier: Cells) -> str:
+    """Lay out the suite's table in Markdown. Columns that were not measured keep their earlier texts."""
+    headings = [heading_of(row, suite) for row in suite.rows]
+    lines = [f"### {suite.title}", "", f"| | {' | '.join(headings)} |", "|---" * (1 + len(headings)) + "|"]
+    for label, by_heading in measured.items():
+        known = earlier.get(label, {}) | by_heading
+        texts = [known.get(heading, "") for heading in headings]
+        if any(texts):
+            lines.append(f"| {' | '.join([label, *texts])} |")
     return "\n".join(lines)
 
 
@@ -42,9 +73,21 @@ def _least(rate: Rate) -> float:
     return rate.value - rate.error
 
 
-def _heading(row: Row, suite: Suite) -> str:
+def heading_of(row: Row, suite: Suite) -> str:
+    """Name a row's column by its test and, if another row has the same test, by its variant."""
+    if row.heading:
+        return row.heading
+    name = "Default" if row.test == DEFAULT else f"`{row.test}`"
     alone = sum(other.test == row.test for other in suite.rows) == 1
-    return f"`{row.test}`" if alone else f"`{row.test}` {row.variant}"
+    return name if alone else f"{name} {row.variant}"
+
+
+def _start(suite: Suite) -> str:
+    return f"<!-- calibration: {suite.name} -->"
+
+
+def _end(suite: Suite) -> str:
+    return f"<!-- end: {suite.name} -->"
 
 
 def failures(suite: Suite, nulls: list[list[Rates]]) -> dict[str, dict[str, list[dict]]]:
@@ -65,11 +108,18 @@ def failures(suite: Suite, nulls: list[list[Rates]]) -> dict[str, dict[str, list
 
 def publish(suite: Suite, text: str, failed: dict) -> None:
     """Put a suite's table into the manual, in place of its last one, and its failures into the package."""
-    start, end = f"<!-- calibration: {suite.name} -->", f"<!-- end: {suite.name} -->"
+    start = _start(suite)
+    end = _end(suite)
     page = PAGE.read_text(encoding="utf-8")
     if start not in page:
         page += f"\n{start}\n{end}\n"
     page = re.sub(f"{start}.*?{end}", lambda _: f"{start}\n{text}\n{end}", page, flags=re.DOTALL)
     PAGE.write_text(page, encoding="utf-8")
-    rates = json.loads(RATES_FILE.read_text(encoding="utf-8")) | {suite.name: failed}
+    rates = json.loads(RATES_FILE.read_text(encoding="utf-8"))
+    earlier = rates.get(suite.name, {})
+    rates[suite.name] = {}
+    for row in suite.rows:
+        known = earlier.get(row.test, {}) | failed.get(row.test, {})
+        if row.variant in known:
+            rates[suite.name].setdefault(row.test, {})[row.variant] = known[row.variant]
     RATES_FILE.write_text(json.dumps(rates, indent=1) + "\n", encoding="utf-8")

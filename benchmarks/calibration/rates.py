@@ -64,11 +64,16 @@ def null_rates(suite: Suite, setting: Setting, effort: float = 1) -> list[Rates]
             p = p[:, -setting.n_judged :]
         familywise = Rate.of(np.fmin.reduce(p_fwe, axis=1, keepdims=True), 0.05, n_errors=3)
         rates.append({str(level): Rate.of(p, level) for level in (0.05, 0.01, 0.001)} | {"familywise": familywise})
+        if "false discoveries" in suite.by_setting:
+            shares = _field(results, "false_discoveries")
+            rates[-1]["false discoveries"] = Rate(shares.mean(), 2 * shares.std() / np.sqrt(len(shares)))
     return rates
 
 
 def effect_rates(suite: Suite, effort: float = 1) -> list[Rates]:
     """For each row, its power in the first setting, and how often its interval holds the mean effect."""
+    if not suite.has_effect:
+        return [{} for _ in suite.rows]
     runs = [(row.run, math.ceil(min(100, row.n_maps) * effort)) for row in suite.rows]
     rates = []
     for results in _simulate(suite, suite.settings[0], True, runs):

@@ -13,6 +13,8 @@ from bids_isc.measures.series import segment_slices, standardize
 N_LOCATIONS = 32
 """In one simulated map. Maps are independent, so they measure the family-wise rate and the sampling error."""
 N_DRAWS = 999
+DEFAULT = "default"
+"""Stands for the name of a test in a row that names none, and so takes whichever the data call for."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,8 @@ class Row:
     n_maps : int
     peer : callable, optional
         The same for BrainIAK's test of that name, returning p alone. It runs in the first setting only.
+    heading : str
+        Of its column, if the test and the variant do not make a clear one.
     """
 
     test: str
@@ -78,6 +82,7 @@ class Row:
     run: Callable[[Any, int], Any]
     n_maps: int = 400
     peer: Callable[[Any, int], np.ndarray] | None = None
+    heading: str = ""
 
 
 @dataclass(frozen=True)
@@ -95,6 +100,13 @@ class Suite:
     settings : tuple of Setting
         Power and the coverage of intervals are measured in the first.
     rows : tuple of Row
+    levels : tuple of float
+        The levels below 0.05 that the table shows, as far as the draws can reach them.
+    by_setting : tuple of str
+        The further rates that it shows for every setting: "familywise", or "false discoveries" if the rows' results
+        have the field ``false_discoveries``, which is their share among the significant locations.
+    has_effect : bool
+        Whether `simulate` can plant an effect, from which power is measured.
     """
 
     name: str
@@ -103,6 +115,9 @@ class Suite:
     circumstances: Callable[[Setting], set[str]]
     settings: tuple[Setting, ...]
     rows: tuple[Row, ...]
+    levels: tuple[float, ...] = (0.01, 0.001)
+    by_setting: tuple[str, ...] = ()
+    has_effect: bool = True
 
 
 def noise(setting: Setting, generator: np.random.Generator, n: int) -> np.ndarray:

@@ -118,9 +118,10 @@ def compare_groups(
     ----------
     a, b, *more : (participants, time, locations) array, or a list of (time, locations) arrays
         One per group.
-    test : {"permutation", "jackknife", "lme", "ttest"}, optional
-        By default "permutation", or "jackknife" if the stimuli differ. "ttest" has an inflated false-positive rate.
-        Take "jackknife" too if the groups may respond differently to one stimulus: the others' rates are then inflated.
+    test : {"studentized", "permutation", "jackknife", "lme", "ttest"}, optional
+        By default "studentized", a permutation test that holds even if the groups respond differently; "permutation"
+        and "lme" then have inflated false-positive rates, as "ttest" always has. Medians, groups of two and
+        `within_between` take "permutation" by default, and groups with different stimuli "jackknife".
     within_between : bool
         Test instead whether pairs within a group are more alike than pairs between groups.
     same_stimulus : bool

@@ -96,9 +96,10 @@ def isc_test(
     ----------
     data : (participants, time, locations) array, or a list of (time, locations) arrays
         Each series is standardised. One that is constant or holds a NaN is missing, for that participant alone.
-    test : {"timeshift", "phase", "analytic", "pooled", "block", "neff", "bootstrap", "signflip", "lme", "ttest"}
-        By default "timeshift". A test with an inflated false-positive rate warns, and quotes that rate. "pooled"
-        takes ten million surrogates in all, whatever `n_draws` is.
+    test : str, default "timeshift"
+        Or "phase", "analytic", "pooled", "block", "neff", "bootstrap", "signflip", "studentized", "lme" or "ttest".
+        "studentized" holds in segments of any length. A test with an inflated false-positive rate warns, and quotes
+        that rate. "pooled" takes ten million surrogates in all, whatever `n_draws` is.
     estimator : {"loo", "pairwise", "splithalf"}, default "loo"
         Correlate each participant with the mean of the others, every two participants, or the means of two halves.
     summary : {"mean", "median"}, default "mean"

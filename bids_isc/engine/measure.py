@@ -10,14 +10,15 @@ import numpy as np
 from bids_isc.engine.units import Units
 from bids_isc.measures.pairs import Pairs
 from bids_isc.measures.series import autocorrelation
-from bids_isc.stats import calibration
+from bids_isc.stats import calibration, fallbacks
 from bids_isc.stats.base import Test, narrow_chunks, whole_chunks
 from bids_isc.stats.builder import Builder, TestOptions
-from bids_isc.stats.designs import Design, InTime, Repeats, TwoSets
+from bids_isc.stats.catalogue import DesignError
+from bids_isc.stats.designs import Design, InTime, OneSample, Repeats, TwoSets
 from bids_isc.stats.results import ChunkResult, Effect
 from bids_isc.stats.subjectwise.comparisons import build_comparison
 from bids_isc.stats.surrogates.draws import Phases, TimeShifts
-from bids_isc.stats.surrogates.whitened import CosineFlips, Null
+from bids_isc.stats.surrogates.whitened import CosineFlips, Null, SignFlips
 
 PARTICIPANTS = "participants"
 """The name of the table that holds each participant's own value."""
@@ -68,6 +69,8 @@ class Measure:
         What the test against surrogates ranks, in words.
     whitened : bool
         Whether that test whitens the series, which the methods text then says.
+    takes_sign_flips : bool
+        Whether `evaluate` also takes `SignFlips`, which then replace time shifts in short segments.
 
     Examples
     --------
@@ -85,6 +88,7 @@ class Measure:
     variant: ClassVar[str] = "pairs"
     statistic: ClassVar[str] = "group's value"
     whitened: ClassVar[bool] = False
+    takes_sign_flips: ClassVar[bool] = False
 
     def pairs(self, chunk: Any) -> Pairs:
         """Compute the measure for every two participants of a chunk.
@@ -110,14 +114,14 @@ class Measure:
             One, or two for the designs `TwoSets` and `Repeats`.
         options : TestOptions
             Holds the estimator and the summary.
-        surrogates : TimeShifts, Phases or CosineFlips, optional
+        surrogates : TimeShifts, Phases, CosineFlips or SignFlips, optional
             The same for all chunks. None if there is no test.
         """
         (chunk,) = chunks
         pairs = self.pairs(chunk)
         null = None
         if surrogates is not None:
-            assert not isinstance(surrogates, CosineFlips)
+            assert not isinstance(surrogates, CosineFlips | SignFlips)
             draws = map(self.pairs, surrogates.apply(chunk))
             null = np.array([draw.estimate(options.estimator, options.summary).r for draw in draws])
         value = pairs.estimate(options.estimator, options.summary).r
@@ -145,6 +149,14 @@ class Measure:
     def pool(self, chunks: Sequence[Any]) -> Any:
         """Join the chunks of several groups into the chunk of all their participants."""
         return np.concatenate(chunks)
+
+    def fallback(self, design: Design) -> fallbacks.Fallback | None:
+        """Name the test that replaces the design's default where the series are too short for that, if there is one."""
+        if self.of_events and isinstance(design, TwoSets):
+            return fallbacks.from_cosine_flips()
+        if self.takes_sign_flips and isinstance(design, OneSample):
+            return fallbacks.from_time_shifts("within-set", design.sizes[0], design.segments)
+        return None
 
     def build_test(self, design: Design, units: Units, options: TestOptions) -> Test:
         """Build the test of a design: against surrogates if it is one in time, and otherwise from the pairs.
@@ -208,7 +220,11 @@ def surrogate_test(measure: Measure, design: InTime, units: Units, options: Test
     draws = (design.segments, options.n_draws, options.random_seed)
     surrogates: Null
     if measure.of_events:
-        surrogates = CosineFlips(1 if between_sets else n_participants, *draws)
+        surrogates = CosineFlips(1 if between_sets else n_participants, *draws, principal=builder.test == "eigenflip")
+    elif builder.test == "studentized":
+        if not measure.takes_sign_flips:
+            raise DesignError(f"There is no test studentized for {measure.name}. Choose timeshift.")
+        surrogates = SignFlips(n_participants, *draws)
     elif between_sets:
         surrogates = Phases(2, *draws)  # the first set as one, against the second
     elif isinstance(design, Repeats):

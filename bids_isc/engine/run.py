@@ -15,13 +15,17 @@ from bids_isc.engine.units import Coverage, Units, participants_needed
 from bids_isc.execution.executor import Executor
 from bids_isc.execution.resources import FLOAT_BYTES
 from bids_isc.execution.store import Store
+from bids_isc.measures.series import autocorrelation
 from bids_isc.stats.base import Test, join
 from bids_isc.stats.builder import TestOptions
 from bids_isc.stats.designs import Design
+from bids_isc.stats.fallbacks import Fallback
 from bids_isc.stats.results import ChunkResult, Description, Effect, Inference, at_units
 
 Output = TypeVar("Output")
 
+_SAMPLED_PLACES = 16
+_LOCATIONS_PER_PLACE = 16
 _COPIES_OF_HEIGHTS = 4  # the batches, their join, and results that wait to be stored
 
 
@@ -51,6 +55,17 @@ class Plan:
         return self.measure.build_test(self.design, self.units, self.options)
 
     @property
+    def fallback(self) -> Fallback | None:
+        """The test that the series may call for in place of the default. A test that is named has none."""
+        if self.options.test is None and self.options.tested:
+            return self.measure.fallback(self.design)
+        return None
+
+    def naming(self, test: str) -> "Plan":
+        """Give the same plan with another test."""
+        return replace(self, options=replace(self.options, test=test))
+
+    @property
     def coverage(self) -> Coverage:
         needed = [participants_needed(size, self.min_coverage) for size in self.design.sizes]
         return Coverage(tuple(needed if self.min_coverage else np.zeros(len(needed), int)), self.design.paired)
@@ -62,6 +77,8 @@ class Plan:
         if self.options.tested and self.options.correction.enhances:
             size += _COPIES_OF_HEIGHTS * FLOAT_BYTES * self.units.width * (1 + self.test.description.n_draws)
             size = max(size, enhancement_bytes(len(self.units)))
+        if self.fallback:
+            size = max(size, self.naming(self.fallback.test).task_bytes(n_rows))
         return size
 
 
@@ -141,7 +158,7 @@ def run_test(plan: Plan, sources: Sequence[Source], executor: Executor, label: s
     >>> run_test(plan, [Arrays.uncensored(data)], Executor.in_memory()).inference.p
     array([0.01, 0.01])
     """
-    test = plan.test
+    test = suitable_test(plan, sources, executor, label)
     units = plan.units
     order = np.arange(len(units)) if units.order is None else units.order
     counts: list[np.ndarray] = []
@@ -169,6 +186,28 @@ def run_test(plan: Plan, sources: Sequence[Source], executor: Executor, label: s
     tables = {name: UnitTable(store, order) for name, store in stores.items()}
     result = Result(description, effect, np.concatenate(counts), inference, tables)
     return result if units.order is None else result.at(np.argsort(order))
+
+
+def suitable_test(plan: Plan, sources: Sequence[Source], executor: Executor, label: str) -> Test:
+    """Give the plan's test, or its fallback if the autocorrelation at a fixed sample of locations calls for that."""
+    fallback = plan.fallback
+    if fallback is None:
+        return plan.test
+    n_locations = sources[0].shape[2]
+    starts = np.arange(0, n_locations, _LOCATIONS_PER_PLACE)
+    starts = np.unique(starts[np.linspace(0, len(starts) - 1, _SAMPLED_PLACES).round().astype(int)])
+    places = [np.arange(start, min(start + _LOCATIONS_PER_PLACE, n_locations)) for start in starts]
+    task = partial(_autocorrelation_at, source=sources[0])
+    task_bytes = plan.task_bytes(n_rows(sources))
+    lag_one = executor.map(task, places, label=f"Choosing the test of {label}", task_bytes=task_bytes)
+    if not fallback.applies(np.concatenate(list(lag_one))):
+        return plan.test
+    test = plan.naming(fallback.test).test
+    return replace(test, description=test.description.warning_of(fallback.caution))
+
+
+def _autocorrelation_at(locations: np.ndarray, *, source: Source) -> np.ndarray:
+    return autocorrelation(source.take(locations))
 
 
 def _finish(test: Test, results: Iterator[ChunkResult], units: Units, executor: Executor, label: str) -> Inference:

@@ -12,12 +12,12 @@ from bids_isc.engine.measure import PARTICIPANTS, Measure
 from bids_isc.engine.units import Units
 from bids_isc.measures.isc import Estimate, estimate, loo_values
 from bids_isc.measures.pairs import Pairs
-from bids_isc.stats import calibration
+from bids_isc.stats import calibration, fallbacks
 from bids_isc.stats.base import Test, narrow_chunks
 from bids_isc.stats.builder import Builder, TestOptions
 from bids_isc.stats.catalogue import DesignError
 from bids_isc.stats.designs import Design, OneSample
-from bids_isc.stats.subjectwise import effects, jackknife, mixed, resampling
+from bids_isc.stats.subjectwise import effects, jackknife, mixed, resampling, studentized
 from bids_isc.stats.surrogates import spectral
 from bids_isc.stats.surrogates.draws import MovingBlocks, Phases, Surrogates, TimeShifts
 from bids_isc.stats.surrogates.moving_blocks import resampled_isc
@@ -26,7 +26,7 @@ from bids_isc.stats.surrogates.pooled import Pooled
 from bids_isc.stats.surrogates.timeshift import shifted_isc
 
 POOLED_DRAWS = 10_000_000
-_OVER_PARTICIPANTS = ("bootstrap", "signflip", "lme", "ttest")
+_OVER_PARTICIPANTS = ("bootstrap", "signflip", "studentized", "lme", "ttest")
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +49,11 @@ class TemporalISC(Measure):
     def pairs(self, chunk: np.ndarray) -> Pairs:
         return Pairs.of_series(chunk)
 
+    def fallback(self, design: Design) -> fallbacks.Fallback | None:
+        if not isinstance(design, OneSample):
+            return None
+        return fallbacks.from_time_shifts(design.name, design.sizes[0], design.segments)
+
     def build_test(self, design: Design, units: Units, options: TestOptions) -> Test:
         if not isinstance(design, OneSample):
             return super().build_test(design, units, options)
@@ -59,14 +64,14 @@ class TemporalISC(Measure):
         )
         builder.describe(sides="right")
         builder.warn_of_rate()
-        if (options.estimator, options.summary) == ("loo", "mean") and builder.test != "lme":
+        if (options.estimator, options.summary) == ("loo", "mean") and builder.test not in ("lme", "studentized"):
             builder.cost = design.sizes[0]
         if builder.test in _OVER_PARTICIPANTS:
             test = _over_participants(builder)
         else:
             if_short = calibration.short_segments(design.name, builder.test, options.estimator)
             test = _in_time(builder, design.segments, math.ceil(self.pooled_draws / len(units)), len(units))
-            test = replace(test, segments=design.segments, if_short=if_short)
+            test = replace(test, segments=design.segments, if_short=if_short, if_slow=calibration.slow_series())
         if self.per_participant:
             test = replace(test, tables=partial(_participants_table, estimator=options.estimator))
         return test
@@ -102,6 +107,10 @@ def _of_values(chunk: np.ndarray, isc: Estimate, *, function: Callable, **keywor
 
 def _mixed_model(chunk: np.ndarray, isc: Estimate) -> tuple[np.ndarray, np.ndarray]:
     return mixed.test_intercept(Pairs.of_series(chunk), sides="right")
+
+
+def _flipped_pairs(chunk: np.ndarray, isc: Estimate, *, signs: np.ndarray) -> np.ndarray:
+    return studentized.flipped_pairs(Pairs.of_series(chunk), signs=signs)
 
 
 def _in_time(builder: Builder, segments: tuple[int, ...], draws_per_location: int, n_locations: int) -> Test:
@@ -140,5 +149,8 @@ def _over_participants(builder: Builder) -> Test:
     if builder.test == "bootstrap":
         counts = resampling.bootstrap_counts(*draws)
         return builder.resampled(statistics, options.n_draws, False, function=resampling.bootstrap, counts=counts)
+    if builder.test == "studentized":
+        signs, exact = resampling.random_signs(*draws, symmetric=True)
+        return builder.resampled(_flipped_pairs, len(signs) - 1, exact, signs=signs)
     signs, exact = resampling.random_signs(*draws, symmetric=options.estimator == "pairwise")
     return builder.resampled(statistics, len(signs) - 1, exact, function=resampling.sign_flips, signs=signs)

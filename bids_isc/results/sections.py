@@ -166,6 +166,7 @@ def design_methods(outcome: Outcome, cautions: Sequence[Caution]) -> Iterator[pa
         "draws": description.n_draws,
         "exact": description.exact,
         "inflated": any(caution.code is Code.INFLATED_ERROR_RATE for caution in cautions),
+        "replaced": any(caution.code is Code.TEST_REPLACED for caution in cautions),
     }
     yield parts.Method("design", values)
     if not np.isnan(outcome.result.effect.low).all():

@@ -26,13 +26,14 @@ class StatisticsSettings(Section):
     test: str | None = option(
         None,
         "the test of the comparison if there is one, or else of ISC against zero; 'none' gives estimates alone "
-        "(default: timeshift; jackknife for --contrast, permutation for --groups, lme for --covariates)",
+        "(default: timeshift, or studentized in short segments; jackknife for --contrast, studentized for --groups, "
+        "lme for --covariates)",
         choices=(*_ALL_TESTS, NO_TEST),
         common=True,
     )
     isc_test: str | None = option(
         None,
-        "beside a comparison, the test of each condition's and group's ISC against zero (default: timeshift)",
+        "beside a comparison, the test of each condition's and group's ISC against zero (default: as for --test)",
         choices=(*catalogue.TESTS["one-sample"], NO_TEST),
     )
     n_draws: int = option(1000, "draws of the null", integer(1, 10**6), metavar="N", common=True)

@@ -58,6 +58,8 @@ class Test(ABC):
         For a null in time, the lengths of the segments.
     if_short : tuple of Caution
         What to add if the segments turn out too short for the data's autocorrelation.
+    if_slow : tuple of Caution
+        What to add if they are not, but the series are too slow for a null in time once they are filtered.
     tables : callable, optional
         Takes what `prepare` yields, and returns further results by name, each (rows, units).
     """
@@ -71,6 +73,7 @@ class Test(ABC):
     prepare: Prepare = narrow_chunks
     segments: tuple[int, ...] = ()
     if_short: tuple[Caution, ...] = ()
+    if_slow: tuple[Caution, ...] = ()
     tables: Callable[..., Mapping[str, np.ndarray]] | None = None
 
     def estimate(self, *chunks: Any) -> ChunkResult:
@@ -106,6 +109,8 @@ class Test(ABC):
         whole, description = self._complete(join(results))
         if whole.autocorrelation is not None and self._too_short(whole.autocorrelation):
             description = description.warning_of(*self.if_short)
+        elif whole.autocorrelation is not None and calibration.are_slow(self.segments, whole.autocorrelation):
+            description = description.warning_of(*self.if_slow)
         return _corrected(description, whole, self.correction, adjacency, enhanced_p)
 
     def _in_batches(self, function: Callable[..., ChunkResult], chunks: Sequence[Any]) -> Iterator[ChunkResult]:

@@ -133,7 +133,7 @@ class Builder:
         """Refuse exchangeability blocks unless the test permutes participants."""
         tests = catalogue.TESTS[self.description.design]
         if exchangeability_blocks is not None and not tests[self.test].draws:
-            permuting = catalogue.either([name for name, entry in tests.items() if entry.draws])
+            permuting = catalogue.either(sorted(name for name, entry in tests.items() if entry.draws))
             raise DesignError(
                 f"The test {self.test} does not permute participants and cannot respect exchangeability blocks. "
                 f"Choose {permuting}."

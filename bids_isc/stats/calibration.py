@@ -16,11 +16,22 @@ RATES_FILE = Path(__file__).with_name("measured_rates.json")
 """For each test, the settings with an inflated false-positive rate. Written by ``make calibration``."""
 
 SHORT = "short segments"
+SLOW = "slow series"
 OWN_RESPONSES = "responses of their own"
+
+_FREE_OF_LENGTH = {
+    "one-sample": "studentized",
+    "within-set": "studentized",
+    "two-events": "eigenflip",
+    "isfc": "jackknife",
+}
+"""The test of each suite that holds however short the segments or events are."""
 
 _SHORTEST_SEGMENT = 20
 _SHORTEST_FOR_LAGS = 40  # the search over lags has an inflated rate in segments of 20 to 30 volumes, but not of 40
 _FEWEST_INDEPENDENT_POINTS = 12
+_FEWEST_AFTER_FILTERING = 45
+_SLOW_AUTOCORRELATION = 0.6
 
 
 @cache
@@ -81,12 +92,34 @@ def are_short(segments: Sequence[int], lag_one: np.ndarray) -> bool:
     lasts. The calibration fails once length * (1 - autocorrelation at lag 1) falls below about 12. A segment counts as
     short if that happens at a tenth of the locations, or if its length is under 20.
     """
-    known = lag_one[~np.isnan(lag_one)]
-    high = np.quantile(known, 0.9) if len(known) else 0
+    high = _high_autocorrelation(lag_one)
     short = [
         length for length in segments if length < _SHORTEST_SEGMENT or length * (1 - high) < _FEWEST_INDEPENDENT_POINTS
     ]
     return 4 * sum(short) >= sum(segments)
+
+
+def _high_autocorrelation(lag_one: np.ndarray) -> float:
+    """Give the autocorrelation that a tenth of the locations exceed."""
+    known = lag_one[~np.isnan(lag_one)]
+    return float(np.quantile(known, 0.9)) if len(known) else 0
+
+
+def have_few_independent_points(segments: Sequence[int], lag_one: np.ndarray) -> bool:
+    """Apply the stricter rule by which a command without a named test gives up time shifts.
+
+    A high-pass filter takes the same cosines out of everyone's series, and a shift moves that gap. So ISC varies more
+    in place than in the surrogates, by a share of about 3 / (length * (1 - autocorrelation) ** 2). The rule is met
+    where that passes 6 or 7%, at a tenth of the locations and in segments that hold a quarter of the time points.
+    """
+    high = max(_high_autocorrelation(lag_one), 0)
+    n_in_short = sum(length for length in segments if length * (1 - high) ** 2 < _FEWEST_AFTER_FILTERING)
+    return 4 * n_in_short >= sum(segments)
+
+
+def are_slow(segments: Sequence[int], lag_one: np.ndarray) -> bool:
+    """Tell whether it is their high autocorrelation that leaves the series few independent points."""
+    return _high_autocorrelation(lag_one) > _SLOW_AUTOCORRELATION and have_few_independent_points(segments, lag_one)
 
 
 def are_short_for_lags(segments: Sequence[int], lag_one: np.ndarray) -> bool:
@@ -109,8 +142,20 @@ def short_segments(suite: str, test: str, variant: str, what: str = "segments") 
         f"The {what} are short for the series' autocorrelation, and the {TESTS[suite][test].title} then has an "
         f"inflated false-positive rate. {_in_words(worst)}"
     )
-    if other := {"one-sample": "signflip with the estimator pairwise", "isfc": "jackknife"}.get(suite):
+    if other := _FREE_OF_LENGTH.get(suite):
         message += f" The test {other} does not depend on their length."
+    return (Caution(Code.INFLATED_ERROR_RATE, message),)
+
+
+def slow_series() -> tuple[Caution, ...]:
+    """Give the caution for a null in time on slow series, with the rates of time shifts after the participant level."""
+    worst = _worst_rates("large-maps", "timeshift", "max statistic", {SLOW})
+    if not worst:
+        return ()
+    message = (
+        "The series are slow for their length. If they were high-pass filtered, tests against surrogates in time then "
+        f"have an inflated false-positive rate. {_in_words(worst)} The test studentized does not depend on this."
+    )
     return (Caution(Code.INFLATED_ERROR_RATE, message),)
 
 
@@ -121,8 +166,8 @@ def own_responses(suite: str, test: str, variant: str) -> tuple[Caution, ...]:
         return ()
     message = (
         f"The groups respond differently at many significant locations. The {TESTS[suite][test].title} then has an "
-        f"inflated false-positive rate, even if their ISC is equally high. {_in_words(worst)} The test jackknife does "
-        "not depend on this."
+        f"inflated false-positive rate, even if their ISC is equally high. {_in_words(worst)} The tests "
+        "studentized and jackknife, which compare means, do not depend on this."
     )
     return (Caution(Code.INFLATED_ERROR_RATE, message),)
 

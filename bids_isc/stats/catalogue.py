@@ -42,6 +42,8 @@ _BOTH = ("mean", "median")
 _VALUES = ("loo", "pairwise")
 _MIXED = "mixed model with crossed random effects"
 _GROUP_T = "t of the difference in mean pairwise z"
+_STUDENTIZED_FLIPS = "studentised sign-flip test"
+_FLIPPED_SUM = "sum of pairwise z, in standard deviations of its null"
 _GROUP_JACKKNIFE = TestEntry("jackknife test over participants", _GROUP_T, estimators=_VALUES, fewest=3)
 _COSINE_FLIPS = TestEntry("sign-flip test of cosine terms (this software's own)", "varies", True, _VALUES, _BOTH)
 _T_TEST = TestEntry("t-test on leave-one-out values", "t of leave-one-out z", estimators=("loo",), fewest=3)
@@ -65,6 +67,7 @@ TESTS = {
         "neff": TestEntry("F test on effective degrees of freedom", "F of the mean pairwise r"),
         "bootstrap": TestEntry("bootstrap of participants", "ISC", True, _VALUES, _BOTH, fewest=4),
         "signflip": TestEntry("sign-flip test", "ISC", True, _VALUES, _BOTH, fewest=3),
+        "studentized": TestEntry(_STUDENTIZED_FLIPS, _FLIPPED_SUM, True, summaries=_BOTH, fewest=3),
         "lme": TestEntry(_MIXED, "t of the mean pairwise z", fewest=4),
         "ttest": _T_TEST,
     },
@@ -80,6 +83,7 @@ TESTS = {
         "zpf": TestEntry("summed Pearson-Filon (ZPF) test", "sum of ZPF over pairs", True, fewest=3),
     },
     "groups": {
+        "studentized": TestEntry("studentised permutation test", _GROUP_T, True, _VALUES, fewest=3),
         "permutation": TestEntry("permutation test", "difference in Fisher z", True, _VALUES, _BOTH),
         "jackknife": _GROUP_JACKKNIFE,
         "lme": TestEntry(_MIXED, _GROUP_T, estimators=_VALUES, fewest=3),
@@ -106,10 +110,18 @@ TESTS = {
             "permutation test of the model", "standardised relation to the predictor", True, summaries=_BOTH
         )
     },
-    "within-set": {"timeshift": TestEntry("time-shift test", "varies", True, _VALUES, _BOTH)},
+    "within-set": {
+        "timeshift": TestEntry("time-shift test", "varies", True, _VALUES, _BOTH),
+        "studentized": TestEntry(_STUDENTIZED_FLIPS, "varies", True, _VALUES, _BOTH, fewest=3),
+    },
     "two-sets": {"phase": TestEntry("phase-randomisation test of the whole set", "varies", True, ("loo",), _BOTH)},
     "events": {"signflip": _COSINE_FLIPS},
-    "two-events": {"signflip": replace(_COSINE_FLIPS, estimators=("loo",))},
+    "two-events": {
+        "signflip": replace(_COSINE_FLIPS, estimators=("loo",)),
+        "eigenflip": TestEntry(
+            "sign-flip test of principal components (this software's own)", "varies", True, ("loo",), _BOTH
+        ),
+    },
     "isfc": {
         "timeshift": TestEntry("time-shift test of ISFC", _EDGE_Z, True, **_OF_EDGES),
         "phase": TestEntry("phase-randomisation test of ISFC", _EDGE_Z, True, **_OF_EDGES),

@@ -204,7 +204,7 @@ def test_groups_that_got_different_stimuli_are_not_relabelled_across_them(toy):
     assert image(toy, "contrast-aVsb", "rcorrected", "iscBetween")[:32].mean() == pytest.approx(truth, abs=0.03)
 
 
-def test_groups_that_respond_differently_are_pointed_to_the_jackknife(toy, study):
+def test_groups_that_respond_differently_warn_of_the_plain_permutation_only(toy, study):
     for number, subject in enumerate(SUBJECTS):
         toy.add(
             f"{subject}_task-story",
@@ -213,8 +213,9 @@ def test_groups_that_respond_differently_are_pointed_to_the_jackknife(toy, study
     shutil.copy(study.raw / "participants.tsv", toy.raw)
     toy.participant(*PLAIN)
     options = ["--groups", "group", "--isc-test", "analytic"]
-    assert "groups respond differently" in toy.group(*options).err
-    assert "too often" not in toy.group(*options, "--test", "jackknife").err
+    assert "inflated false-positive rate, even if" in toy.group(*options, "--test", "permutation").err
+    assert "inflated" not in toy.group(*options).err
+    assert "bias-corrected jackknife variances" in methods(toy)
 
 
 def test_coverage_is_needed_in_each_group(toy):
@@ -240,6 +241,20 @@ def test_a_correction_decides_the_thresholded_map(study, correction, stat):
     assert_array_equal(image(study, "Asym", "r", "iscThresholded"), np.where(passing, image(study, "Asym", "r"), 0))
     assert passing[:32].all()
     assert passing[32:].sum() <= 1
+
+
+def test_short_segments_get_a_test_that_holds_and_every_output_says_so(toy):
+    for subject in SUBJECTS[:8]:
+        toy.add(f"{subject}_task-story", smooth_signal(30))
+    toy.participant(*PLAIN)
+    said = "the test studentized was taken in its place"
+    assert said in toy.group().err
+    sidecar = toy.result("*stat-p_desc-isc_statmap.json").read_text(encoding="utf-8")
+    assert '"Test": "studentized"' in sidecar
+    assert said in sidecar
+    assert "chose this test in place of its default" in methods(toy)
+    assert said not in toy.group("--test", "timeshift").err
+    assert "shifting every participant's series" in methods(toy)
 
 
 def test_small_clusters_are_dropped(study):

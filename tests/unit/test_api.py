@@ -107,7 +107,7 @@ def test_the_seed_decides_the_draws_and_a_test_survives_pickling(study):
 
 def test_three_groups_get_an_omnibus_test(study):
     a = study[0]
-    found = bids_isc.compare_groups(a[:6], a[6:12], a[14:], n_draws=199)
+    found = bids_isc.compare_groups(a[:6], a[6:12], a[14:], test="permutation", n_draws=199)
     z = np.arctanh([plain.isc(group[..., 0]) for group in (a[:6], a[6:12], a[14:])])
     assert (found.effect[0], found.statistic[0]) == pytest.approx((np.ptp(np.tanh(z)), z.std()), abs=1e-5)
     assert (found.description.sides, found.p[0]) == ("right", 1 / 200)

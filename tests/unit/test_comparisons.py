@@ -88,7 +88,7 @@ def test_zpf_equals_the_textbook_formula_and_is_standard_normal_without_a_differ
 @pytest.mark.parametrize("summary", ["mean", "median"])
 @pytest.mark.parametrize("estimator", ["loo", "pairwise"])
 def test_permutation_groups_equals_scipy_s_exact_test_of_isc_computed_again(a, estimator, summary):
-    found = isc_in(Groups, a[:4], a[4:], estimator=estimator, summary=summary)
+    found = isc_in(Groups, a[:4], a[4:], test="permutation", estimator=estimator, summary=summary)
     series = a[..., 0]
 
     def difference(first, second):
@@ -104,9 +104,9 @@ def test_permutation_groups_equals_scipy_s_exact_test_of_isc_computed_again(a, e
 def test_group_size_alone_makes_no_difference_in_leave_one_out_isc():
     data = plain.simulate(30, 200, 1000, gain=0.4)
     assert np.mean(bids_isc.isc(data[6:]).r - bids_isc.isc(data[:6]).r) > 0.05
-    unequal = isc_in(Groups, data[6:], data[:6], n_draws=99)
+    unequal = isc_in(Groups, data[6:], data[:6], test="permutation", n_draws=99)
     data[:9] = np.nan
-    gappy = isc_in(Groups, data[15:], data[:15], n_draws=99)
+    gappy = isc_in(Groups, data[15:], data[:15], test="permutation", n_draws=99)
     for found in (unequal, gappy):
         assert abs(found.effect.mean()) < 0.015
         assert np.mean(found.p <= 0.05) < 0.065

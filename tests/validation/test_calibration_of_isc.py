@@ -9,10 +9,11 @@ import pytest
 from calibration import publishing
 from calibration.isc import SUITES as ALL
 from calibration.rates import Rate, null_rates
+from calibration.simulation import DEFAULT
 
 from bids_isc.stats import calibration, catalogue
 
-SUITES = {suite.name: suite for suite in ALL}
+SUITES = {suite.name: suite for suite in ALL if suite.name in catalogue.TESTS}
 
 
 def rates(name, setting, column=0, n_maps=60):
@@ -26,7 +27,9 @@ def rates(name, setting, column=0, n_maps=60):
     [
         ("one-sample", "strong autocorrelation"),
         ("one-sample", "shared censoring"),
+        ("one-sample", "10 segments of 20 volumes, strong autocorrelation"),
         ("conditions", "baseline"),
+        ("groups", "half of each group's response is its own"),
         ("groups", "groups of 8 and 24"),
         ("stimuli", "missing participants"),
         ("within-between", "10 participants"),
@@ -34,7 +37,7 @@ def rates(name, setting, column=0, n_maps=60):
     ],
 )
 def test_each_default_holds_its_rate(name, setting):
-    assert SUITES[name].rows[0].test == catalogue.default_test(name)
+    assert SUITES[name].rows[0].test in (DEFAULT, catalogue.default_test(name))
     found = rates(name, setting)
     assert found["0.05"].value > 0.025
     assert not found["0.05"].too_high
@@ -60,7 +63,7 @@ def test_sampling_error_counts_maps_and_not_locations():
 @pytest.mark.parametrize("name", SUITES)
 def test_every_test_is_measured_and_warns_of_exactly_what_the_manual_marks(name):
     suite, measured = SUITES[name], json.loads(calibration.RATES_FILE.read_text())[name]
-    assert set(measured) == set(catalogue.TESTS[name])
+    assert set(measured) - {DEFAULT} == set(catalogue.TESTS[name])
     table = re.search(
         f"<!-- calibration: {name} -->(.*?)<!-- end", publishing.PAGE.read_text(encoding="utf-8"), re.DOTALL
     )[1]

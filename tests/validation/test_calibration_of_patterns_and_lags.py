@@ -26,8 +26,10 @@ def test_every_test_holds_its_rate_and_has_been_measured(suite):
     rows = tuple(replace(row, n_maps=15) for row in suite.rows)
     rates = [found["0.05"] for found in null_rates(replace(suite, rows=rows), suite.settings[0])]
     assert not any(rate.too_high for rate in rates) and np.mean([rate.value for rate in rates]) > 0.025
-    (measured,) = json.loads(calibration.RATES_FILE.read_text())[suite.name].values()
-    assert list(measured) == [row.variant for row in rows]
+    measured = json.loads(calibration.RATES_FILE.read_text())[suite.name]
+    assert [(test, variant) for test in measured for variant in measured[test]] == [
+        (row.test, row.variant) for row in rows
+    ]
 
 
 def test_every_measure_has_a_row():
@@ -50,7 +52,7 @@ def test_shifting_one_sets_members_singly_would_reject_far_too_often():
 )
 def test_a_failure_warns_only_of_data_like_those_it_was_measured_in(monkeypatch, name, variant, failing):
     (suite,) = (each for each in SUITES if each.name == name)
-    (row,) = (each for each in suite.rows if each.variant == variant)
+    row = next(each for each in suite.rows if each.variant == variant)
     (bad,) = (each for each in suite.settings if each.name == failing)
     failure = {"measure": "0.05", "rate": 0.07, "setting": failing, "circumstances": sorted(suite.circumstances(bad))}
     monkeypatch.setattr(calibration, "_measured", lambda: {name: {row.test: {variant: [failure]}}})

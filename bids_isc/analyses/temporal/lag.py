@@ -42,6 +42,7 @@ class LaggedISC(Measure):
     variant = "lag"
     statistic = "sum of whitened correlations at the best lag"
     whitened = True
+    takes_sign_flips = True
 
     clock: Clock
     max_lag: int

@@ -5,6 +5,7 @@ These work on `Pairs`, so they serve every measure that has a value per pair of 
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol
 
@@ -18,7 +19,7 @@ from bids_isc.stats.catalogue import DesignError
 from bids_isc.stats.designs import Conditions, Covariate, Design, Groups, ModelTerm, Stimuli, WithinBetween
 from bids_isc.stats.model.builder import build_term_test
 from bids_isc.stats.results import Effect
-from bids_isc.stats.subjectwise import conditions, covariates, effects, groups, mixed
+from bids_isc.stats.subjectwise import conditions, covariates, effects, groups, mixed, studentized
 from bids_isc.stats.subjectwise.permutation import permute
 from bids_isc.stats.subjectwise.resampling import random_signs
 
@@ -112,6 +113,8 @@ def _effect_of_pooled(pooled: Pairs, *, effect: Callable[..., Effect], sizes: Se
 
 
 def _between_groups(measure: PairSource, design: Groups, options: TestOptions) -> Test:
+    if options.test is None and design.name == Groups.name and not _can_studentize(design, options):
+        options = replace(options, test="permutation")
     builder = Builder(design.name, design.sizes, options, measure.name)
     same_stimulus = not isinstance(design, Stimuli)
     _describe_groups(builder, design)
@@ -121,11 +124,11 @@ def _between_groups(measure: PairSource, design: Groups, options: TestOptions) -
     if design.covariates is not None and not (builder.test == "lme" and same_stimulus):
         raise DesignError("Only the test lme, in groups with the same stimulus, adjusts groups for covariates.")
     builder.prepare = measure.pair_batches
-    if same_stimulus and builder.test in ("permutation", "lme"):
+    if same_stimulus and builder.test in ("studentized", "permutation", "lme"):
         builder.prepare = partial(pooled_batches, measure=measure)
         if not isinstance(design, WithinBetween):
             builder.effect = partial(_effect_of_pooled, effect=builder.effect, sizes=design.sizes)
-    if builder.test == "permutation":
+    if builder.test in ("studentized", "permutation"):
         return _permutation_of_groups(builder, design)
     if builder.test == "lme" and same_stimulus:
         fixed, cells = _checked_pair_design(design.labels, design.covariates)
@@ -133,6 +136,12 @@ def _between_groups(measure: PairSource, design: Groups, options: TestOptions) -
         return builder.parametric(mixed.test_contrast, design=fixed, contrast=contrast, sides="two")
     tests = {"jackknife": groups.jackknife_test, "lme": groups.separate_mixed_test, "ttest": groups.t_test}
     return builder.parametric(tests[builder.test])
+
+
+def _can_studentize(design: Groups, options: TestOptions) -> bool:
+    """Tell whether the groups have a jackknife variance, which medians and groups of two lack."""
+    entry = catalogue.TESTS[design.name]["studentized"]
+    return options.summary in entry.summaries and min(design.sizes) >= entry.fewest
 
 
 def _permutation_of_groups(builder: Builder, design: Groups) -> Test:
@@ -144,6 +153,8 @@ def _permutation_of_groups(builder: Builder, design: Groups) -> Test:
         statistics = partial(groups.permuted_within_between, summary=options.summary)
     elif isinstance(design, Stimuli):
         statistics = groups.permuted_jackknife
+    elif builder.test == "studentized":
+        statistics = studentized.permuted_groups
     else:
         statistics = partial(groups.permuted_difference, estimator=options.estimator, summary=options.summary)
     return builder.resampled(

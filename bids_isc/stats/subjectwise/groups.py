@@ -103,7 +103,7 @@ def separate_mixed_test(*groups: Pairs) -> tuple[np.ndarray, np.ndarray]:
     """One mixed model per group, and Welch's test of their intercepts: t or F, and p."""
     fits = [mixed.fit(pairs.z, pairs.present, np.ones((len(pairs.values), 1))) for pairs in groups]
     mean, variance, df = np.stack([[fit.beta[:, 0], fit.covariance[:, 0, 0], fit.df] for fit in fits], axis=1)
-    return _with_p(*_welch(mean, variance, df), len(groups))
+    return _with_p(*welch(mean, variance, df), len(groups))
 
 
 def jackknife_test(*groups: Pairs) -> tuple[np.ndarray, np.ndarray]:
@@ -114,7 +114,7 @@ def jackknife_test(*groups: Pairs) -> tuple[np.ndarray, np.ndarray]:
 def welch_test(values: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Welch's test of each group's (participants, locations), skipping NaN: t or F, and p."""
     n, mean, squares = np.stack([jackknife.moments(own) for own in values], axis=1)
-    return _with_p(*_welch(mean, squares / (n * (n - 1)), n - 1), len(values))
+    return _with_p(*welch(mean, squares / (n * (n - 1)), n - 1), len(values))
 
 
 def permuted_jackknife(*groups: Pairs, labels: np.ndarray, centre: bool) -> np.ndarray:
@@ -131,7 +131,7 @@ def regrouped(values: np.ndarray, labels: np.ndarray, n_groups: int) -> np.ndarr
         members = [(labels[draws] == group).astype(float) for group in range(n_groups)]
         n, total, squares = np.stack([inside @ powers for inside in members], axis=1)
         n[n < 2] = np.nan
-        table[draws] = _welch(total / n, (squares - total**2 / n) / (n * (n - 1)), n - 1)[0]
+        table[draws] = welch(total / n, (squares - total**2 / n) / (n * (n - 1)), n - 1)[0]
     return table
 
 
@@ -139,7 +139,7 @@ def _pseudo_values(pairs: Pairs) -> np.ndarray:
     return jackknife.pseudo_values(pairs.z, pairs.present)
 
 
-def _welch(mean: np.ndarray, variance: np.ndarray, df: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def welch(mean: np.ndarray, variance: np.ndarray, df: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Compare estimates (groups, ...) of unequal variance (Welch 1951): t of two or F of more, and the error df."""
     k, weight = len(mean), 1 / np.where(variance > 1e-14, variance, np.nan)
     share = weight / weight.sum(axis=0)

@@ -18,7 +18,7 @@ from bids_isc.measures.censoring import has_censoring
 from bids_isc.measures.clock import Clock, fill_censored
 from bids_isc.measures.lanes import WIDTH
 from bids_isc.measures.patterns import unit_length
-from bids_isc.measures.series import autocorrelation, standardize
+from bids_isc.measures.series import autocorrelation, batches, presence, segment_slices, standardize
 from bids_isc.stats.subjectwise.resampling import random_signs
 from bids_isc.stats.surrogates import fourier
 from bids_isc.stats.surrogates.draws import TimeShifts
@@ -44,12 +44,16 @@ class CosineFlips:
     segments : tuple of int
         The number of events.
     requested, random_seed : int
+    principal : bool
+        Whether the terms are the first set's principal components along the events, in place of cosines. The cosine
+        terms of short events are correlated, which makes their flips too narrow a null. Between two sets only.
     """
 
     n_flipped: int
     segments: tuple[int, ...]
     requested: int
     random_seed: int
+    principal: bool = False
 
     @cached_property
     def _drawn(self) -> tuple[np.ndarray, bool]:
@@ -70,7 +74,34 @@ class CosineFlips:
         return self._drawn[1]
 
 
-Null = PhaseSurrogates | CosineFlips
+@dataclass(frozen=True)
+class SignFlips:
+    """Surrogates that flip the sign of each participant's whole series, which suits segments of any length."""
+
+    n_participants: int
+    segments: tuple[int, ...]
+    requested: int
+    random_seed: int
+
+    @cached_property
+    def _drawn(self) -> tuple[np.ndarray, bool]:
+        return random_signs(self.n_participants, self.requested, self.random_seed, symmetric=True)
+
+    @property
+    def signs(self) -> np.ndarray:
+        """The signs (1 + draws, participants), all positive in the first row."""
+        return self._drawn[0]
+
+    @property
+    def n_draws(self) -> int:
+        return len(self.signs) - 1
+
+    @property
+    def exact(self) -> bool:
+        return self._drawn[1]
+
+
+Null = PhaseSurrogates | CosineFlips | SignFlips
 """Any of the surrogates that the functions here take."""
 
 
@@ -153,6 +184,10 @@ def pattern_terms(patterns: np.ndarray, counterparts: np.ndarray, surrogates: Nu
     """Reduce the centred patterns of two sets to one column of terms, for `pattern_table`."""
     patterns = unit_length(patterns)
     counterparts = unit_length(counterparts)
+    if isinstance(surrogates, CosineFlips) and surrogates.principal:
+        components = np.linalg.eigh(_products_of_events(patterns, patterns))[1]
+        terms = np.vecdot(components, _products_of_events(patterns, counterparts) @ components, axis=0)
+        return terms[::-1].astype(np.float32)
     if isinstance(surrogates, CosineFlips):
         first = fft.dct(patterns, axis=1, norm="ortho")
         second = fft.dct(counterparts, axis=1, norm="ortho")
@@ -161,30 +196,59 @@ def pattern_terms(patterns: np.ndarray, counterparts: np.ndarray, surrogates: Nu
     return _white_cross(patterns, counterparts, lag_one, surrogates.segments).sum(axis=(0, 2))
 
 
+def _products_of_events(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Sum the products of (participants, events, features) over participants and features: (events, events)."""
+    return np.tensordot(first, second, ((0, 2), (0, 2))).astype(float)
+
+
 def pattern_table(terms: np.ndarray, surrogates: Null) -> np.ndarray:
     """Make the table of two sets' patterns from `pattern_terms` side by side."""
     if isinstance(surrogates, CosineFlips):
         return surrogates.signs[..., 0] @ terms
+    assert isinstance(surrogates, PhaseSurrogates)
     return fourier.rotated_products(terms[np.newaxis], surrogates)
 
 
 def lag_table(chunk: np.ndarray, surrogates: Null, max_lag: int) -> np.ndarray:
     """Make the table of each participant against the rest, at their own best lag."""
-    assert isinstance(surrogates, TimeShifts)
     white = standardize(_whiten(chunk, autocorrelation(chunk), surrogates.segments))
+    if isinstance(surrogates, SignFlips):
+        return _flipped_best_lags(white, surrogates, max_lag)
+    assert isinstance(surrogates, TimeShifts)
     return fourier.best_lags(white, surrogates, max_lag)
+
+
+def _flipped_best_lags(chunk: np.ndarray, flips: SignFlips, max_lag: int) -> np.ndarray:
+    """Sum over participants their highest product with all others at any lag, under each row of signs."""
+    n_participants, n_times, n_locations = chunk.shape
+    n_lags = 2 * max_lag + 1
+    signs = flips.signs.astype(np.float32)
+    table = np.zeros((len(signs), n_locations), np.float32)
+    # Zeros around each segment keep a lag from reaching into the next.
+    gaps = ((0, 0), (max_lag, max_lag), (0, 0))
+    for locations in batches(n_locations, n_lags * max(len(signs), n_times)):
+        padded = np.hstack([np.pad(chunk[:, part, locations], gaps) for part in segment_slices(flips.segments)])
+        series = np.ascontiguousarray(padded.transpose(2, 1, 0))
+        for participant in range(n_participants):
+            lagged = np.stack([np.roll(series[..., participant], lag, 1) for lag in range(-max_lag, max_lag + 1)], 1)
+            products = (lagged @ series).transpose(2, 1, 0).reshape(n_participants, -1)
+            products[participant] = 0
+            sums = (signs * signs[:, [participant]]) @ products
+            table[:, locations] += sums.reshape(len(signs), n_lags, -1).max(axis=1)
+    table[:, presence(chunk).sum(axis=0) < 2] = np.nan
+    return table
 
 
 def two_sets_table(chunk: np.ndarray, counterparts: np.ndarray, surrogates: Null, max_lag: int = 0) -> np.ndarray:
     """Make the table of a chunk against each of its participants' counterparts, at the best lag up to `max_lag`."""
-    assert not isinstance(surrogates, CosineFlips)
+    assert isinstance(surrogates, PhaseSurrogates)
     cross = _white_cross(chunk, counterparts, autocorrelation(counterparts), surrogates.segments)
     return fourier.rotated_products(cross.sum(axis=0, keepdims=True), surrogates, max_lag)
 
 
 def repeats_table(first: np.ndarray, second: np.ndarray, surrogates: Null) -> np.ndarray:
     """Make the table of each participant's first presentation against their own second."""
-    assert not isinstance(surrogates, CosineFlips)
+    assert isinstance(surrogates, PhaseSurrogates)
     cross = _white_cross(first, second, autocorrelation(second), surrogates.segments)
     return fourier.rotated_products(cross, surrogates)
 

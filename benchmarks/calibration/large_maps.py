@@ -1,0 +1,188 @@
+"""The calibration of the corrections on smooth maps of thousands of voxels, cleaned by the participant level."""
+
+from dataclasses import dataclass, field
+from functools import cache, lru_cache, partial
+from types import SimpleNamespace
+
+import nibabel as nib
+import numpy as np
+from scipy import ndimage
+from sklearn.feature_extraction.image import grid_to_graph
+
+from bids_isc.engine.enhancement import enhanced_p
+from bids_isc.engine.run import Plan, suitable_test
+from bids_isc.engine.temporal import TemporalISC
+from bids_isc.engine.units import Series
+from bids_isc.execution.executor import Executor
+from bids_isc.measures.series import autocorrelation, standardize
+from bids_isc.stats import calibration, clusters, corrections
+from bids_isc.stats.builder import TestOptions
+from bids_isc.stats.designs import Design, Groups, OneSample
+from bids_isc.stats.results import Correction
+from calibration.command import Dataset
+from calibration.running import ChunkSource, infer, shape_of
+from calibration.simulation import DEFAULT, N_LOCATIONS, Row, Setting, Suite, noise
+
+SHAPE = (16, 16, 8)
+N_VOXELS = int(np.prod(SHAPE))
+ACTIVE = np.arange(N_VOXELS) < N_VOXELS // 4
+"""Where the maps for the false discovery rate have an effect."""
+N_CLEANED = 25
+CENSORED_SHARE = 0.05
+FAMILYWISE_DRAWS = 99
+FDR_DRAWS = 999
+CLUSTER_P = 0.01
+
+
+@dataclass(frozen=True)
+class Cleaned(Setting):
+    """Noise that goes through the participant level with this value of ``--confounds``, and the default filter."""
+
+    smoothness: float = 1
+    sizes: tuple[int, ...] = (16,)
+    confounds: str = "motion"
+
+
+@lru_cache(maxsize=1)
+def _cleaned_noise(length: int, memory: float, smoothness: float, confounds: str) -> np.ndarray:
+    """Clean the noise of `N_CLEANED` participants by the command: (participants, time, *SHAPE), zero where censored.
+
+    The noise is smooth around the grid's edges too. So rolling each participant's by a random step gives a new map.
+    """
+    generator = np.random.default_rng(0)
+    setting = Setting("", segments=(length,), autocorrelation=(memory, memory))
+    runs = []
+    for _ in range(N_CLEANED):
+        rough = np.hstack([noise(setting, generator, 1)[0] for _ in range(N_VOXELS // N_LOCATIONS)])
+        runs.append(ndimage.gaussian_filter(rough.reshape(length, *SHAPE), smoothness, mode="wrap", axes=(1, 2, 3)))
+    dataset = Dataset()
+    dataset.write(runs, ["a"] * N_CLEANED, [CENSORED_SHARE] * N_CLEANED, generator)
+    dataset.run("participant", "--confounds", confounds, "--smoothing", 0, "--fd-threshold", 0.5)
+    dataset.run("group", "--analysis", "export")
+    paths = sorted((dataset.output / "group/main").glob("sub-*/*_desc-export_bold.nii.gz"))
+    return np.array([np.moveaxis(nib.load(path).get_fdata(dtype=np.float32), 3, 0) for path in paths])
+
+
+def _drawn_noise(setting: Cleaned, generator: np.random.Generator, count: int) -> np.ndarray:
+    """Draw cleaned participants, each rolled at random: (count, time, voxels)."""
+    cleaned = _cleaned_noise(setting.segments[0], setting.autocorrelation[0], setting.smoothness, setting.confounds)
+    chosen = generator.permutation(len(cleaned))[:count]
+    rolled = [np.roll(cleaned[participant], generator.integers(SHAPE), (1, 2, 3)) for participant in chosen]
+    return np.reshape(rolled, (count, -1, N_VOXELS))
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One chunk per group, and the results of the tests that have run on it, which several rows share."""
+
+    chunks: list[np.ndarray]
+    results: dict[str | None, dict[str, np.ndarray]] = field(default_factory=dict)
+
+    @property
+    def design(self) -> Design:
+        kind = OneSample if len(self.chunks) == 1 else Groups
+        return kind(*shape_of(*self.chunks))
+
+
+def simulate(setting: Cleaned, generator: np.random.Generator, effect: bool, *, active: bool = False) -> Sample:
+    """Give one sample without a response, or two groups with the same one.
+
+    With `active`, the voxels `ACTIVE` have a response in one sample, and a stronger one in the first of two groups.
+    """
+    n_participants = sum(setting.sizes)
+    drawn = _drawn_noise(setting, generator, n_participants + 1)
+    data = drawn[1:]
+    censored = data[..., 0] == 0
+    if len(setting.sizes) > 1:
+        gain = setting.gain * np.exp(setting.gain_spread * generator.standard_normal((n_participants, 1, N_VOXELS)))
+        if active:
+            gain[: setting.sizes[0], :, ACTIVE] *= 2
+        data += gain.astype(np.float32) * drawn[0]
+    elif active:
+        data[..., ACTIVE] += 0.2 * drawn[0][:, ACTIVE]
+    return Sample(np.split(standardize(data, censored), np.cumsum(setting.sizes)[:-1]))
+
+
+@cache
+def _adjacency() -> object:
+    return grid_to_graph(*SHAPE)
+
+
+def _corrected(sample: Sample, seed: int, test_name: str | None) -> dict[str, np.ndarray]:
+    """Draw the null once, and correct it in every way, by the functions that the engine calls."""
+    executor = Executor.in_memory()
+    options = TestOptions(test=test_name, n_draws=FAMILYWISE_DRAWS, random_seed=seed, correction=Correction("tfce"))
+    plan = Plan(TemporalISC(), sample.design, Series(N_VOXELS, N_VOXELS), options)
+    test = suitable_test(plan, [ChunkSource(chunk) for chunk in sample.chunks], executor, "")
+    if test.description.name not in sample.results:
+        result = test.run(*sample.chunks)
+        sides = test.description.sides
+        observed = np.abs(result.statistic) if sides == "two" else result.statistic
+        heights = executor.new_store(len(result.heights), N_VOXELS, N_VOXELS, "")
+        heights.write(result.heights)
+        excursions = clusters.excursions(result.heights, CLUSTER_P, sides)
+        cluster_p = partial(clusters.cluster_p, excursions, test.description.n_draws, _adjacency())
+        sample.results[test.description.name] = {
+            "none": result.p,
+            "max statistic": corrections.max_statistic(observed, result.maxima),
+            "cluster-extent": cluster_p("cluster-extent"),
+            "cluster-mass": cluster_p("cluster-mass"),
+            "tfce": enhanced_p(heights, _adjacency(), sides, executor, ""),
+        }
+    return sample.results[test.description.name]
+
+
+def _familywise(sample: Sample, seed: int, correction: str, test: str | None = None) -> SimpleNamespace:
+    if test not in sample.results:
+        sample.results[test] = _corrected(sample, seed, test)
+    return SimpleNamespace(p=sample.results[test]["none"], p_fwe=sample.results[test][correction])
+
+
+def _false_discoveries(sample: Sample, seed: int) -> SimpleNamespace:
+    inference = infer(TemporalISC(), sample.design, *sample.chunks, n_draws=FDR_DRAWS, random_seed=seed)
+    significant = inference.p_fdr <= 0.05
+    share = np.count_nonzero(significant & ~ACTIVE) / max(np.count_nonzero(significant), 1)
+    return SimpleNamespace(p=inference.p[~ACTIVE], p_fwe=inference.p_fwe[~ACTIVE], false_discoveries=share)
+
+
+def _circumstances(setting: Cleaned) -> set[str]:
+    chunk = simulate(setting, np.random.default_rng(0), False).chunks[0]
+    return {calibration.SLOW} if calibration.are_slow(setting.segments, autocorrelation(chunk)) else set()
+
+
+ORDINARY = Cleaned("autocorrelation 0.5, 300 volumes, six motion regressors", segments=(300,))
+SLOW = Cleaned("autocorrelation 0.8, 200 volumes, no confounds", autocorrelation=(0.8, 0.8), confounds="none")
+GROUPS = Cleaned("groups of 8 and 16, autocorrelation 0.8", (8, 16), autocorrelation=(0.8, 0.8), confounds="none")
+_CORRECTIONS = ("max statistic", "cluster-extent", "cluster-mass", "tfce")
+_DEFAULT_ROWS = tuple(Row(DEFAULT, name, partial(_familywise, correction=name), 250) for name in _CORRECTIONS)
+_OF_LARGE_MAPS = partial(Suite, levels=(), by_setting=("familywise",), has_effect=False)
+
+SUITES = (
+    _OF_LARGE_MAPS(
+        "large-maps",
+        "Family-wise rates on 2,048 cleaned voxels",
+        simulate,
+        _circumstances,
+        (ORDINARY, SLOW),
+        (
+            *_DEFAULT_ROWS,
+            Row(
+                "timeshift",
+                "max statistic",
+                partial(_familywise, correction="max statistic", test="timeshift"),
+                150,
+                heading="`timeshift` max statistic",
+            ),
+        ),
+    ),
+    _OF_LARGE_MAPS("large-maps-groups", "The same between groups", simulate, lambda _: set(), (GROUPS,), _DEFAULT_ROWS),
+    _OF_LARGE_MAPS(
+        "false-discoveries",
+        "False discovery rates on 2,048 cleaned voxels, a quarter of them with an effect",
+        partial(simulate, active=True),
+        lambda _: set(),
+        (ORDINARY, SLOW, GROUPS),
+        (Row(DEFAULT, "loo", _false_discoveries, 20),),
+        by_setting=("false discoveries",),
+    ),
+)
