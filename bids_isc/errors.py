@@ -109,7 +109,7 @@ def listing(items: Iterable[object], most: int = 12) -> str:
 
 
 def closest(word: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
-    """The known word that `word` may be a misspelling of."""
+    """Give the known word that `word` may be a misspelling of."""
     spellings = {name.casefold(): name for name in known}
     if padded := [name for name in spellings.values() if word.isdigit() and name.lstrip("0") == word.lstrip("0")]:
         return padded[0]
@@ -118,6 +118,6 @@ def closest(word: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
 
 
 def suggestion(word: str, known: Sequence[str]) -> str:
-    """A sentence that offers the likely spelling, or else lists the choices."""
+    """Give a sentence that offers the likely spelling, or else lists the choices."""
     match = closest(word, known)
     return f"Did you mean '{match}'?" if match else f"Available: {listing(known) or 'none'}."

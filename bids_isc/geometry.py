@@ -40,29 +40,29 @@ class Volume:
         return voxel_sizes(self.affine)
 
     def matches(self, other: Geometry) -> bool:
-        """Whether the same flat index is the same place in both."""
+        """Tell whether the same flat index is the same place in both."""
         return (
             isinstance(other, Volume) and self.shape == other.shape and np.allclose(self.affine, other.affine, 0, 1e-3)
         )
 
     def unflatten(self, values: np.ndarray) -> np.ndarray:
-        """One value per voxel as a 3-D array."""
+        """Turn one value per voxel into a 3-D array."""
         return values.reshape(self.shape, order="F")
 
     def voxels(self, indices: np.ndarray) -> np.ndarray:
-        """Grid positions, (locations, 3)."""
+        """Give grid positions, (locations, 3)."""
         return np.column_stack(np.unravel_index(indices, self.shape, order="F"))
 
     def coordinates(self, indices: np.ndarray) -> np.ndarray:
-        """Positions in mm, (locations, 3)."""
+        """Give positions in mm, (locations, 3)."""
         return apply_affine(self.affine, self.voxels(indices))
 
     def extents(self, indices: np.ndarray) -> np.ndarray:
-        """Each location's volume in mm3."""
+        """Give each location's volume in mm3."""
         return np.full(len(indices), abs(np.linalg.det(self.affine[:3, :3])))
 
     def adjacency(self, indices: np.ndarray) -> sparse.csr_array:
-        """Which of these locations share a face."""
+        """Tell which of these locations share a face."""
         numbers = np.full(self.size, -1)
         numbers[indices] = np.arange(len(indices))
         grids = [np.moveaxis(self.unflatten(numbers), axis, 0) for axis in range(3)]
@@ -70,7 +70,7 @@ class Volume:
         return _graph(pairs[:, (pairs >= 0).all(axis=0)], len(indices))
 
     def interpolation(self, source: Volume, indices: np.ndarray) -> sparse.csr_array:
-        """Trilinear weights, (indices, source.size), that carry values from another grid to these voxels."""
+        """Give trilinear weights, (indices, source.size), that carry values from another grid to these voxels."""
         from scipy import sparse
 
         positions = apply_affine(np.linalg.inv(source.affine), self.coordinates(indices)).round(4)
@@ -93,11 +93,11 @@ class Mesh:
     faces: np.ndarray
 
     def edges(self) -> np.ndarray:
-        """The three sides of every face, (3 * faces, 2); side k of a face lies opposite its corner k."""
+        """Give the three sides of every face, (3 * faces, 2); side k of a face lies opposite its corner k."""
         return self.faces[:, [1, 2, 2, 0, 0, 1]].reshape(-1, 2)
 
     def areas(self) -> np.ndarray:
-        """Each vertex's third of the faces around it, in mm2."""
+        """Give each vertex's third of the faces around it, in mm2."""
         a, b, c = self.points[self.faces].transpose(1, 0, 2)
         thirds = np.linalg.norm(np.cross(b - a, c - a), axis=1) / 6
         return np.bincount(self.faces.ravel(), thirds.repeat(3), len(self.points))
@@ -114,7 +114,7 @@ class Surface:
 
     @classmethod
     def of_hemispheres(cls, left: int, right: int) -> Surface:
-        """The geometry of a GIFTI pair with these numbers of vertices."""
+        """Give the geometry of a GIFTI pair with these numbers of vertices."""
         sizes = zip((left, right), CORTEX.values(), strict=True)
         first, second = (BrainModelAxis.from_surface(np.arange(size), size, name) for size, name in sizes)
         return cls(first + second, cifti=False)
@@ -132,18 +132,18 @@ class Surface:
         return bool(self.meshes)
 
     def matches(self, other: Geometry) -> bool:
-        """Whether the same flat index is the same place in both."""
+        """Tell whether the same flat index is the same place in both."""
         return isinstance(other, Surface) and self.cifti == other.cifti and bool(self.axis == other.axis)
 
     def hemispheres(self) -> Iterator[tuple[str, np.ndarray, np.ndarray, int]]:
-        """For each hemisphere: its letter, its flat indices, their vertices, and the size of its full mesh."""
+        """Yield each hemisphere's letter, its flat indices, their vertices, and the size of its full mesh."""
         for side, name in CORTEX.items():
             if name in self.axis.nvertices:
                 indices = np.flatnonzero(self.axis.name == name)
                 yield side, indices, self.axis.vertex[indices], self.axis.nvertices[name]
 
     def nuclei(self) -> Iterator[tuple[np.ndarray, Volume, np.ndarray]]:
-        """For each structure made of voxels: its flat indices, the grid, and its flat indices on that grid."""
+        """Yield each subcortical structure's flat indices, the grid, and its flat indices on that grid."""
         for name, where, part in self.axis.iter_structures():
             if name not in self.axis.nvertices:
                 grid = Volume(tuple(self.axis.volume_shape), self.axis.affine)
@@ -161,7 +161,7 @@ class Surface:
         }
 
     def split(self, values: np.ndarray, fill: float = np.nan) -> dict[str, np.ndarray]:
-        """One value per location as one per vertex of each full hemisphere."""
+        """Turn one value per location into one per vertex of each full hemisphere."""
         sides = {}
         for side, indices, vertices, size in self.hemispheres():
             sides[side] = np.full(size, fill, np.float32)
@@ -169,7 +169,7 @@ class Surface:
         return sides
 
     def coordinates(self, indices: np.ndarray) -> np.ndarray:
-        """Positions in mm, (locations, 3); NaN for vertices without a mesh."""
+        """Give positions in mm, (locations, 3); NaN for vertices without a mesh."""
         points = np.full((self.size, 3), np.nan)
         for side, where, vertices, _ in self.hemispheres() if self.meshes else ():
             points[where] = self.meshes[side].points[vertices]
@@ -178,7 +178,7 @@ class Surface:
         return points[indices]
 
     def extents(self, indices: np.ndarray) -> np.ndarray:
-        """Each vertex's area in mm2, and each voxel's volume in mm3. Needs meshes."""
+        """Give each vertex's area in mm2, and each voxel's volume in mm3. Needs meshes."""
         sizes = np.zeros(self.size)
         for side, where, vertices, _ in self.hemispheres():
             sizes[where] = self.meshes[side].areas()[vertices]
@@ -187,7 +187,7 @@ class Surface:
         return sizes[indices]
 
     def adjacency(self, indices: np.ndarray) -> sparse.csr_array:
-        """Which of these locations share an edge of the mesh, or a face within one structure. Needs meshes."""
+        """Tell which of these locations share an edge of the mesh, or a face within one structure. Needs meshes."""
         pairs = []
         for side, where, vertices, size in self.hemispheres():
             numbers = np.full(size, -1)

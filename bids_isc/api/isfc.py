@@ -90,7 +90,8 @@ def isfc(
     if estimator not in ("loo", "pairwise"):
         raise ValueError(f"There is no estimator {estimator!r} for ISFC. Choose loo or pairwise.")
     inputs = checked_arrays({"data": data} if targets is None else {"data": data, "targets": targets}, censored)
-    series, ends = inputs[0], inputs[-1]
+    series = inputs[0]
+    ends = inputs[-1]
     if ends.shape[:2] != series.shape[:2]:
         raise ValueError(
             f"targets must have the {series.shape[0]} participants and {series.shape[1]} time points of data, "

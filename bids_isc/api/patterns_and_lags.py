@@ -72,12 +72,14 @@ def spatial_isc(
         members = (numbers == np.arange(len(names))[:, np.newaxis]).astype(np.float32)
         n_measured = ~arrays.censored @ members.T
         chunk = standardize(members @ chunk / np.maximum(n_measured, 1)[..., np.newaxis], censored=n_measured == 0)
-    own = patterns.centred(chunk)
-    values = patterns.from_products(patterns.products_over_time(own), estimator)
+    centred = patterns.centred(chunk)
+    values = patterns.from_products(patterns.products_over_time(centred), estimator)
     return SpatialEstimate(
         summarize(values, summary),
         values,
-        patterns.time_by_time(own, patterns.pattern_means(own, ~np.eye(len(own), dtype=bool), own)) if matrix else None,
+        patterns.time_by_time(centred, patterns.pattern_means(centred, ~np.eye(len(centred), dtype=bool), centred))
+        if matrix
+        else None,
     )
 
 

@@ -83,7 +83,8 @@ class _Stderr(logging.Handler):
 
 @contextmanager
 def _logging_to_stderr() -> Iterator[None]:
-    log, handler = logging.getLogger("bids_isc"), _Stderr()
+    log = logging.getLogger("bids_isc")
+    handler = _Stderr()
     log.setLevel(logging.INFO)
     log.addHandler(handler)
     try:

@@ -41,7 +41,7 @@ class _HelpAll(argparse.Action):
 
 
 def build_parser(*, full_help: bool = False) -> argparse.ArgumentParser:
-    """The parser. It leaves values as words and options that were not given unset."""
+    """Build the parser. It leaves values as words, and options that were not given unset."""
     parser = _Parser(
         prog="bids-isc",
         usage="bids-isc BIDS_DIR OUTPUT_DIR {participant,group} [options]",
@@ -98,7 +98,7 @@ def help_of(field: Field[Any]) -> str:
 
 
 def parse(words: Sequence[str]) -> dict[str, Any]:
-    """The arguments and the options that were given, by the settings' names."""
+    """Give the arguments and the options that were given, by the settings' names."""
     namespace, unknown = build_parser().parse_known_args([_with_dashes(word) for word in words])
     if unknown:
         match = closest(unknown[0].partition("=")[0], [flag(name) for name in OPTIONS])

@@ -74,11 +74,11 @@ class Measure:
 
     Examples
     --------
-    >>> from bids_isc.measures.censoring import restandardize
+    >>> from bids_isc.measures.series import measured_points, standardize
     >>> class PowerISC(Measure):
     ...     name = "ISC of power"
     ...     def pairs(self, chunk):
-    ...         return Pairs.of_series(restandardize(np.square(chunk)))
+    ...         return Pairs.of_series(standardize(np.square(chunk), ~measured_points(chunk)))
     >>> chunk = np.tile(np.float32([[1], [-2], [3], [-2]]), (3, 1, 1))
     >>> PowerISC().evaluate(chunk, options=TestOptions(), surrogates=None).value.round(3)
     array([1.], dtype=float32)

@@ -78,7 +78,7 @@ def _is_excluded(entities: Mapping[str, str], selection: Selection) -> bool:
 
 
 def _series(folder: Path) -> Iterator[Path]:
-    """Everything below a participant's folder that is named like a BOLD series, wherever it lies."""
+    """Yield everything below a participant's folder that is named like a BOLD series, wherever it lies."""
     for parent, folders, names in os.walk(folder, followlinks=True):
         too_deep = len(Path(parent).relative_to(folder).parts) > 3
         folders[:] = [] if too_deep else sorted(name for name in folders if name not in ("figures", "log"))
@@ -86,7 +86,7 @@ def _series(folder: Path) -> Iterator[Path]:
 
 
 def _files(dataset: Dataset, settings: SelectionSettings, selection: Selection) -> Iterator[Unused]:
-    """The series that no run reads, apart from those of scans that are passed over as a whole."""
+    """Yield the series that no run reads, apart from those of scans that are passed over as a whole."""
     used = {path for run in selection.runs for path in run.bold}
     spaces = {_scan_key(run.entities): run.space for run in selection.runs}
     passed_over = {_scan_key(scan.entities) for scan in selection.passed_over}
@@ -121,7 +121,7 @@ def _is_variant(file: BidsFile, used: Mapping[str, Space]) -> bool:
 
 
 def _listed(dataset: Dataset) -> list[str]:
-    """The labels in participants.tsv. Its faults are reported where its columns are needed."""
+    """Give the labels in participants.tsv. Its faults are reported where its columns are needed."""
     path = (dataset.raw or dataset.fmriprep) / "participants.tsv"
     with suppress(AppError):
         cells = read_table(path, ["participant_id"]).texts("participant_id") if path.is_file() else []
@@ -137,7 +137,7 @@ def _bold_files(dataset: Dataset, root: Path, label: str) -> list[BidsFile]:
 def _participants(
     dataset: Dataset, settings: SelectionSettings, selection: Selection, stored: Sequence[Mapping[str, str]]
 ) -> Iterator[Unused]:
-    """Those who are known from anywhere, and have no series from fMRIPrep."""
+    """Yield those who are known from anywhere, and have no series from fMRIPrep."""
     labels = set(selection.labels)
     if not settings.participant_label:
         labels.update(subjects(dataset.raw) if dataset.raw else [])
@@ -172,7 +172,9 @@ def _participants(
 def _scans_without_output(
     dataset: Dataset, settings: SelectionSettings, selection: Selection, stored: Sequence[Mapping[str, str]]
 ) -> Iterator[Unused]:
-    """The scans of the analysed tasks that are in the raw dataset or have results, and that fMRIPrep's output lacks."""
+    """Yield the scans of the analysed tasks that are in the raw dataset or have results, and that fMRIPrep's output
+    lacks.
+    """
     tasks = {run.entities["task"] for run in selection.runs}
     present = [run.entities for run in selection.runs] + [scan.entities for scan in selection.passed_over]
     keys = set(map(_scan_key, present))

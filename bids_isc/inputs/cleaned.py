@@ -67,7 +67,8 @@ def restore(image: Image, volumes: Volumes) -> Image:
 def trace_volumes(dataset: Dataset, run: Run, image: Image, notes: list[str]) -> Volumes:
     """Find the place of each of a series' volumes in the scan, and refuse a series where that is not settled."""
     neighbours = dataset.of_scan(dataset.fmriprep, run.entities)
-    outliers_file, motion_file = _table(neighbours, "outliers"), _table(neighbours, "motion")
+    outliers_file = _table(neighbours, "outliers")
+    motion_file = _table(neighbours, "motion")
     outliers = _outliers(outliers_file) if outliers_file else np.zeros(image.n_volumes, bool)
     if image.n_volumes not in (len(outliers), (~outliers).sum()):
         raise BadData(

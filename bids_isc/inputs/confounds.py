@@ -53,7 +53,7 @@ class Confounds:
 
 
 def read_confounds(path: Path, n_volumes: int, strategy: str, extra: Sequence[str], notes: list[str]) -> Confounds:
-    """The columns of a strategy and those that `extra` names. Doubts are added to `notes`."""
+    """Read the columns of a strategy and those that `extra` names. Doubts are added to `notes`."""
     table = read_table(path)
     # fMRIPrep leaves no cell empty.
     if len(table) and not table.cells[table.columns[-1]][-1]:
@@ -66,7 +66,8 @@ def read_confounds(path: Path, n_volumes: int, strategy: str, extra: Sequence[st
             f"{path}: lacks {', '.join(absent)}, which --confounds {strategy} needs. "
             "Choose another strategy, or run fMRIPrep again."
         )
-    names, sidecar = list(_BASES[strategy]), path.with_suffix(".json")
+    names = list(_BASES[strategy])
+    sidecar = path.with_suffix(".json")
     sources = (path, sidecar) if strategy == "acompcor" and os.path.lexists(sidecar) else (path,)
     if strategy == "acompcor":
         names += _compcor(table, read_json(sidecar) if sidecar in sources else {}, notes)
@@ -96,12 +97,12 @@ def check_rows(table: Table, n_volumes: int) -> None:
 
 
 def is_pattern(word: str) -> bool:
-    """Whether a word has wildcards."""
+    """Tell whether a word has wildcards."""
     return bool(set(word) & set("*?["))
 
 
 def columns_like(columns: Sequence[str], pattern: str) -> list[str]:
-    """The columns that a name or pattern fits, in any letter case."""
+    """Give the columns that a name or pattern fits, in any letter case."""
     return [name for name in columns if name == pattern or fnmatchcase(name.casefold(), pattern.casefold())]
 
 
@@ -115,18 +116,18 @@ def chose_any(pattern: str, regressors: Sequence[str]) -> bool:
 
 
 def matching(path: Path, columns: Sequence[str], patterns: Sequence[str], flag: str) -> list[str]:
-    """The columns that names or patterns stand for. A pattern may match none, as in a run without outliers."""
+    """Give the columns that names or patterns stand for. A pattern may match none, as in a run without outliers."""
     names = []
     for pattern in patterns:
-        found = columns_like(columns, pattern)
-        if not found and not is_pattern(pattern):
+        matches = columns_like(columns, pattern)
+        if not matches and not is_pattern(pattern):
             raise BadData(f"{path}: has no column '{pattern}' for {flag}. {suggestion(pattern, columns)}")
-        names += found
+        names += matches
     return names
 
 
 def gapless(table: Table, names: Sequence[str]) -> dict[str, np.ndarray]:
-    """Columns as numbers. Differences have no first value, which becomes 0; any other gap is refused."""
+    """Give columns as numbers. Differences have no first value, which becomes 0; any other gap is refused."""
     problems = Problems()
     columns = {}
     for name in names:
@@ -152,7 +153,7 @@ def _modern(name: str) -> str:
 
 
 def _compcor(table: Table, metadata: dict[str, object], notes: list[str]) -> list[str]:
-    """The strongest components of white matter and of CSF. The prefix a_ has meant each mask, so Mask decides."""
+    """Give the strongest components of white matter and of CSF. The prefix a_ has meant each mask, so Mask decides."""
     by_mask: dict[str, list[str]] = {"wm": [], "csf": [], "combined": []}
     unlabelled = False
     for name in sorted(table.columns, key=natural):
@@ -171,7 +172,8 @@ def _compcor(table: Table, metadata: dict[str, object], notes: list[str]) -> lis
         chosen = by_mask["combined"][:_COMBINED]
         notes.append(_combined_note(len(chosen)))
         return chosen
-    white, fluid = by_mask["wm"][:_PER_TISSUE], by_mask["csf"][:_PER_TISSUE]
+    white = by_mask["wm"][:_PER_TISSUE]
+    fluid = by_mask["csf"][:_PER_TISSUE]
     if len(white) + len(fluid) < 2 * _PER_TISSUE:
         notes.append(_scarce_note(len(white), len(fluid)))
     return white + fluid
@@ -218,7 +220,7 @@ def compcor_masks(notes: Sequence[str]) -> str:
 
 
 def _displacement(table: Table) -> np.ndarray | None:
-    """fMRIPrep's framewise displacement, or the same measure from the motion parameters."""
+    """Give fMRIPrep's framewise displacement, or the same measure from the motion parameters."""
     if "framewise_displacement" in table.cells:
         return gapless(table, ["framewise_displacement"])["framewise_displacement"]
     if not table.cells.keys() >= set(MOTION):

@@ -25,7 +25,7 @@ MAX_RECORDING_BYTES = 256 * 2**20
 
 
 def find_custom(path: Path, run: Run) -> list[Path]:
-    """The file itself, or the tables in a folder whose names fit the run: the most specific one of each kind."""
+    """Give the file itself, or the tables in a folder whose names fit the run: the most specific one of each kind."""
     if not path.is_dir():
         file = parse_name(path)
         if file and not applies(file, run.entities):
@@ -38,18 +38,18 @@ def find_custom(path: Path, run: Run) -> list[Path]:
         if file and file.entities.keys() & {"sub", "task"} and file.suffix not in ("events", "scans", "sessions"):
             file = BidsFile(table, file.entities, file.suffix, file.extension)
             kinds.setdefault((file.suffix, file.entities.get("desc")), []).append(file)
-    found = [best.path for files in kinds.values() if (best := most_specific(files, run.entities))]
-    if not found:
+    fitting = [best.path for files in kinds.values() if (best := most_specific(files, run.entities))]
+    if not fitting:
         raise MissingInput(
             f"{path}: holds no table for {run.name}. Name it like {run.name}_desc-confounds_timeseries.tsv."
         )
-    return found
+    return fitting
 
 
 def read_custom(
     paths: Sequence[Path], n_volumes: int, convolve: Sequence[str]
 ) -> tuple[dict[str, np.ndarray], set[str]]:
-    """Every column of the tables, and the names of those to convolve."""
+    """Give every column of the tables, and the names of those to convolve."""
     columns: dict[str, np.ndarray] = {}
     for path in paths:
         table = read_table(path)
@@ -74,7 +74,7 @@ class Recording:
 
 
 def read_recording(dataset: Dataset, run: Run, channel: str) -> Recording:
-    """A run's 'respiratory' or 'cardiac' channel, from whichever of its recordings has it."""
+    """Give a run's 'respiratory' or 'cardiac' channel, from whichever of its recordings has it."""
     root = dataset.raw or dataset.fmriprep
     for file in reversed(dataset.inherited(root, run.entities, "physio", ".tsv.gz", ["recording"])):
         sidecars = [

@@ -68,7 +68,7 @@ class Dataset:
         return any(description(root).get("Simulated") is True for root in self.links.values())
 
     def files(self, folder: Path) -> list[BidsFile]:
-        """The BIDS files directly in a folder."""
+        """Give the BIDS files directly in a folder."""
         if folder not in self._listed:
             self._listed[folder] = list_files(folder)
         return self._listed[folder]
@@ -83,7 +83,7 @@ class Dataset:
     def inherited(
         self, root: Path, run: Mapping[str, str], suffix: str, extension: str, free: Sequence[str] = ()
     ) -> list[BidsFile]:
-        """The files of this kind that apply to a run, from the dataset's top down to the run's folder.
+        """Give the files of this kind that apply to a run, from the dataset's top down to the run's folder.
 
         A file with an entity that scans do not have, such as desc-old, applies only if that entity is `free`.
         """
@@ -99,14 +99,14 @@ class Dataset:
         return [file for file in files if (file.suffix, file.extension) == (suffix, extension) and applies(file, run)]
 
     def uri(self, path: Path) -> str:
-        """A file's BIDS URI, or its own URI if it lies outside the datasets."""
+        """Give a file's BIDS URI, or its own URI if it lies outside the datasets."""
         for name, root in self.links.items():
             if path.is_relative_to(root):
                 return f"bids:{name}:{path.relative_to(root).as_posix()}"
         return path.as_uri()
 
     def resolve(self, uri: str) -> Path | None:
-        """The path that `uri` gave this for."""
+        """Give the path that `uri` gave this for."""
         from urllib.request import url2pathname
 
         if uri.startswith("file://"):
@@ -133,27 +133,27 @@ def variants(top: Path) -> dict[Path, list[str]]:
 
 
 def description(root: Path) -> dict[str, Any]:
-    """A folder's dataset_description.json, or nothing if it cannot be had."""
+    """Give a folder's dataset_description.json, or nothing if it cannot be had."""
     with suppress(AppError):
         return read_json(root / "dataset_description.json")
     return {}
 
 
 def generator(content: Mapping[str, Any]) -> dict[str, Any]:
-    """The entry of the pipeline that wrote a dataset, in the old or the new form."""
+    """Give the entry of the pipeline that wrote a dataset, in the old or the new form."""
     entries = content.get("GeneratedBy") or content.get("PipelineDescription")
     entry = entries[0] if isinstance(entries, list) and entries else entries
     return entry if isinstance(entry, dict) else {}
 
 
 def subjects(root: Path) -> list[str]:
-    """The labels of a dataset's participant folders."""
+    """Give the labels of a dataset's participant folders."""
     names = (entry.name for entry in os.scandir(root) if entry.is_dir())
     return sorted((name[4:] for name in names if re.fullmatch(r"sub-[A-Za-z0-9+]+", name)), key=natural)
 
 
 def data_folders(root: Path, subject: str, datatype: str = "func") -> list[Path]:
-    """A participant's folders of one data type, in every session."""
+    """Give a participant's folders of one data type, in every session."""
     folder = root / f"sub-{subject}"
     return sorted([*folder.glob(datatype), *folder.glob(f"ses-*/{datatype}")])
 
@@ -164,12 +164,12 @@ def func_folder(root: Path, run: Mapping[str, str]) -> Path:
 
 
 def archives(root: Path) -> list[Path]:
-    """The archives in a folder that are named after a participant."""
+    """Give the archives in a folder that are named after a participant."""
     return sorted(path for path in root.glob("sub-*") if path.name.endswith(_ARCHIVES))
 
 
 def other_layout(root: Path, label: str = "*") -> str | None:
-    """What to do if a participant's output, or anyone's, is there in a layout that is not read."""
+    """Tell what to do if a participant's output, or anyone's, is there in a layout that is not read."""
     packed = [path for path in archives(root) if label == "*" or re.split(r"[_.]", path.name)[0] == f"sub-{label}"]
     if packed:
         return (
@@ -192,11 +192,11 @@ def _find_fmriprep(top: Path) -> Path:
     if _says_fmriprep(top):
         return top
     folders = _candidates(top)
-    found = [folder for folder in folders if _says_fmriprep(folder)]
-    found = found or [folder for folder in folders if PREPROCESSED in _descs(folder)]
-    if len(found) > 1:
-        raise BadUsage(f"{top} holds several fMRIPrep outputs: {listing(found)}. Choose one with --fmriprep-dir.")
-    if not found:
+    derivatives = [folder for folder in folders if _says_fmriprep(folder)]
+    derivatives = derivatives or [folder for folder in folders if PREPROCESSED in _descs(folder)]
+    if len(derivatives) > 1:
+        raise BadUsage(f"{top} holds several fMRIPrep outputs: {listing(derivatives)}. Choose one with --fmriprep-dir.")
+    if not derivatives:
         for folder in reversed(folders):
             if advice := other_layout(folder):
                 raise MissingInput(f"{top}: {advice}")
@@ -204,7 +204,7 @@ def _find_fmriprep(top: Path) -> Path:
             f"{top}: found no fMRIPrep output in it or under its derivatives folder. "
             f"Run fMRIPrep first, or name its output with --fmriprep-dir.{_offer(variants(top))}"
         )
-    return found[0]
+    return derivatives[0]
 
 
 def _find_cleaned(top: Path, desc: str) -> Path:
@@ -281,7 +281,7 @@ def _descs(folder: Path) -> list[str]:
 
 
 def _find_raw(fmriprep: Path) -> Path | None:
-    """The raw dataset around fMRIPrep's output, or the one inside it, or the one that it links to."""
+    """Give the raw dataset around fMRIPrep's output, or the one inside it, or the one that it links to."""
     links = description(fmriprep).get("DatasetLinks")
     candidates = [
         parent.parent for parent in (fmriprep, *fmriprep.parents[:_SEARCH_DEPTH]) if parent.name == "derivatives"

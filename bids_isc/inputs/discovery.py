@@ -77,7 +77,7 @@ class Selection:
 
 
 def scan_name(entities: Mapping[str, str]) -> str:
-    """What messages call a scan."""
+    """Tell what messages call a scan."""
     return stem({key: entities[key] for key in ACQUISITION if key in entities})
 
 
@@ -136,14 +136,14 @@ def _without_concatenations(files: list[BidsFile]) -> list[BidsFile]:
 
 
 def _reason(file: BidsFile, exclusions: list[Exclusion]) -> str | None:
-    """The reason of the first exclusion that covers a file."""
+    """Give the reason of the first exclusion that covers a file."""
     return next((exclusion.reason for exclusion in exclusions if exclusion.covers(file.entities)), None)
 
 
 def _passed_over(
     files: list[BidsFile], wanted: list[tuple[BidsFile, str | None]], runs: list[Run], settings: SelectionSettings
 ) -> list[PassedOver]:
-    """The scans that are not among the runs. Each of the `wanted` files comes with the reason that excludes it."""
+    """Give the scans that are not among the runs. Each of the `wanted` files comes with the reason that excludes it."""
     candidates = [(file, reason or "the task has no participant results", bool(reason)) for file, reason in wanted]
     for file in filter(is_image_series, files):
         reason = outside_selection(file.entities, settings) or "not selected by --bids-filter-file"
@@ -231,7 +231,7 @@ def _is_confounds(file: BidsFile) -> bool:
 
 
 def _wanted(files: list[BidsFile], unusable: list[BidsFile], settings: SelectionSettings, desc: str) -> list[BidsFile]:
-    """The selected BOLD files, and the confounds of scans that fMRIPrep wrote no BOLD for."""
+    """Give the selected BOLD files, and the confounds of scans that fMRIPrep wrote no BOLD for."""
     finished = {stem(pick(file.entities, ACQUISITION)) for file in files if is_image_series(file)}
     files = [
         file
@@ -265,7 +265,7 @@ def _wanted(files: list[BidsFile], unusable: list[BidsFile], settings: Selection
 
 
 def _check_exclusions(exclusions: list[Exclusion], files: list[BidsFile], labels: list[str], dataset: Dataset) -> None:
-    """A misspelt exclusion would silently keep what it was meant to leave out."""
+    """Refuse an exclusion that matches nothing, since a misspelt one would keep what it was meant to leave out."""
     for exclusion in exclusions:
         label = exclusion.entities["sub"]
         elsewhere = label not in labels and any((root / f"sub-{label}").is_dir() for root in dataset.links.values())
@@ -284,7 +284,10 @@ def _check_exclusions(exclusions: list[Exclusion], files: list[BidsFile], labels
 
 
 def _run(bold: list[BidsFile], neighbours: list[BidsFile], upstream: list[BidsFile]) -> Run:
-    """A scan's series in one space, with its companions. Those that it lacks come from fMRIPrep's `upstream` files."""
+    """Give a scan's series in one space, with its companions.
+
+    Those that it lacks come from fMRIPrep's `upstream` files.
+    """
     bold = [file for file in bold if "echo" not in file.entities] or bold
     bold = [file for file in bold if file.extension == ".dtseries.nii"] or bold
     bold.sort(key=lambda file: file.entities.get("hemi", ""))

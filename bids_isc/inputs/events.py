@@ -47,7 +47,7 @@ class Event:
 
 
 def find_events(dataset: Dataset, run: Mapping[str, str]) -> Path | None:
-    """A run's events file by BIDS inheritance, in the raw dataset or else beside fMRIPrep's output."""
+    """Give a run's events file by BIDS inheritance, in the raw dataset or else beside fMRIPrep's output."""
     for root in (dataset.raw, dataset.fmriprep):
         if root and (file := most_specific(dataset.inherited(root, run, "events", ".tsv"), run)):
             return file.path
@@ -71,7 +71,7 @@ def is_misnamed(path: Path, run: Mapping[str, str]) -> bool:
 
 
 def read_events_table(path: Path) -> Table:
-    """An events file."""
+    """Read an events file."""
     return read_table(path, ["onset", "duration"])
 
 
@@ -96,22 +96,23 @@ def read_segments_table(path: Path, also_used: str | None = None) -> Table:
 
 
 def rows_of_run(table: Table, run: Mapping[str, str]) -> Table:
-    """The rows of a segments file that speak of a run. An absent column or n/a stands for any."""
+    """Give the rows of a segments file that speak of a run. An absent column or n/a stands for any."""
     rows = list(range(len(table)))
     for key, names in RUN_COLUMNS.items():
-        cells, own = table.optional(*names), run.get(key, "1" if key == "run" else "")
-        rows = [row for row in rows if (cell := cells[row]) is None or same_label(key, cell, own)]
+        cells = table.optional(*names)
+        of_run = run.get(key, "1" if key == "run" else "")
+        rows = [row for row in rows if (cell := cells[row]) is None or same_label(key, cell, of_run)]
     return table.rows(rows)
 
 
 def other_columns(table: Table) -> list[str]:
-    """The columns that say neither when an event was, nor what it is matched by, nor which run it belongs to."""
+    """Give the columns that say neither when an event was, nor what it is matched by, nor which run it belongs to."""
     used = {table.find(name) for name in _KNOWN_COLUMNS}
     return [column for column in table.columns if column not in used]
 
 
 def trial_types(table: Table) -> set[str]:
-    """The trial types that a table holds."""
+    """Give the trial types that a table holds."""
     return {name for name in table.optional("trial_type") if name}
 
 
@@ -121,7 +122,7 @@ def stimuli(table: Table, column: str) -> list[str | None]:
 
 
 def select_events(table: Table, wanted: Sequence[str], stimulus_column: str = STIMULUS_COLUMN) -> list[Event]:
-    """The events of the wanted trial types, or all, in time order. Letter case counts only if `wanted` uses it."""
+    """Give the events of the wanted trial types, or all, in time order. Letter case counts only if `wanted` uses it."""
     wanted = () if EVERY_ROW in wanted else wanted
     if wanted and not table.find("trial_type"):
         raise BadData(
@@ -134,7 +135,8 @@ def select_events(table: Table, wanted: Sequence[str], stimulus_column: str = ST
         names = [name and (name if name in wanted else spellings.get(folded(name))) for name in names]
     rows = [row for row, name in enumerate(names) if name or not wanted]
     table = table.rows(rows)
-    onsets, durations = table.numbers("onset"), table.numbers("duration")
+    onsets = table.numbers("onset")
+    durations = table.numbers("duration")
     files = stimuli(table, stimulus_column) if rows else []
     offsets = table.numbers("stimulus_onset") if table.find("stimulus_onset") else [math.nan] * len(table)
     events = []
@@ -145,6 +147,7 @@ def select_events(table: Table, wanted: Sequence[str], stimulus_column: str = ST
                 "Fill it in, give the timing with --segments-file, or leave the run out with --exclude."
             )
         offset = float(offsets[place]) if math.isfinite(offsets[place]) else None
-        onset, duration = float(onsets[place]), float(durations[place])
+        onset = float(onsets[place])
+        duration = float(durations[place])
         events.append(Event(onset, duration, names[row], files[place], offset, table.where(place)))
     return sorted(events, key=lambda event: event.onset)

@@ -88,19 +88,20 @@ class Image:
     @property
     def reading_bytes(self) -> int:
         """The memory that `chunks` takes."""
-        whole, chunks = 4 * self.geometry.size * self.n_volumes, 24 * self.geometry.size * self.chunk_volumes
+        whole = 4 * self.geometry.size * self.n_volumes
+        chunks = 24 * self.geometry.size * self.chunk_volumes
         if isinstance(self.geometry, Volume):
             return chunks
         return chunks + (2 * min(whole, _CIFTI_PASS_BYTES) if self.geometry.cifti else 2 * whole)
 
     def chunks(self) -> Iterator[np.ndarray]:
-        """Consecutive volumes as floats, (volumes, locations). They may be read-only."""
+        """Give consecutive volumes as floats, (volumes, locations). They may be read-only."""
         if isinstance(self.geometry, Volume):
             return _mgh_chunks(self) if self.paths[0].suffix in _MGH_EXTENSIONS else _nifti_chunks(self)
         return _cifti_chunks(self) if self.geometry.cifti else _gifti_chunks(self)
 
     def single(self) -> np.ndarray:
-        """The values of an image that must hold one map, (locations,)."""
+        """Give the values of an image that must hold one map, (locations,)."""
         if self.n_volumes != 1:
             raise BadData(
                 f"{self.paths[0]}: holds {self.n_volumes} volumes where one map is expected. Pass a 3-D image."
@@ -140,7 +141,7 @@ def open_image(paths: Sequence[Path]) -> Image:
 
 
 def load(path: Path) -> Any:
-    """nibabel's image, once its header is known to be within the limits."""
+    """Give nibabel's image, once its header is known to be within the limits."""
     if path.name.endswith(_CIFTI_EXTENSIONS):
         return _load_cifti(path)
     return nib.load(path, **({} if path.suffix == ".gii" else {"mmap": False}))
@@ -178,7 +179,8 @@ def _extended_header(path: Path) -> tuple[Any, dict[int, bytes]]:
     with _open(path) as stream:
         block = stream.read(header.get_data_offset())
     extensions = {}
-    start, fields = header.single_vox_offset, struct.Struct(f"{header.endianness}ii")
+    start = header.single_vox_offset
+    fields = struct.Struct(f"{header.endianness}ii")
     while start + fields.size < len(block):
         size, code = fields.unpack_from(block, start)
         if size < fields.size:
@@ -230,13 +232,13 @@ def _open(path: Path) -> Any:
 
 
 def _check_limits(path: Path, locations: int, volumes: int, header_bytes: int = 0) -> None:
-    for found, limit, what in (
+    for amount, limit, what in (
         (locations, MAX_LOCATIONS, "locations"),
         (volumes, MAX_VOLUMES, "volumes"),
         (header_bytes, MAX_HEADER_BYTES, "bytes of header"),
     ):
-        if found > limit:
-            raise CorruptFile(f"{path}: claims {found:,} {what}, past the limit of {limit:,}. Is the file damaged?")
+        if amount > limit:
+            raise CorruptFile(f"{path}: claims {amount:,} {what}, past the limit of {limit:,}. Is the file damaged?")
 
 
 def _header(path: Path, stream: Any) -> Any:
@@ -268,7 +270,8 @@ def _nifti_chunks(image: Image) -> Iterator[np.ndarray]:
     with reading(path), _open(path) as stream:
         header = _header(path, stream)
         slope, intercept = header.get_slope_inter()
-        dtype, size = header.get_data_dtype(), image.geometry.size
+        dtype = header.get_data_dtype()
+        size = image.geometry.size
         for start in range(0, image.n_volumes, image.chunk_volumes):
             count = min(image.chunk_volumes, image.n_volumes - start)
             content = stream.read(count * size * dtype.itemsize)
@@ -284,9 +287,10 @@ def _nifti_chunks(image: Image) -> Iterator[np.ndarray]:
 
 
 def _cifti_chunks(image: Image) -> Iterator[np.ndarray]:
-    """CIFTI stores each location's series together, so a stretch of time takes a pass through the file."""
+    """Yield stretches of time. CIFTI stores each location's series together, so each takes a pass through the file."""
     (path,) = image.paths
-    size, step = image.geometry.size, image.chunk_volumes
+    size = image.geometry.size
+    step = image.chunk_volumes
     per_pass = max(_CIFTI_PASS_BYTES // (4 * size * step), 1) * step
     width = max(CHUNK_BYTES // (4 * image.n_volumes), 1)
     with reading(path):
@@ -299,14 +303,15 @@ def _cifti_chunks(image: Image) -> Iterator[np.ndarray]:
 
 
 def gifti_shape(path: Path) -> tuple[int, int]:
-    """A GIFTI file's numbers of vertices and of volumes, from its first tags."""
+    """Give a GIFTI file's numbers of vertices and of volumes, from its first tags."""
     with reading(path), path.open("rb") as stream:
         arrays = 0
         for _, element in iterparse(stream, events=["start"]):
             if element.tag == "GIFTI":
                 arrays = int(element.attrib["NumberOfDataArrays"])
             elif element.tag == "DataArray":
-                vertices, volumes = int(element.attrib["Dim0"]), arrays * int(element.get("Dim1", 1))
+                vertices = int(element.attrib["Dim0"])
+                volumes = arrays * int(element.get("Dim1", 1))
                 if vertices > MAX_VERTICES:
                     raise ValueError(f"it claims {vertices:,} vertices, past the limit of {MAX_VERTICES:,}")
                 _check_limits(path, vertices, volumes)

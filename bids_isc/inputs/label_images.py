@@ -156,7 +156,8 @@ def read_hemisphere(path: Path) -> LabelImage:
 def join_hemispheres(left: LabelImage, right: LabelImage) -> LabelImage:
     """Join two hemispheres. If they use the same numbers, the right one's follow on from the left one's."""
     offset = max(left.names) if np.intersect1d(left.labels[left.labels > 0], right.labels).size else 0
-    left_names, right_names = left.names, right.names
+    left_names = left.names
+    right_names = right.names
     if not offset:  # Both files may list all regions, of which each has its own.
         left_names = {index: name for index, name in left_names.items() if index in left.labels}
         right_names = {index: name for index, name in right_names.items() if index in right.labels}

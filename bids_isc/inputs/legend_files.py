@@ -69,7 +69,7 @@ def _describes(table: set[str], image: set[str]) -> bool:
 
 
 def _rank(table: Path, image: Path) -> tuple[bool, int, int, bool]:
-    """Lower is better. A TSV or CSV comes first, so that users can overrule the authors' list with one."""
+    """Rank a table; lower is better. A TSV or CSV comes first, so that users can overrule the authors' list."""
     is_list = table.suffix not in (".tsv", ".csv")
     return is_list, -len(_words(table.stem)), LEGEND_EXTENSIONS.index(table.suffix), table.stem != image_stem(image)
 

@@ -79,7 +79,8 @@ def read_legend(path: Path, labels: Collection[int]) -> Legend:
 def _place_first_row(path: Path, legend: Legend, labels: set[int]) -> Legend:
     """Settle by the image's labels whether a row 0 with a region's name is the background or the image's label 1."""
     names = {index + 1: name for index, name in legend.names.items()}
-    unnamed_as_written, unnamed_if_moved = labels - legend.names.keys(), labels - names.keys()
+    unnamed_as_written = labels - legend.names.keys()
+    unnamed_if_moved = labels - names.keys()
     if not unnamed_as_written and not unnamed_if_moved:
         raise BadData(
             f"{path}: gives index 0, an image's background, to '{legend.names[0]}', so every name may be off by one. "

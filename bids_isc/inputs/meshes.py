@@ -18,7 +18,7 @@ _FSAVERAGE5_VERTICES = 10242
 
 
 def with_meshes(geometry: Geometry, space: str, paths: Sequence[Path]) -> Geometry:
-    """A surface with the user's meshes, or else the bundled ones if they fit, or else none."""
+    """Give a surface with the user's meshes, or else the bundled ones if they fit, or else none."""
     if not isinstance(geometry, Surface):
         return geometry
     sizes = {side: size for side, _, _, size in geometry.hemispheres()}
@@ -55,7 +55,7 @@ def _read_mesh(path: Path) -> Mesh:
 
 @cache
 def _fsaverage5() -> dict[str, Mesh]:
-    """Half-way between the white and pial surfaces that nilearn ships."""
+    """Make the meshes half-way between the white and pial surfaces that nilearn ships."""
     from nilearn.datasets import load_fsaverage
 
     surfaces = load_fsaverage("fsaverage5")

@@ -59,7 +59,7 @@ def parse_name(path: Path) -> BidsFile | None:
 
 
 def list_files(folder: Path) -> list[BidsFile]:
-    """The BIDS files directly in a folder, links without content included."""
+    """Give the BIDS files directly in a folder, links without content included."""
     try:
         names = sorted(entry.name for entry in os.scandir(folder) if "." in entry.name)
     except (FileNotFoundError, NotADirectoryError):
@@ -70,33 +70,33 @@ def list_files(folder: Path) -> list[BidsFile]:
 
 
 def normal(key: str, value: str) -> str:
-    """A value as it is compared: run-01 is run-1."""
+    """Give a value as it is compared: run-01 is run-1."""
     return str(int(value)) if key in _NUMBERED and value.isdecimal() else value
 
 
 def pick(entities: Mapping[str, str], keys: Iterable[str]) -> dict[str, str]:
-    """These entities alone, ready to compare."""
+    """Give these entities alone, ready to compare."""
     return {key: normal(key, entities[key]) for key in keys if key in entities}
 
 
 def stem(entities: Mapping[str, str]) -> str:
-    """Entities as they stand in a file name."""
+    """Give entities as they stand in a file name."""
     return "_".join(f"{key}-{value}" for key, value in entities.items())
 
 
 def natural(text: str) -> list[str]:
-    """A sort key that puts run-2 before run-10."""
+    """Give a sort key that puts run-2 before run-10."""
     return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", text)]
 
 
 def applies(file: BidsFile, run: Mapping[str, str]) -> bool:
-    """Whether a file speaks of this run, by BIDS inheritance: it has no entity that the run lacks or contradicts."""
+    """Tell whether a file applies to a run, by BIDS inheritance: it has no entity that the run lacks or contradicts."""
     keys = [*ACQUISITION, *(key for key in VARIANT if key in run)]
     return pick(file.entities, keys).items() <= pick(run, keys).items()
 
 
 def most_specific(files: Iterable[BidsFile], run: Mapping[str, str]) -> BidsFile | None:
-    """Of the files that apply to a run, the one in the deepest folder, with the most of the run's entities."""
+    """Choose among the files that apply to a run: the one in the deepest folder, with the most of its entities."""
 
     def rank(file: BidsFile) -> tuple[int, int, int]:
         shared = len(file.entities.keys() & run.keys())

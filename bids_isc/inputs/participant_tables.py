@@ -115,7 +115,7 @@ def read_labels(dataset: Dataset, column: str, runs: Runs, files: Sequence[Path]
 
 
 def read_scores(dataset: Dataset, column: str, runs: Runs, files: Sequence[Path] = ()) -> np.ndarray:
-    """Each participant's number in a column, or NaN; the mean where several of their runs have one."""
+    """Give each participant's number in a column, or NaN; the mean where several of their runs have one."""
     scores = []
     whole: dict[Path, dict[int, float]] = {}
     for tables in ParticipantTables(dataset, runs, files).rows(column).values():

@@ -12,7 +12,7 @@ from bids_isc.inputs.tables import folded, read_table
 
 
 def same_label(key: str, cell: str, label: str) -> bool:
-    """Whether a table's cell names this label, with or without the prefix and the zeros that spreadsheets drop."""
+    """Tell whether a table's cell names this label, with or without the prefix and the zeros that spreadsheets drop."""
     cell = folded(cell).removeprefix(f"{key}-").removesuffix(".0")
     return cell == label.casefold() or (cell.isdecimal() and label.isdecimal() and int(cell) == int(label))
 
@@ -26,7 +26,7 @@ def label_key(text: str) -> Decimal | str:
 
 
 def session_order(dataset: Dataset, subject: str, sessions: Collection[str]) -> list[str] | None:
-    """A participant's sessions in time: by acq_time, or else by their numbers. None if neither tells."""
+    """Give a participant's sessions in time: by acq_time, or else by their numbers. None if neither tells."""
     folder = (dataset.raw or dataset.fmriprep) / subject
     times: dict[str, str] = {}
     for session in sessions if len(sessions) > 1 else ():
@@ -37,12 +37,14 @@ def session_order(dataset: Dataset, subject: str, sessions: Collection[str]) -> 
             if (folder / path).is_file():
                 table = read_table(folder / path, [key])
                 rows = zip(table.texts(key), table.optional("acq_time"), strict=True)
-                own = [
+                of_session = [
                     time
                     for name, time in rows
                     if time and (key == "filename" or same_label("ses", name or "", session))
                 ]
-                times |= {session: min(own)} if own and re.match(r"\d{4}-\d\d-\d\d", min(own)) else {}
+                times |= (
+                    {session: min(of_session)} if of_session and re.match(r"\d{4}-\d\d-\d\d", min(of_session)) else {}
+                )
     if len(set(times.values())) == len(sessions):
         return sorted(sessions, key=times.__getitem__)
     return sorted(sessions, key=natural) if len({re.sub(r"\d+", "", name) for name in sessions}) == 1 else None

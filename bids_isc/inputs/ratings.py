@@ -29,11 +29,11 @@ class Ratings:
     raters: np.ndarray | None
 
     def rows_of(self, condition: str) -> np.ndarray:
-        """Which rows rate a condition."""
+        """Tell which rows rate a condition."""
         return np.ones(len(self.onsets), bool) if self.conditions is None else self.conditions == folded(condition)
 
     def at(self, times: np.ndarray, tr: float, condition: str, segment: int) -> np.ndarray:
-        """The scores (times, scores) in one segment, NaN where there are none.
+        """Give the scores (times, scores) in one segment, NaN where there are none.
 
         A row with a duration holds for that long, and overlapping rows are averaged. Rows without one are samples:
         those nearest to a volume are averaged, and volumes between samples are interpolated. Raters may answer at
@@ -43,19 +43,21 @@ class Ratings:
         raters = np.zeros(len(rows)) if self.raters is None else self.raters
         total, count = np.zeros((2, len(times), len(self.names)))
         for rater in np.unique(raters[rows]):
-            own = self._of_one_rater(np.flatnonzero(rows & (raters == rater)), times, tr)
-            total, count = total + np.nan_to_num(own), count + ~np.isnan(own)
+            of_rater = self._of_one_rater(np.flatnonzero(rows & (raters == rater)), times, tr)
+            total = total + np.nan_to_num(of_rater)
+            count = count + ~np.isnan(of_rater)
         return total / np.where(count > 0, count, np.nan)
 
     def _of_one_rater(self, rows: np.ndarray, times: np.ndarray, tr: float) -> np.ndarray:
-        onsets, scores = self.onsets[rows], self.values[rows].T
+        onsets = self.onsets[rows]
+        scores = self.values[rows].T
         if self.durations is None:
             return np.column_stack([_sampled(onsets, values, times, tr) for values in scores])
         return np.column_stack([_held(onsets, self.durations[rows], values, times, tr) for values in scores])
 
 
 def _sampled(onsets: np.ndarray, values: np.ndarray, times: np.ndarray, tr: float) -> np.ndarray:
-    """A volume has no score outside the samples, or where the nearest ones are all n/a."""
+    """Interpolate samples. A volume has no score outside them, or where the nearest ones are all n/a."""
     if not (known := ~np.isnan(values)).any():
         return np.full(len(times), np.nan)
 
@@ -70,8 +72,9 @@ def _sampled(onsets: np.ndarray, values: np.ndarray, times: np.ndarray, tr: floa
 
 
 def _held(onsets: np.ndarray, durations: np.ndarray, values: np.ndarray, times: np.ndarray, tr: float) -> np.ndarray:
-    """A row shorter than a volume counts for the volume nearest to its middle, so that it cannot fall between two."""
-    known, margins = ~np.isnan(values), np.maximum(tr - durations, 0) / 2
+    """Average rows that have a duration. One shorter than a volume counts for the volume nearest to its middle."""
+    known = ~np.isnan(values)
+    margins = np.maximum(tr - durations, 0) / 2
     first, stop = np.searchsorted(times + 1e-6, [onsets - margins, onsets + durations + margins])
     total, count = (
         np.cumsum(np.bincount(first, column, len(times) + 1) - np.bincount(stop, column, len(times) + 1))[:-1]

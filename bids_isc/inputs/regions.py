@@ -128,7 +128,7 @@ def _shared_legend(table: Path, image: LabelImage, sides: Sequence[LabelImage]) 
 
 
 def read_mask(path: Path, geometry: Geometry, notes: list[str] | None = None) -> np.ndarray:
-    """Which of the data's locations lie in a mask: those where it is neither 0 nor NaN."""
+    """Tell which of the data's locations lie in a mask: those where it is neither 0 nor NaN."""
     image = open_image(both_hemispheres([path]) if path.suffix == ".gii" else [path])
     values = np.nan_to_num(image.single())
     if notes is not None and (abs(values - values.round()) > 0.01).any():
@@ -179,7 +179,7 @@ def _nearest(source: Volume, values: np.ndarray, points: np.ndarray) -> np.ndarr
 
 
 def grey_matter(dataset: Dataset, subjects: Sequence[str], space: Space, geometry: Geometry) -> np.ndarray:
-    """The voxels where the group's mean probability of grey matter is above the threshold."""
+    """Give the voxels where the group's mean probability of grey matter is above the threshold."""
     if not isinstance(geometry, Volume):
         raise BadData("--mask gm is for volumes: surfaces hold grey matter only. Drop the option.")
     paths = {subject: _tissue_map(dataset, subject, space) for subject in subjects}

@@ -27,7 +27,7 @@ def _pybids_entities() -> dict[str, Any]:
 
 
 def read_filter(path: Path | None) -> dict[str, list[Any]]:
-    """The accepted values of each pybids entity in the file's 'bold' query."""
+    """Give the accepted values of each pybids entity in the file's 'bold' query."""
     if path is None:
         return {}
     queries = {key.strip().casefold(): query for key, query in read_json(path).items()}
@@ -44,7 +44,7 @@ def read_filter(path: Path | None) -> dict[str, list[Any]]:
 
 
 def passes(file: BidsFile, query: Mapping[str, list[Any]]) -> bool:
-    """Whether a file fits a query, in which null asks for an entity's absence and "*" for its presence."""
+    """Tell whether a file fits a query, in which null asks for an entity's absence and "*" for its presence."""
     if not query:
         return True
     # The name is put together again so that pybids sees old files under today's names.
@@ -56,7 +56,7 @@ def passes(file: BidsFile, query: Mapping[str, list[Any]]) -> bool:
 
 
 def _labels(key: str, name: str, file: BidsFile) -> list[str | None]:
-    """The spellings of a file's entity. A cohort may stand in the label of its space."""
+    """Give the spellings of a file's entity. A cohort may stand in the label of its space."""
     space = Space.of(file.entities)
     if key == "cohort":
         return [space.cohort or None]
@@ -88,7 +88,7 @@ class Exclusion:
 
 
 def read_exclusions(names: Sequence[str], path: Path | None) -> list[Exclusion]:
-    """The exclusions of --exclude and --exclude-file."""
+    """Read the exclusions of --exclude and --exclude-file."""
     exclusions = [_exclusion(name, "left out with --exclude", "--exclude") for name in names]
     if path is not None:
         table = read_table(path, ["name"])

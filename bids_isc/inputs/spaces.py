@@ -62,7 +62,7 @@ class Space:
         return ":".join([self.space or "native", *modifiers])
 
     def rank(self) -> tuple[object, ...]:
-        """Lower is better: volumes, the usual templates, and the resolution of the scans or else the usual one."""
+        """Rank the space; lower is better. Volumes, the usual templates and the scans' own resolution come first."""
         known = _PREFERRED.index(self.space) if self.space in _PREFERRED else len(_PREFERRED)
         return self.is_surface, known, self.space, self.cohort, self.den, self.res != "", self.res != "2", self.res
 
@@ -70,7 +70,7 @@ class Space:
 def choose_spaces(
     offered: Mapping[str, set[Space]], wanted: str | None, stored: Collection[Space] = ()
 ) -> dict[str, Space]:
-    """The space to use for each run, from those that each is `offered` in.
+    """Give the space to use for each run, from those that each is `offered` in.
 
     Where participant results are `stored`, their spaces come first.
     """
@@ -105,12 +105,12 @@ def _matching(wanted: str, spaces: set[Space]) -> set[Space]:
     if name in _NATIVE:
         raise BadUsage(f"--space {wanted}: locations of a native space do not correspond across people. {_RERUN}")
     fixed = {pair[1]: "" if pair[2] == "native" else normal(pair[1], pair[2]) for pair in pairs if pair}
-    found = {
+    matches = {
         space
         for space in spaces
         if (space.space.casefold() == name.casefold() and all(getattr(space, key) == fixed[key] for key in fixed))
         or (name == "fsaverage" and space.space == _FSAVERAGE.get(fixed.get("den", "")))
     }
-    if not found:
+    if not matches:
         raise NothingMatched(f"--space {wanted} matches no run. {suggestion(wanted, sorted(map(str, spaces)))}")
-    return found
+    return matches

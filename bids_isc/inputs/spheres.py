@@ -25,7 +25,7 @@ class Spheres:
     networks: list[str]
 
     def members(self, geometry: Geometry, option: str) -> list[np.ndarray]:
-        """The flat indices of the points in each sphere. The voxel that holds the centre always counts."""
+        """Give the flat indices of the points in each sphere. The voxel that holds the centre always counts."""
         if not geometry.has_neighbours:
             raise BadUsage(
                 f"{option}: these {geometry.unit} have no coordinates. Name their meshes with --surface-mesh, or use "
@@ -34,7 +34,7 @@ class Spheres:
         if not isinstance(geometry, Volume):
             tree = KDTree(geometry.coordinates(np.arange(geometry.size)))
             return [
-                np.array(found, int) for found in tree.query_ball_point(self.centres, self.radii, return_sorted=True)
+                np.array(inside, int) for inside in tree.query_ball_point(self.centres, self.radii, return_sorted=True)
             ]
         return [_voxels(geometry, centre, radius) for centre, radius in zip(self.centres, self.radii, strict=True)]
 
@@ -51,7 +51,7 @@ def _voxels(grid: Volume, centre: np.ndarray, radius: float) -> np.ndarray:
 
 
 def read_spheres(source: Path | str, radius: float | None) -> Spheres:
-    """The spheres of --spheres. A `radius` replaces their own."""
+    """Read the spheres of --spheres. A `radius` replaces their own."""
     spheres = _from_table(source) if isinstance(source, Path) else _bundled(source)
     return replace(spheres, radii=np.full(len(spheres.names), radius)) if radius else spheres
 
@@ -76,13 +76,14 @@ def _from_table(path: Path) -> Spheres:
 def _bundled(name: str) -> Spheres:
     from nilearn import datasets
 
-    found = {
+    fetched = {
         "power": datasets.fetch_coords_power_2011,
         "dosenbach": datasets.fetch_coords_dosenbach_2010,
         "seitzman": datasets.fetch_coords_seitzman_2018,
     }[name]()
-    centres, networks = found.rois[["x", "y", "z"]].to_numpy(float), [str(one) for one in found.get("networks", [])]
+    centres = fetched.rois[["x", "y", "z"]].to_numpy(float)
+    networks = [str(one) for one in fetched.get("networks", [])]
     # nilearn sorts the rows by network. Their numbers stay those of the published lists.
-    names = found.get("labels") or [f"{name}{row + 1:03d}" for row in found.rois.index]
-    radii = np.array(found.get("radius", np.full(len(centres), SPHERE_RADIUS)), float)
+    names = fetched.get("labels") or [f"{name}{row + 1:03d}" for row in fetched.rois.index]
+    radii = np.array(fetched.get("radius", np.full(len(centres), SPHERE_RADIUS)), float)
     return Spheres(name, list(map(str, names)), centres, radii, networks)

@@ -56,7 +56,8 @@ def stimulus_rows(table: Table, run_seconds: float) -> dict[str, list[int]]:
 
     These are the long events that are not named like a baseline, do not overlap, and together fill much of the run.
     """
-    onsets, durations = table.numbers("onset"), table.numbers("duration")
+    onsets = table.numbers("onset")
+    durations = table.numbers("duration")
     names = table.optional("trial_type")
     by_type = defaultdict(list)
     for row, name in enumerate(names if any(names) else [EVERY_ROW for _ in names]):
@@ -80,7 +81,8 @@ def stimulus_rows(table: Table, run_seconds: float) -> dict[str, list[int]]:
 
 def seconds_without_stimulus(table: Table, rows: Sequence[int], start: float, stop: float) -> float:
     """Measure how much of the time from `start` to `stop` these events leave empty."""
-    onsets, durations = table.numbers("onset")[list(rows)], table.numbers("duration")[list(rows)]
+    onsets = table.numbers("onset")[list(rows)]
+    durations = table.numbers("duration")[list(rows)]
     played = np.clip(onsets + durations, start, stop) - np.clip(onsets, start, stop)
     return float(stop - start - played.sum())
 

@@ -33,12 +33,12 @@ _RECORD = re.compile(r"""^(?:(?<![^\t;,|\n])"(?:[^"\t]|"")*+"(?![^\t;,|\n])|.)*+
 
 
 def folded(text: str) -> str:
-    """A keyword as it is compared, whatever its letter case, its width or a full stop after it."""
+    """Give a keyword as it is compared, whatever its letter case, its width or a full stop after it."""
     return unicodedata.normalize("NFKC", text).casefold().removesuffix(".")
 
 
 def one_spelling(texts: Iterable[str | None]) -> list[str | None]:
-    """Keywords, each in the spelling that it first appears in."""
+    """Give keywords, each in the spelling that it first appears in."""
     spellings: dict[str, str] = {}
     return [text and spellings.setdefault(folded(text), text) for text in texts]
 
@@ -64,7 +64,7 @@ class Table:
         return list(self.cells)
 
     def find(self, *names: str) -> str | None:
-        """The table's own spelling of the first of these columns that it has."""
+        """Give the table's own spelling of the first of these columns that it has."""
         for name in names:
             if name in self.cells:
                 return name
@@ -74,19 +74,19 @@ class Table:
         return None
 
     def texts(self, name: str) -> list[str | None]:
-        """A column, with None for n/a."""
+        """Give a column, with None for n/a."""
         column = self.find(name)
         if column is None:
             raise BadData(f"{self.path}: has no column '{name}'. {suggestion(name, self.columns)}")
         return [None if cell.casefold() in _MISSING else cell for cell in self.cells[column]]
 
     def optional(self, *names: str) -> list[str | None]:
-        """The first of these columns that the table has, or None for every row."""
+        """Give the first of these columns that the table has, or None for every row."""
         column = self.find(*names)
         return self.texts(column) if column else [None] * len(self)
 
     def numbers(self, name: str) -> np.ndarray:
-        """A column as float64, with NaN for n/a."""
+        """Give a column as float64, with NaN for n/a."""
         cells = [cell.replace("\u2212", "-") if cell else None for cell in self.texts(name)]
         if commas := [row for row, cell in enumerate(cells) if cell and _DECIMAL_COMMA.fullmatch(cell)]:
             self._check_decimal_commas(name, cells, commas)
@@ -109,12 +109,12 @@ class Table:
             )
 
     def rows(self, chosen: Sequence[int]) -> Table:
-        """These rows alone."""
+        """Give these rows alone."""
         cells = {name: [column[row] for row in chosen] for name, column in self.cells.items()}
         return Table(self.path, cells, [self.lines[row] for row in chosen])
 
     def where(self, row: int) -> str:
-        """The file and line of a row, for messages."""
+        """Give the file and line of a row, for messages."""
         return f"{self.path}, line {self.lines[row]}"
 
 
@@ -165,7 +165,7 @@ def _sums_up(table: Table, row: int, above: list[int]) -> bool:
 
 
 def _records(text: str) -> Iterator[tuple[int, str]]:
-    """Each row's first line number and its text. A line break inside a quoted cell becomes a space."""
+    """Yield each row's first line number and its text. A line break inside a quoted cell becomes a space."""
     number = 1
     for record in _RECORD.findall(text) if '"' in text else text.split("\n"):
         yield number, record.replace("\n", " ")
@@ -184,7 +184,7 @@ def _split(path: Path, line: str, delimiter: str) -> list[str]:
 
 
 def _find_header(path: Path, lines: list[str], required: Sequence[str]) -> tuple[int, str]:
-    """The header's place and the delimiter: the first line that names the required columns, or else the widest."""
+    """Give the header's place and the delimiter: the first line that names the required columns, or else the widest."""
     wanted = {_key(name) for name in required}
     candidates = []
     for place, (line, below) in enumerate(itertools.pairwise(lines) if len(lines) > 1 else [(lines[0], None)]):
@@ -194,9 +194,9 @@ def _find_header(path: Path, lines: list[str], required: Sequence[str]) -> tuple
             names = [cell for cell in _split(path, line, delimiter) if cell]
             # A delimiter counts only if it also divides the next line, as a comma in a title does not.
             width = len(names) if below is None or delimiter in below else 1
-            found = len(wanted & {_key(name) for name in names})
+            n_named = len(wanted & {_key(name) for name in names})
             above_values = below is None or _is_value(below.strip())
-            candidates.append((-found, width < 2, rank, -width, width < 2 and not above_values, place))
+            candidates.append((-n_named, width < 2, rank, -width, width < 2 and not above_values, place))
     if not candidates:
         raise BadData(f"{path}: has no header. Name the columns in the first line.")
     best = min(candidates)

@@ -37,7 +37,8 @@ def _named_templates(path: Path) -> list[str]:
 
 def foreign_template(path: Path, template: str) -> str | None:
     """Give the template that a file is named for, if it is not this one."""
-    family, named = _family(template), _named_templates(path)
+    family = _family(template)
+    named = _named_templates(path)
     if family.startswith(_SURFACES):
         # A CIFTI file may be named for the volume of its nuclei, and a table of coordinates for theirs.
         named = [name for name in named if name.startswith(_SURFACES)]

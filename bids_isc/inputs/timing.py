@@ -49,7 +49,7 @@ def same_tr(tr: float, usual: float, volumes: int) -> bool:
 
 
 def read_clock(dataset: Dataset, run: Run, image: Image, notes: list[str]) -> tuple[Clock, dict[str, Any], list[Path]]:
-    """A run's clock, its metadata, and the sidecars that were read.
+    """Give a run's clock, its metadata, and the sidecars that were read.
 
     The TR comes from fMRIPrep's sidecar, else from the raw dataset's, else from the image's header.
     """
@@ -74,7 +74,7 @@ def read_clock(dataset: Dataset, run: Run, image: Image, notes: list[str]) -> tu
 
 
 def _own_sidecars(dataset: Dataset, run: Run) -> list[Path]:
-    """The sidecars that the series inherits within fMRIPrep's output, its own last."""
+    """Give the sidecars that the series inherits within fMRIPrep's output, its own last."""
     bold = run.bold[0]
     inherited = [
         file.path
@@ -84,7 +84,7 @@ def _own_sidecars(dataset: Dataset, run: Run) -> list[Path]:
         and file.entities.get("desc", dataset.desc) == dataset.desc
     ]
     name = bold.name.partition(".")[0]
-    own = [bold.with_name(name + extension) for extension in (".dtseries.json", ".json")]
+    beside = [bold.with_name(name + extension) for extension in (".dtseries.json", ".json")]
     # Old surfaces have no sidecar, but a scan's timing is the same in every space.
     siblings = [
         file.path
@@ -92,9 +92,9 @@ def _own_sidecars(dataset: Dataset, run: Run) -> list[Path]:
         for file in dataset.of_scan(root, run.entities)
         if (file.suffix, file.extension) == ("bold", ".json")
         and file.entities.get("desc", PREPROCESSED) in (PREPROCESSED, dataset.desc.removesuffix("Smoothed"))
-        and file.path not in own
+        and file.path not in beside
     ]
-    present = [path for path in own if os.path.lexists(path)]
+    present = [path for path in beside if os.path.lexists(path)]
     if dataset.cleaned:
         # The sidecar of a cleaned series may leave the timing to that of the series that it was made from.
         return siblings[:1] + inherited + present
@@ -109,7 +109,7 @@ def _merge(sidecars: list[Path]) -> dict[str, Any]:
 
 
 def seconds(value: Any, key: str, path: Path) -> float:
-    """A sidecar's value that must be a number."""
+    """Give a sidecar's value that must be a number."""
     try:
         number = float(str(value))
     except ValueError:

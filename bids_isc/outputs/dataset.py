@@ -67,7 +67,7 @@ def describe_dataset(output_dir: Path, dataset: Dataset) -> None:
     """Write the files at the top of the folder, keeping what users have added to them."""
     source = description(dataset.fmriprep)
     earlier = source.get("GeneratedBy") or [generator(source)]
-    own = {
+    required = {
         "BIDSVersion": "1.10.0",
         "DatasetType": "derivative",
         "GeneratedBy": [
@@ -83,7 +83,7 @@ def describe_dataset(output_dir: Path, dataset: Dataset) -> None:
         "Name": "Inter-subject correlation" + (" of simulated data" if dataset.simulated else ""),
         "HowToAcknowledge": "Use the methods text and references in logs/CITATION.md.",
     }
-    _update(output_dir / "dataset_description.json", as_json(optional | description(output_dir) | own))
+    _update(output_dir / "dataset_description.json", as_json(optional | description(output_dir) | required))
     ignore = output_dir / ".bidsignore"
     lines = read_text(ignore).splitlines() if ignore.exists() else []
     _update(ignore, "\n".join(dict.fromkeys(lines + _IGNORED)) + "\n")
@@ -97,7 +97,7 @@ def _update(path: Path, text: str) -> None:
 
 
 def versions(dataset: Dataset) -> dict[str, str]:
-    """The software behind a result."""
+    """Give the software behind a result."""
     pipelines = {name: version or _UNKNOWN for name, version in dataset.pipelines.items()}
     libraries = {name: metadata.version(name) for name in _LIBRARIES}
     return {SOFTWARE: __version__, **pipelines, "Python": python_version(), **libraries}
@@ -110,6 +110,6 @@ def pipelines_among(software: Mapping[str, str]) -> dict[str, str]:
 
 
 def sidecar(text: str, settings: dict[str, Any], sources: list[str], /, **details: Any) -> dict[str, Any]:
-    """What every data file's JSON says: what it is, the settings that made it, and its sources."""
+    """Make what every data file's JSON says: what it is, the settings that made it, and its sources."""
     uris = [uri for uri in sources if uri.startswith("bids:")]
     return {"Description": text, **details, "Sources": uris, "Settings": settings, **STAMP}

@@ -22,7 +22,7 @@ Columns = Mapping[str, Sequence[Any] | np.ndarray]
 
 @contextmanager
 def whole(path: Path) -> Iterator[Path]:
-    """A path to write to inside a temporary folder. It is renamed to `path` once the file is on disk."""
+    """Yield a path to write to inside a temporary folder. It is renamed to `path` once the file is on disk."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(path.name + ".part")
     yield partial
@@ -45,7 +45,7 @@ def publish(path: Path, content: str | bytes) -> None:
 
 
 def as_json(content: Mapping[str, Any]) -> str:
-    """Strict JSON: NumPy values become plain ones, and NaN becomes null."""
+    """Encode as strict JSON: NumPy values become plain ones, and NaN becomes null."""
     return json.dumps(_plain(content), indent=2, ensure_ascii=False, allow_nan=False) + "\n"
 
 
@@ -60,7 +60,7 @@ def _plain(value: Any) -> Any:
 
 
 def as_tsv(columns: Columns) -> str:
-    """A BIDS table, with n/a for None and NaN, in which a spreadsheet finds no formula."""
+    """Encode a BIDS table, with n/a for None and NaN, in which a spreadsheet finds no formula."""
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
     writer.writerow(as_plain_cell(str(name)) for name in columns)

@@ -29,7 +29,7 @@ _LAST_BLOCK = b"\x03\x00"
 
 
 def image_names(geometry: Geometry, entities: Mapping[str, str], suffix: str, *, series: bool = False) -> list[str]:
-    """The file of an image, or the left and right files of a GIFTI pair."""
+    """Give the file of an image, or the left and right files of a GIFTI pair."""
     if isinstance(geometry, Volume):
         return [file_name(entities, suffix, ".nii.gz")]
     if geometry.cifti:
@@ -82,7 +82,7 @@ class Series:
     """The time of the first volume in seconds. GIFTI has no field for it."""
 
     def volumes(self, size: int, rows: slice) -> np.ndarray:
-        """Whole volumes of `size` locations."""
+        """Give whole volumes of `size` locations."""
         stored = self.store.read(slice(*rows.indices(self.n_volumes)))
         volumes = np.full((len(stored), size), self.fill, np.float32)
         for volume, values in zip(volumes, stored, strict=True):
@@ -140,13 +140,14 @@ def _deflate(values: np.ndarray) -> _Deflated:
 
 
 def _write_gzip(path: Path, header: bytes, pieces: Iterable[_Deflated]) -> None:
-    """One gzip member (RFC 1952) with neither a name nor a time, so that equal data give equal bytes."""
+    """Write one gzip member (RFC 1952) with neither a name nor a time, so that equal data give equal bytes."""
     checksum = size = 0
     with whole(path) as partial, partial.open("wb") as file:
         file.write(_GZIP_START)
         for piece in itertools.chain([_deflate(np.frombuffer(header, np.uint8))], pieces):
             file.write(piece.content)
-            checksum, size = isal_zlib.crc32_combine(checksum, piece.checksum, piece.size), size + piece.size
+            checksum = isal_zlib.crc32_combine(checksum, piece.checksum, piece.size)
+            size = size + piece.size
         file.write(_LAST_BLOCK + struct.pack("<II", checksum, size % 2**32))
 
 
@@ -158,7 +159,7 @@ def _cifti(values: np.ndarray, rows: nib.cifti2.Axis, surface: Surface) -> nib.C
 
 
 def _write_dtseries(path: Path, surface: Surface, series: Series) -> None:
-    """nibabel writes the header and the fill, and then each tile's series go into their places."""
+    """Let nibabel write the header and the fill, and then put each tile's series into their places."""
     empty = np.broadcast_to(np.float32(series.fill), (series.n_volumes, surface.size))
     image = _cifti(empty, nib.cifti2.SeriesAxis(series.start, series.tr, series.n_volumes), surface)
     with whole(path) as partial, partial.open("wb") as file:

@@ -20,7 +20,7 @@ WITHIN_VS_BETWEEN = "withinVsBetween"
 
 
 def file_name(entities: Mapping[str, str], suffix: str, extension: str = "") -> str:
-    """A name with entities in BIDS order. Those that BIDS does not know stand after atlas and before contrast."""
+    """Give a name with entities in BIDS order. Those that BIDS does not know stand after atlas and before contrast."""
     if not all(re.fullmatch(r"[A-Za-z0-9+]+", value) for value in entities.values()):
         raise ValueError(f"Not all of {dict(entities)} are BIDS labels; users' text must pass through `label`.")
     order = [*_FIRST, *(key for key in entities if key not in _FIRST + _LAST), *_LAST]
@@ -28,7 +28,7 @@ def file_name(entities: Mapping[str, str], suffix: str, extension: str = "") -> 
 
 
 def label(text: str) -> str:
-    """Users' text as a BIDS label: 'word scramble' becomes 'wordScramble'."""
+    """Turn users' text into a BIDS label: 'word scramble' becomes 'wordScramble'."""
     first, *rest = re.findall(
         r"[A-Za-z0-9]+", unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
     ) or [""]
@@ -37,7 +37,7 @@ def label(text: str) -> str:
 
 
 def labels(texts: Iterable[str]) -> dict[str, str]:
-    """A label for each text, distinct even on file systems that ignore letter case."""
+    """Give a label for each text, distinct even on file systems that ignore letter case."""
     return _distinct({text: label(text) for text in texts})
 
 
@@ -54,7 +54,7 @@ def _distinct(names: Mapping[str, str], reserved: Sequence[str] = ()) -> dict[st
 
 
 def contrast_label(first: str, second: str, relation: str = "Vs") -> str:
-    """The label of `first` minus `second` or, with the relation "With", of their correlation."""
+    """Give the label of `first` minus `second` or, with the relation "With", of their correlation."""
     names = labels([first, second])
     return f"{names[first]}{relation}{names[second]}"
 

@@ -79,12 +79,12 @@ def _bids_keys(content: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def run_folder(output_dir: Path, entities: Mapping[str, str]) -> Path:
-    """Where a run's outputs go."""
+    """Tell where a run's outputs go."""
     return func_folder(output_dir, entities)
 
 
 def record_paths(output_dir: Path, entities: Mapping[str, str], *, gifti: bool) -> tuple[Path, Path]:
-    """Where a run's record is if it finished, and if it was excluded."""
+    """Tell where a run's record is if it finished, and if it was excluded."""
     folder = run_folder(output_dir, entities)
     return (
         folder / file_name({**entities, "desc": "denoised", **({"hemi": "L"} if gifti else {})}, "bold", ".json"),
@@ -93,7 +93,7 @@ def record_paths(output_dir: Path, entities: Mapping[str, str], *, gifti: bool) 
 
 
 def read_record(paths: Iterable[Path]) -> Record | None:
-    """The record at the first of these paths that has one."""
+    """Give the record at the first of these paths that has one."""
     path = next((path for path in paths if path.exists()), None)
     if path is None:
         return None
@@ -118,14 +118,14 @@ def read_record(paths: Iterable[Path]) -> Record | None:
 
 
 def is_whole(record: Record, folder: Path) -> bool:
-    """Whether the files that a record lists are there as they were written."""
+    """Tell whether the files that a record lists are there as they were written."""
     return all(
         (folder / name).is_file() and (folder / name).stat().st_size == size for name, size in record.files.items()
     )
 
 
 def stored_runs(output_dir: Path) -> list[dict[str, str]]:
-    """The entities of the runs that have a record."""
+    """Give the entities of the runs that have a record."""
     return [
         file.entities
         for label in (subjects(output_dir) if output_dir.is_dir() else [])
@@ -138,7 +138,7 @@ def stored_runs(output_dir: Path) -> list[dict[str, str]]:
 
 
 def fingerprint(path: Path) -> str:
-    """A digest of a file's content, so that copying a dataset leaves its results valid.
+    """Give a digest of a file's content, so that copying a dataset leaves its results valid.
 
     A gzip file ends in a checksum of all it holds, so its two ends are enough.
     """
@@ -155,5 +155,5 @@ def fingerprint(path: Path) -> str:
 
 
 def fingerprints(dataset: Dataset, paths: Iterable[Path]) -> dict[str, str]:
-    """The fingerprint of each file, by its URI."""
+    """Give the fingerprint of each file, by its URI."""
     return {dataset.uri(path): fingerprint(path) for path in paths}

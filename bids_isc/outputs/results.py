@@ -59,7 +59,7 @@ class Results:
         sources: list[str],
         **details: Any,
     ) -> None:
-        """A map (locations,), a stack of maps (maps, locations), or a time series that begins at `StartTime`."""
+        """Write a map (locations,), a stack of maps (maps, locations), or a time series that begins at `StartTime`."""
         names = image_names(geometry, entities, suffix, series=isinstance(values, Series))
         if _P_VALUE.fullmatch(entities.get("stat", "")):
             details |= {"MissingValues": _NAN_IN_P_MAPS}
@@ -128,7 +128,7 @@ def _participants_last(name: str) -> tuple[bool, str]:
 
 @contextmanager
 def replacing(final: Path, settings: dict[str, Any]) -> Iterator[Results]:
-    """Results that become the folder `final` if the body ends well. Files that users put there move along."""
+    """Yield results that become the folder `final` if the body ends well. Files that users put there move along."""
     recover(final)
     with temporary_folder(final.parent) as hidden:
         new = hidden / "new"

@@ -42,8 +42,9 @@ class Cleaned:
 
 
 def memory_needed(plan: Plan, settings: ParticipantSettings) -> int:
-    """An upper estimate of a run's peak, in bytes."""
-    geometry, rows = plan.image.geometry, max(plan.clock.n_volumes, plan.n_output)
+    """Give an upper estimate of a run's peak, in bytes."""
+    geometry = plan.image.geometry
+    rows = max(plan.clock.n_volumes, plan.n_output)
     regressors = (
         rows
         if settings.low_pass
@@ -58,13 +59,13 @@ def memory_needed(plan: Plan, settings: ParticipantSettings) -> int:
 
 
 def scratch_needed(plan: Plan) -> int:
-    """An upper estimate of a run's scratch file, in bytes."""
+    """Give an upper estimate of a run's scratch file, in bytes."""
     size = 4 * max(plan.clock.n_volumes, plan.n_output) * locations_in_mask(plan)
     return size if size > _IN_MEMORY_BYTES else 0
 
 
 def locations_in_mask(plan: Plan) -> int:
-    """How many locations a run has at most."""
+    """Tell how many locations a run has at most."""
     return len(_brain(plan)) if plan.run.mask else plan.image.geometry.size
 
 
@@ -74,7 +75,8 @@ def clean(plan: Plan, settings: ParticipantSettings, scratch: Path, threads: int
     notes: list[str] = []
     while len(indices):
         store, finite, varying = _load(plan, indices, settings.smoothing, scratch, threads)
-        unit, flat = plan.image.geometry.unit, finite & ~varying
+        unit = plan.image.geometry.unit
+        flat = finite & ~varying
         if not finite.all():
             notes.append(f"{(~finite).sum()} {unit} hold NaN or infinite values and count as missing.")
         if flat.any():
@@ -91,12 +93,13 @@ def clean(plan: Plan, settings: ParticipantSettings, scratch: Path, threads: int
 
 
 def _brain(plan: Plan) -> np.ndarray:
-    """The run's mask. Surfaces have none, and their medial wall shows by never changing."""
+    """Give the run's mask. Surfaces have none, and their medial wall shows by never changing."""
     if plan.run.mask:
         return np.flatnonzero(open_image([plan.run.mask]).single() > 0)
     low, high = np.full((2, plan.image.geometry.size), np.nan, np.float32)
     for chunk in plan.image.chunks():
-        low, high = np.fmin(low, np.fmin.reduce(chunk)), np.fmax(high, np.fmax.reduce(chunk))
+        low = np.fmin(low, np.fmin.reduce(chunk))
+        high = np.fmax(high, np.fmax.reduce(chunk))
     return np.flatnonzero(high > low)
 
 
@@ -129,7 +132,8 @@ def _load(
     smooth = smoother(plan.image.geometry, indices, fwhm)
     finite = np.ones(len(indices), bool)
     variations = [_Variation(segment) for segment in plan.segments]
-    row, baseline = 0, None
+    row = 0
+    baseline = None
     for chunk in read_ahead(plan.image.chunks()) if threads > 1 else plan.image.chunks():
         values = chunk.take(indices, axis=1)
         if not np.isfinite(values).all():
@@ -150,7 +154,8 @@ def _load(
 
 def _regress(plan: Plan, settings: ParticipantSettings, series: Series, notes: list[str], threads: int) -> Cleaned:
     """Replace the store's rows by the z-scored segments of the residuals."""
-    store, run = series.store, slice(plan.clock.n_volumes)
+    store = series.store
+    run = slice(plan.clock.n_volumes)
     more = {"most_variable": _most_variable(store, run, ~plan.censored)} if settings.confounds == "simony" else {}
     design = plan.design(settings, more)
     basis = design.basis
@@ -178,7 +183,7 @@ def _regress(plan: Plan, settings: ParticipantSettings, series: Series, notes: l
 
 
 def _most_variable(store: Store, run: slice, kept: np.ndarray) -> np.ndarray:
-    """The mean series of the locations with the largest standard deviation (Simony et al. 2016)."""
+    """Give the mean series of the locations with the largest standard deviation (Simony et al. 2016)."""
     deviations = np.concatenate([store.read(run, tile)[kept].std(axis=0, dtype=float) for tile in store.tiles])
     chosen = np.zeros(store.columns, bool)
     chosen[np.argsort(deviations)[-math.ceil(_MOST_VARIABLE_SHARE * store.columns) :]] = True

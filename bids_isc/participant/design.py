@@ -43,7 +43,7 @@ class Design:
         return basis
 
     def degrees_of_freedom(self) -> int:
-        """Kept volumes less independent regressors."""
+        """Count the kept volumes, less the independent regressors."""
         return int(self.kept.sum()) - self.basis.shape[1]
 
 
@@ -67,7 +67,7 @@ def build_design(
     high_pass: float,
     low_pass: float,
 ) -> Design:
-    """Confounds, Legendre polynomials, and the cosines below `high_pass` and above `low_pass` (Hz; 0 is off)."""
+    """Give confounds, Legendre polynomials, and the cosines below `high_pass` and above `low_pass` (Hz; 0 is off)."""
     n = len(censored)
     polynomials = np.polynomial.legendre.legvander(np.linspace(-1, 1, n), detrend)
 

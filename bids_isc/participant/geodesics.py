@@ -16,9 +16,11 @@ _PATCH_MM = 25
 
 
 def geodesic_weights(mesh: Mesh, sigma: float) -> sparse.csr_array:
-    """A Gaussian of the distance along the mesh, times each vertex's area, so that dense patches count no more."""
+    """Give a Gaussian of the distance along the mesh, times each vertex's area, so that dense patches count no more."""
     areas = np.maximum(mesh.areas(), 1e-9)
-    rows, columns, weights = [], [], []
+    rows = []
+    columns = []
+    weights = []
     for sources, targets, distances in _geodesics(mesh, _REACH * sigma):
         rows.append(sources.astype(np.int32))
         columns.append(targets.astype(np.int32))
@@ -28,12 +30,14 @@ def geodesic_weights(mesh: Mesh, sigma: float) -> sparse.csr_array:
 
 
 def _geodesics(mesh: Mesh, limit: float) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Pairs of vertices within `limit` along the mesh, and their distances, one patch of space at a time."""
-    graph, tree = mesh_paths(mesh), KDTree(mesh.points)
+    """Yield pairs of vertices within `limit` along the mesh, and their distances, one patch of space at a time."""
+    graph = mesh_paths(mesh)
+    tree = KDTree(mesh.points)
     cells, patches = np.unique(np.floor(mesh.points / _PATCH_MM), axis=0, return_inverse=True)
     for patch, cell in enumerate(cells):
         near = np.sort(tree.query_ball_point((cell + 0.5) * _PATCH_MM, _PATCH_MM / 2 + limit + 1e-6, p=np.inf))
-        local, members = graph[near][:, near], np.flatnonzero(patches.ravel() == patch)
+        local = graph[near][:, near]
+        members = np.flatnonzero(patches.ravel() == patch)
         for sources in np.array_split(members, len(members) // 256 + 1):
             distances = dijkstra(local, directed=False, indices=np.searchsorted(near, sources), limit=limit)
             rows, columns = np.nonzero(np.isfinite(distances))
@@ -41,10 +45,12 @@ def _geodesics(mesh: Mesh, limit: float) -> Iterator[tuple[np.ndarray, np.ndarra
 
 
 def mesh_paths(mesh: Mesh) -> sparse.csr_array:
-    """The mesh's edges, and the straight way across each two faces laid flat; edges alone zigzag."""
-    edges, opposite = np.sort(mesh.edges(), axis=1), mesh.faces.ravel()
+    """Give the mesh's edges, and the straight way across each two faces laid flat; edges alone zigzag."""
+    edges = np.sort(mesh.edges(), axis=1)
+    opposite = mesh.faces.ravel()
     order = np.lexsort(edges.T)
-    edges, opposite = edges[order], opposite[order]
+    edges = edges[order]
+    opposite = opposite[order]
     side = mesh.points[edges[:, 1]] - mesh.points[edges[:, 0]]
     corner = mesh.points[opposite] - mesh.points[edges[:, 0]]
     length = np.maximum(np.linalg.norm(side, axis=1), 1e-9)

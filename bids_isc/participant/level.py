@@ -103,7 +103,8 @@ def _dry_run(
 
 
 def _plan_all(runs: Sequence[Run], dataset: Dataset, settings: Settings) -> tuple[list[Plan], Problems]:
-    planner, problems = Planner(dataset, settings), Problems()
+    planner = Planner(dataset, settings)
+    problems = Problems()
     plans = []
     failures = []
     for run in runs:
@@ -217,7 +218,8 @@ def _process(plan: Plan, dataset: Dataset, settings: Settings, threads: int) -> 
 
 
 def _page_is_stale(settings: Settings, subject: str) -> bool:
-    page, figures = settings.output_dir / f"{subject}.html", settings.output_dir / subject / "figures"
+    page = settings.output_dir / f"{subject}.html"
+    figures = settings.output_dir / subject / "figures"
     return not page.exists() or any(
         path.stat().st_mtime_ns >= page.stat().st_mtime_ns for path in figures.glob("*.npz")
     )
@@ -226,12 +228,12 @@ def _page_is_stale(settings: Settings, subject: str) -> bool:
 def _with_stored_reports(settings: Settings) -> list[str]:
     output_dir = settings.output_dir
     labels = settings.participant_label or (subjects(output_dir) if output_dir.is_dir() else [])
-    found = [f"sub-{label}" for label in labels if any((output_dir / f"sub-{label}/figures").glob("*_report.npz"))]
-    if not found or (settings.participant_label and len(found) < len(labels)):
+    reported = [f"sub-{label}" for label in labels if any((output_dir / f"sub-{label}/figures").glob("*_report.npz"))]
+    if not reported or (settings.participant_label and len(reported) < len(labels)):
         raise MissingInput(
             f"{output_dir}: has no stored results to draw for these participants. Run without --reports-only."
         )
-    return found
+    return reported
 
 
 def _draw(names: list[str], settings: Settings, workers: Workers) -> None:

@@ -74,7 +74,7 @@ class Plan:
         return sum(map(len, self.segments))
 
     def design(self, settings: ParticipantSettings, more: dict[str, np.ndarray] | None = None) -> Design:
-        """Built on demand: with a low-pass filter it is too large to keep for every run."""
+        """Build the design. It is not kept, since with a low-pass filter that would take too much memory."""
         drifts = {"detrend": settings.detrend, "high_pass": settings.high_pass, "low_pass": settings.low_pass}
         return build_design(self.confounds.columns | (more or {}), self.censored, self.clock.tr, **drifts)  # type: ignore[arg-type]
 
@@ -96,7 +96,7 @@ class Planner:
         return events.read_segments_table(path, self.settings.stimulus_column) if path else None
 
     def plan(self, run: Run) -> Plan:
-        """Raises all of the run's problems together."""
+        """Plan the run, and raise all of its problems together."""
         problems = Problems()
         notes: list[str] = []
         sources = list(run.bold)
@@ -134,7 +134,8 @@ class Planner:
 
     def check_timing(self, plans: Sequence[Plan]) -> None:
         """Refuse trial types that no run has, and a segments file that fits no run."""
-        settings, known = self.settings, sorted(self._trial_types)
+        settings = self.settings
+        known = sorted(self._trial_types)
         wanted = set(map(folded, settings.trial_type))
         others = [name for name in known if folded(name) not in wanted]
         unknown = [name for name in settings.trial_type if folded(name) not in map(folded, known)]
@@ -178,10 +179,12 @@ class Planner:
         displacement = volumes.displacement if volumes else None
         has_what_censoring_needs = displacement is not None or not settings.fd_threshold
         if run.confounds:
-            found = read_confounds(run.confounds, clock.n_volumes, settings.confounds, settings.confound_columns, notes)
+            confounds = read_confounds(
+                run.confounds, clock.n_volumes, settings.confounds, settings.confound_columns, notes
+            )
         elif settings.confounds == "none" and not settings.confound_columns and has_what_censoring_needs:
             notes.append("There is no confounds table, so non-steady-state volumes are unknown and stay in.")
-            found = Confounds({}, np.zeros(clock.n_volumes, bool), displacement)
+            confounds = Confounds({}, np.zeros(clock.n_volumes, bool), displacement)
         else:
             raise MissingInput(
                 f"{run.bold[0].parent}: has no confounds table {run.name}_desc-confounds_timeseries.tsv. "
@@ -189,20 +192,25 @@ class Planner:
                 "pipeline, pass --confounds none and no --fd-threshold."
             )
         if volumes:
-            unusable = found.unsteady | volumes.censored
-            found = replace(found, unsteady=unusable, sources=(*found.sources, *volumes.sources))
-        columns, sources = dict(found.columns), list(found.sources)
+            unusable = confounds.unsteady | volumes.censored
+            confounds = replace(confounds, unsteady=unusable, sources=(*confounds.sources, *volumes.sources))
+        columns = dict(confounds.columns)
+        sources = list(confounds.sources)
         if settings.custom_confounds:
             tables = custom.find_custom(settings.custom_confounds, run)
-            own, chosen = custom.read_custom(tables, clock.n_volumes, settings.convolve)
-            own |= {name: responses.convolve(own[name], clock.tr, responses.haemodynamic) for name in chosen}
-            columns |= {f"{name}_custom" if name in columns else name: values for name, values in own.items()}
+            custom_columns, chosen = custom.read_custom(tables, clock.n_volumes, settings.convolve)
+            custom_columns |= {
+                name: responses.convolve(custom_columns[name], clock.tr, responses.haemodynamic) for name in chosen
+            }
+            columns |= {
+                f"{name}_custom" if name in columns else name: values for name, values in custom_columns.items()
+            }
             sources += tables
         for channel, name, regressor in (_PHYSIO[kind] for kind in settings.physio):
             recording = custom.read_recording(self.dataset, run, channel)
             columns[name] = regressor(recording, clock)
             sources += recording.sources
-        return replace(found, columns=columns, sources=tuple(sources))
+        return replace(confounds, columns=columns, sources=tuple(sources))
 
     def _censored(self, run: Run, confounds: Confounds) -> np.ndarray:
         if not self.settings.fd_threshold:
@@ -245,7 +253,7 @@ class Planner:
     def _glance_at_events(
         self, run: Run, clock: Clock, sources: list[Path], notes: list[str]
     ) -> tuple[list[list[Any]] | None, list[str]]:
-        """For a whole run: its first events and its stimuli, which the group level compares across participants."""
+        """Note a whole run's first events and its stimuli, which the group level compares across participants."""
         if self.settings.trial_type or self.settings.segments_file:
             return None, []
         try:
@@ -270,7 +278,8 @@ class Planner:
         if not by_type or stimuli.counts_volumes(table, clock.n_volumes, clock.tr):
             return []
         rows = [row for rows in by_type.values() for row in rows]
-        start, stop = self.settings.trim_start, seconds - self.settings.trim_end
+        start = self.settings.trim_start
+        stop = seconds - self.settings.trim_end
         if stimuli.seconds_without_stimulus(table, rows, start, stop) >= stimuli.LONG_WITHOUT_STIMULUS_SECONDS:
             return [
                 "The whole run is analysed, but its events show long stretches without the stimulus. "

@@ -27,7 +27,8 @@ def preview(plans: Sequence[Plan], settings: Settings, workers: Workers, *, each
 
 
 def _run(plan: Plan, settings: Settings) -> Iterator[str]:
-    run, clock = plan.run, plan.clock
+    run = plan.run
+    clock = plan.clock
     yield f"{run.name}: {clock.n_volumes} volumes of {clock.tr:g} s in {run.space}, {plan.censored.sum()} censored"
     for uri in plan.inputs:
         yield f"  input    {uri}"

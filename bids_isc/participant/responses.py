@@ -18,17 +18,17 @@ _FASTEST_PULSE = 180  # beats per minute
 
 
 def haemodynamic(t: np.ndarray) -> np.ndarray:
-    """The canonical double-gamma response of SPM."""
+    """Give the canonical double-gamma response of SPM."""
     return np.exp(-t) * (t**5 / gamma(6) - t**15 / gamma(16) / 6)
 
 
 def respiratory(t: np.ndarray) -> np.ndarray:
-    """The response to a change in respiration (Birn et al. 2008)."""
+    """Give the response to a change in respiration (Birn et al. 2008)."""
     return 0.6 * t**2.1 * np.exp(-t / 1.6) - 0.0023 * t**3.54 * np.exp(-t / 4.25)
 
 
 def cardiac(t: np.ndarray) -> np.ndarray:
-    """The response to a change in heart rate (Chang et al. 2009)."""
+    """Give the response to a change in heart rate (Chang et al. 2009)."""
     return 0.6 * t**2.7 * np.exp(-t / 1.6) - 16 / np.sqrt(18 * np.pi) * np.exp(-((t - 12) ** 2) / 18)
 
 
@@ -39,7 +39,7 @@ def convolve(values: np.ndarray, tr: float, response: Callable[[np.ndarray], np.
 
 
 def respiratory_variation(recording: Recording, clock: Clock) -> np.ndarray:
-    """The belt signal's standard deviation around each volume, through the respiratory response."""
+    """Give the belt signal's standard deviation around each volume, through the respiratory response."""
     windows = _windows(recording, clock)
     variation = np.array([recording.values[start:stop].std() for start, stop in windows])
     if not variation.any():
@@ -48,7 +48,7 @@ def respiratory_variation(recording: Recording, clock: Clock) -> np.ndarray:
 
 
 def heart_rate(recording: Recording, clock: Clock) -> np.ndarray:
-    """Beats per minute around each volume, from the mean interval between pulses, through the cardiac response."""
+    """Give beats per minute around each volume, from the mean interval between pulses, through the cardiac response."""
     from scipy.signal import find_peaks
 
     low, high = np.percentile(recording.values, [2, 99.5])
@@ -66,7 +66,7 @@ def heart_rate(recording: Recording, clock: Clock) -> np.ndarray:
 
 
 def _windows(recording: Recording, clock: Clock) -> np.ndarray:
-    """The first and the last-plus-one sample of the window centred on each volume, (volumes, 2)."""
+    """Give the first and the last-plus-one sample of the window centred on each volume, (volumes, 2)."""
     end = recording.start + len(recording.values) / recording.rate
     if recording.start > clock.times[0] + clock.tr or end < clock.times[-1] - clock.tr:
         raise BadData(

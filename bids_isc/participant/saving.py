@@ -34,12 +34,12 @@ _VOLUME_COLUMNS = {
 
 
 def records_of(output_dir: Path, run: Run) -> tuple[Path, Path]:
-    """Where the run's record is if it finished, and if it was excluded."""
+    """Tell where the run's record is if it finished, and if it was excluded."""
     return record_paths(output_dir, run.entities, gifti=len(run.bold) == 2)
 
 
 def comparable(stored: dict[str, Any]) -> dict[str, Any]:
-    """Participant settings without what makes no difference: paths, and the order and repetition of lists."""
+    """Give participant settings without what makes no difference: paths, and the order and repetition of lists."""
     return {
         name: bool(value) if name in PATH_OPTIONS else sorted(set(value)) if isinstance(value, list) else value
         for name, value in stored.items()
@@ -47,7 +47,7 @@ def comparable(stored: dict[str, Any]) -> dict[str, Any]:
 
 
 def up_to_date(plan: Plan, settings: Settings) -> Record | None:
-    """The stored record, if this release made it from the same inputs and settings and its files are whole."""
+    """Give the stored record, if this release made it from the same inputs and settings and its files are whole."""
     with suppress(CorruptFile):
         record = read_record(records_of(settings.output_dir, plan.run))
         if (
@@ -62,8 +62,9 @@ def up_to_date(plan: Plan, settings: Settings) -> Record | None:
 
 
 def output_names(plan: Plan) -> dict[str, list[str]]:
-    """The data files of a finished run, by kind."""
-    geometry, entities = plan.image.geometry, plan.run.entities
+    """Give the data files of a finished run, by kind."""
+    geometry = plan.image.geometry
+    entities = plan.run.entities
     return {
         "bold": image_names(geometry, entities | {"desc": "denoised"}, "bold", series=True),
         "mask": image_names(geometry, entities | {"desc": "denoised"}, "mask"),
@@ -105,7 +106,9 @@ def _sidecar_name(name: str) -> str:
 
 
 def _write_data(plan: Plan, cleaned: Cleaned, settings: Settings, folder: Path, threads: int) -> None:
-    names, geometry, segments = output_names(plan), plan.image.geometry, plan.segments
+    names = output_names(plan)
+    geometry = plan.image.geometry
+    segments = plan.segments
     write_series([folder / name for name in names["bold"]], geometry, cleaned.series, threads)
     mask = np.zeros(geometry.size, bool)
     mask[cleaned.series.indices] = cleaned.valid
@@ -135,8 +138,9 @@ def _imaging(plan: Plan) -> dict[str, Any]:
 
 
 def _spatial(plan: Plan) -> dict[str, Any]:
-    """What BIDS asks of an image with these entities."""
-    geometry, space = plan.image.geometry, plan.run.space
+    """Tell what BIDS asks of an image with these entities."""
+    geometry = plan.image.geometry
+    space = plan.run.space
     details = {key: plan.metadata[key] for key in ("SpatialReference",) if key in plan.metadata}
     if space.res and isinstance(geometry, Volume):
         details["Resolution"] = " x ".join(f"{size:g}" for size in geometry.voxel_size) + " mm"
@@ -160,7 +164,8 @@ def _record(plan: Plan, cleaned: Cleaned | None, settings: Settings, files: dict
         )
         for segment in plan.segments
     ]
-    design, motion = cleaned.design if cleaned else plan.design(settings), plan.confounds.displacement
+    design = cleaned.design if cleaned else plan.design(settings)
+    motion = plan.confounds.displacement
     return Record(
         repetition_time=tr,
         segments=segments,

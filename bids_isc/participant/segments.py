@@ -56,7 +56,10 @@ def usual_crop(seconds: float, tr: float) -> float:
 def cut(
     events: Sequence[Event], clock: Clock, censored: np.ndarray, trim: tuple[float, float], spacing: float
 ) -> list[Segment]:
-    """The segments of events in time order. With a `spacing` they lie on stimulus time, not on the run's volumes."""
+    """Give the segments of events in time order.
+
+    With a `spacing` they lie on stimulus time, not on the run's volumes.
+    """
     problems = Problems()
     segments = []
     for event in events:
@@ -106,7 +109,8 @@ def _on_volumes(event: Event, clock: Clock, trim: tuple[float, float]) -> np.nda
 
 def _interpolated(event: Event, clock: Clock, trim: tuple[float, float], spacing: float) -> np.ndarray:
     offset = event.stimulus_onset or 0
-    first, stop = math.ceil(offset / spacing - _SLACK), math.floor((offset + event.duration) / spacing + _SLACK)
+    first = math.ceil(offset / spacing - _SLACK)
+    stop = math.floor((offset + event.duration) / spacing + _SLACK)
     kept = _trimmed(first, stop, event, spacing, trim)
     ends = [(event.onset - offset + step * spacing - clock.start) / clock.tr for step in (kept[0], kept[-1])]
     _check_inside(event, clock, *ends)
@@ -114,7 +118,7 @@ def _interpolated(event: Event, clock: Clock, trim: tuple[float, float], spacing
 
 
 def _segment(event: Event, positions: np.ndarray, clock: Clock, censored: np.ndarray) -> Segment:
-    """A volume is censored if one that it lies beside is, or if it lies outside the run: nothing is extrapolated."""
+    """Place one segment. A time point is censored beside a censored volume, and outside the run."""
     acquired = positions < clock.n_volumes
     cropped = int((~acquired).sum())
     if acquired.sum() < MIN_VOLUMES:
@@ -131,7 +135,10 @@ def _segment(event: Event, positions: np.ndarray, clock: Clock, censored: np.nda
 
 
 def extract(residuals: np.ndarray, kept: np.ndarray, segments: Sequence[Segment]) -> list[np.ndarray]:
-    """Each segment's rows of (volumes, locations). Between volumes, a cubic spline through the kept ones gives them."""
+    """Give each segment's rows of (volumes, locations).
+
+    Between volumes, a cubic spline through the kept ones gives them.
+    """
     if all((segment.positions % 1 == 0).all() for segment in segments):
         return [residuals[segment.volumes] for segment in segments]
     from scipy.interpolate import make_interp_spline

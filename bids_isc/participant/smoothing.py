@@ -17,7 +17,7 @@ _REACH = 4  # standard deviations, as in SciPy
 
 
 def smoother(geometry: Geometry, indices: np.ndarray, fwhm: float) -> Smoother:
-    """Smoothing of the locations at `indices`: in the volume, or along the mesh and within each nucleus."""
+    """Make a function that smooths the locations at `indices`, in the volume or along the mesh and in nuclei."""
     if not fwhm:
         return lambda values: values
     sigma = fwhm / _FWHM_PER_SIGMA
@@ -25,7 +25,7 @@ def smoother(geometry: Geometry, indices: np.ndarray, fwhm: float) -> Smoother:
 
 
 def _in_volume(grid: Volume, indices: np.ndarray, sigma: float) -> Smoother:
-    """Three matrix products over the mask's bounding box, one volume at a time so that it stays in the cache."""
+    """Smooth by three matrix products over the mask's bounding box, one volume at a time to stay in the cache."""
     voxels = grid.voxels(indices)
     voxels -= voxels.min(axis=0)
     nx, ny, nz = voxels.max(axis=0) + 1

@@ -36,14 +36,14 @@ class _StoredRun:
 
 
 def archive_path(output_dir: Path, run: Run) -> Path:
-    """Where a run's part of the report is stored."""
+    """Tell where a run's part of the report is stored."""
     return output_dir / run.subject / "figures" / file_name(run.entities, "report", ".npz")
 
 
 def describe_run(
     plan: Plan, cleaned: Cleaned | None, record: Record, dataset: Dataset, settings: Settings
 ) -> parts.Report:
-    """A report on one run."""
+    """Describe one run for the report."""
     run = plan.run
     figures: list[parts.Part] = [_facts(plan, record)]
     if cleaned:
@@ -88,8 +88,8 @@ def _overview(plan: Plan, cleaned: Cleaned, settings: Settings) -> parts.RunOver
         after=after,
         censored=plan.censored,
         segments=[
-            parts.Span(name=each.event.trial_type or "segment", start=each.volumes[0], stop=each.volumes[-1] + 1)
-            for each in plan.segments
+            parts.Span(name=piece.event.trial_type or "segment", start=piece.volumes[0], stop=piece.volumes[-1] + 1)
+            for piece in plan.segments
         ],
         motion=plan.confounds.displacement,
         motion_threshold=settings.fd_threshold or None,
@@ -127,7 +127,7 @@ def _design(plan: Plan, cleaned: Cleaned, record: Record) -> parts.DesignMatrix:
 
 
 def load_report(path: Path, level: str) -> parts.Report:
-    """A stored report."""
+    """Load a stored report."""
     try:
         return archive.loads(path.read_bytes())
     except archive.ArchiveError as error:
@@ -156,7 +156,10 @@ def draw_report(output_dir: Path, subject: str) -> None:
 
 
 def _stored_runs(output_dir: Path, subject: str) -> list[_StoredRun]:
-    """The runs that have both a report and a record. One that another job is writing is left for that job to draw."""
+    """Give the runs that have both a report and a record.
+
+    One that another job is writing is left for that job to draw.
+    """
     files = [file for file in list_files(output_dir / subject / "figures") if file.path.name.endswith("_report.npz")]
     several_spaces = len({Space.of(file.entities) for file in files}) > 1
     runs = []
@@ -185,7 +188,7 @@ def _headline(runs: Sequence[_StoredRun]) -> str:
 
 
 def _methods(runs: Sequence[_StoredRun]) -> list[parts.Method]:
-    """A paragraph for each set of runs that were treated alike."""
+    """Give a paragraph for each set of runs that were treated alike."""
     alike: dict[str, list[_StoredRun]] = {}
     for run in runs:
         treatment = (run.space, run.record.settings | {"trial_type": bool(run.record.settings["trial_type"])})
@@ -193,7 +196,8 @@ def _methods(runs: Sequence[_StoredRun]) -> list[parts.Method]:
     methods = []
     for group in alike.values():
         pipelines = pipelines_among(group[0].report.versions)
-        methods += [parts.Method("runs", {"names": [run.name for run in group]})] * (len(alike) > 1)
+        if len(alike) > 1:
+            methods.append(parts.Method("runs", {"names": [run.name for run in group]}))
         methods += [
             *cleaning_methods([run.record for run in group], group[0].space, pipelines),
             parts.Method("paragraph"),
@@ -202,10 +206,10 @@ def _methods(runs: Sequence[_StoredRun]) -> list[parts.Method]:
 
 
 def _merged(by_run: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
-    """Each name's value, or its value in each run where they differ."""
+    """Give each name's value, or its value in each run where they differ."""
     merged = {}
     for name in dict.fromkeys(name for values in by_run.values() for name in values):
-        each = {run: values.get(name) for run, values in by_run.items()}
-        first = next(iter(each.values()))
-        merged[name] = first if all(value == first for value in each.values()) else each
+        per_run = {run: values.get(name) for run, values in by_run.items()}
+        first = next(iter(per_run.values()))
+        merged[name] = first if all(value == first for value in per_run.values()) else per_run
     return merged

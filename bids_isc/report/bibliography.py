@@ -16,7 +16,7 @@ _FIELD = re.compile(r"^\s*(\w+)\s*=\s*\{(.*)\},?$", re.MULTILINE)
 
 
 def boilerplate_dir() -> Path:
-    """The folder of templates: inside the package when installed, beside it in a checkout."""
+    """Give the folder of templates: inside the package when installed, beside it in a checkout."""
     package = Path(__file__).resolve().parents[1]
     return package / "boilerplate" if (package / "boilerplate").is_dir() else package.parent / "boilerplate"
 
@@ -67,7 +67,7 @@ class Reference:
 
 @functools.cache
 def references() -> dict[str, Reference]:
-    """Every entry, by key."""
+    """Give every entry, by key."""
     source = (boilerplate_dir() / "references.bib").read_text(encoding="utf-8")
     return {
         entry["key"]: Reference(entry["key"], entry[0], {name: _plain(text) for name, text in _FIELD.findall(entry[0])})

@@ -37,7 +37,9 @@ def chart_table(part: parts.Part) -> dict[str, Column]:
 
 
 def _curves(part: parts.Curves) -> dict[str, Column]:
-    headings, names, curves = [], [], []
+    headings = []
+    names = []
+    curves = []
     for heading, panel in part.panels.items():
         for place, curve in enumerate(panel, 1):
             headings.append(heading)

@@ -41,7 +41,7 @@ _TEX_SIGNS = {
 
 
 def method_text(method: Method) -> str:
-    """One method's sentences, with the citation marks still in them."""
+    """Give one method's sentences, with the citation marks still in them."""
     if method.text is not None:
         return method.text
     template = _environment().get_template(f"{method.template}.jinja")
@@ -49,7 +49,7 @@ def method_text(method: Method) -> str:
 
 
 def citation_files(methods: Iterable[Method]) -> dict[str, str]:
-    """The text of ``CITATION.md``, ``.html``, ``.tex`` and ``.bib``, by extension."""
+    """Give the text of ``CITATION.md``, ``.html``, ``.tex`` and ``.bib``, by extension."""
     paragraphs = _paragraphs(methods)
     cited = _cited(paragraphs)
     return {
@@ -61,7 +61,7 @@ def citation_files(methods: Iterable[Method]) -> dict[str, str]:
 
 
 def plain_text(methods: Iterable[Method]) -> tuple[list[str], list[Reference]]:
-    """The paragraphs, with citations by author and year, and the works that they cite."""
+    """Give the paragraphs, with citations by author and year, and the works that they cite."""
     paragraphs = _paragraphs(methods)
     return [_convert(paragraph, str) for paragraph in paragraphs], _cited(paragraphs)
 
@@ -87,18 +87,18 @@ def _without_citations(value: Any) -> Any:
 
 
 def _listed(items: Iterable[Any], conjunction: str = "and") -> str:
-    """``a, b and c``."""
+    """Join words as in ``a, b and c``."""
     words = [str(item) for item in items]
     return f"{', '.join(words[:-1])} {conjunction} {words[-1]}" if len(words) > 1 else "".join(words)
 
 
 def _counted(count: int, noun: str, plural: str = "") -> str:
-    """``1 run``, ``1,200 runs``."""
+    """Put a count before its noun, as in ``1 run`` and ``1,200 runs``."""
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
 def _number(value: float) -> str:
-    """``6``, ``0.007812``, ``10,000``."""
+    """Spell a number as in ``6``, ``0.007812`` and ``10,000``."""
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 

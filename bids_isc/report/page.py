@@ -90,7 +90,8 @@ def _draw(part: parts.Part, narrow: bool, name: str, folder: str, figures_dir: P
 def _file_name(section: parts.Section, part: parts.Part, taken: set[str]) -> str:
     """Name a figure's files after its section and title, as in ``isc-intact-null-distribution``, and take the name."""
     stem = "-".join(filter(None, [_slug(section.title), _slug(part.title)])) or "figure"
-    name, copy = stem, 1
+    name = stem
+    copy = 1
     while name in taken:
         copy += 1
         name = f"{stem}-{copy}"

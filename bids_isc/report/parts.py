@@ -270,6 +270,6 @@ class Report:
     files: Mapping[str, str] = field(default_factory=dict)  # the index: path within the result's folder -> description
 
     def all_methods(self) -> list[Method]:
-        """The methods in reading order. Repeats are dropped when the text is written."""
+        """Give the methods in reading order. Repeats are dropped when the text is written."""
         in_sections = [method for section in self.sections for method in section.methods]
         return [*self.methods, *in_sections, *self.closing_methods]

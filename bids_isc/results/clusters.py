@@ -68,10 +68,10 @@ def local_peaks(points: Points, numbers: np.ndarray, effect: np.ndarray) -> np.n
     if not len(chosen):
         return chosen
     heights = np.abs(effect[chosen])
-    own, neighbour = points.geometry.adjacency(points.support[chosen]).nonzero()
-    own, neighbour = np.r_[own, neighbour], np.r_[neighbour, own]
-    exceeded = (heights[neighbour] > heights[own]) & (numbers[chosen[neighbour]] == numbers[chosen[own]])
-    maxima = _highest_first(np.delete(chosen, own[exceeded]), effect)
+    point, neighbour = points.geometry.adjacency(points.support[chosen]).nonzero()
+    point, neighbour = np.r_[point, neighbour], np.r_[neighbour, point]
+    exceeded = (heights[neighbour] > heights[point]) & (numbers[chosen[neighbour]] == numbers[chosen[point]])
+    maxima = _highest_first(np.delete(chosen, point[exceeded]), effect)
     coordinates = points.geometry.coordinates(points.support[maxima])
     close = KDTree(coordinates).query_ball_point(coordinates, PEAK_DISTANCE_MM - 1e-6)
     kept = np.zeros(len(maxima), bool)

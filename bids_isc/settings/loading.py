@@ -53,7 +53,7 @@ def load_settings(flags: Mapping[str, Any], *, bids_dir: Path, output_dir: Path,
 
 
 def _read_config(path: Path) -> Iterator[tuple[str, Any]]:
-    """The file's keys and values. Tables only group them."""
+    """Yield the file's keys and values. Tables only group them."""
     try:
         content = tomllib.loads(read_text(path, _MAX_CONFIG_BYTES).replace("\u00a0", " "))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -94,7 +94,7 @@ def _convert(name: str, value: Any, where: str, folder: Path) -> Any:
 
 
 def plain_values(settings: Settings, names: Iterable[str] | None = None) -> dict[str, Any]:
-    """Settings as JSON and TOML hold them. By default, all that can change a result."""
+    """Give settings as JSON and TOML hold them. By default, all that can change a result."""
     if names is None:
         about_the_job = {field.name for field in fields(JobSettings)}
         names = [name for name in OPTIONS if name not in about_the_job]
@@ -108,6 +108,6 @@ def _plain(value: Any) -> Any:
 
 
 def to_toml(settings: Settings) -> str:
-    """A config file that runs the same analysis again."""
+    """Give a config file that runs the same analysis again."""
     values = {name: value for name, value in plain_values(settings).items() if value is not None and value != []}
     return "# Run again with --config-file.\n" + tomli_w.dumps({"format_version": FORMAT_VERSION} | values)

@@ -34,7 +34,7 @@ class Section:
     TITLE: ClassVar[str] = ""
 
     def problems(self) -> Iterator[str]:
-        """What is wrong with this combination of values."""
+        """Tell what is wrong with this combination of values."""
         yield from ()
 
 
@@ -46,7 +46,7 @@ def option(default: Any, help: str, parse: Callable[[str], Any] | None = None, *
 
 
 def flag(name: str) -> str:
-    """The flag of a setting."""
+    """Give the flag of a setting."""
     return "--" + name.replace("_", "-")
 
 

@@ -26,7 +26,7 @@ class Anatomy:
     profile: np.ndarray  # a region's response, from 1 at its centre to 0.5 at its edge
 
     def purest(self, tissue: str) -> np.ndarray:
-        """A mask of the voxels that hold most of a tissue, outside the regions."""
+        """Give a mask of the voxels that hold most of a tissue, outside the regions."""
         probability = np.where(self.brain & (self.atlas == 0), self.tissues[tissue], -1)
         count = max(12, int(self.brain.sum()) // 30)
         return probability >= np.sort(probability, axis=None)[-count]
@@ -34,7 +34,7 @@ class Anatomy:
 
 @functools.lru_cache(maxsize=2)
 def make_anatomy(voxel_size: float) -> Anatomy:
-    """The head with cubic voxels of this size in mm."""
+    """Make the head, with cubic voxels of this size in mm."""
     from nilearn import datasets
 
     half = np.ceil((_BOX[1] - _BOX[0]) / 2 / voxel_size)

@@ -15,7 +15,7 @@ _COMPONENTS = 8
 
 
 def make_confounds(run: Run, anatomy: Anatomy) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    """The table's columns, and its JSON sidecar."""
+    """Give the table's columns, and its JSON sidecar."""
     volumes = len(run.bold)
     brain, white, fluid = (run.bold[:, mask] for mask in (run.mask, anatomy.purest("WM"), anatomy.purest("CSF")))
     means = {"global_signal": brain, "csf": fluid, "white_matter": white}
@@ -56,13 +56,13 @@ def _spikes(name: str, marked: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _cosines(volumes: int) -> np.ndarray:
-    """An orthonormal basis of the periods above 128 s."""
+    """Give an orthonormal basis of the periods above 128 s."""
     orders = np.arange(1, int(2 * volumes * REPETITION_TIME / 128) + 1)
     return np.sqrt(2 / volumes) * np.cos(np.pi * np.outer(np.arange(volumes) + 0.5, orders) / volumes)
 
 
 def _compcor(series: np.ndarray, cosines: np.ndarray) -> tuple[np.ndarray, list[dict[str, float]]]:
-    """The leading principal components of the high-passed voxels (Behzadi et al., 2007)."""
+    """Give the leading principal components of the high-passed voxels (Behzadi et al., 2007)."""
     filtered = series - series.mean(axis=0, dtype=float)
     filtered -= cosines @ (cosines.T @ filtered)
     filtered /= filtered.std(axis=0)

@@ -89,7 +89,7 @@ class Participant:
         return 2 * (index // 4) + index % 2 + 1
 
     def amplitudes(self, task: str, plant: Collection[str] = ()) -> np.ndarray:
-        """The size of the shared response in each region, ``(regions,)``."""
+        """Give the size of the shared response in each region, ``(regions,)``."""
         factors = {"group": _GROUP_GAINS[self.group], "score": 0.1 + 1.9 * (self.score - 40) / 60}
         networks = [NETWORKS[region.network] for region in REGIONS]
         sizes = np.array([self.gain * getattr(network, task) * factors.get(network.effect, 1) for network in networks])
@@ -114,7 +114,7 @@ class Participant:
 
 
 def make_participants(count: int, rng: np.random.Generator) -> list[Participant]:
-    """Participants in alternating groups. Scores from 40 to 100 are spread evenly over both groups."""
+    """Make participants in alternating groups. Scores from 40 to 100 are spread evenly over both groups."""
     levels = np.linspace(40, 97, (count + 1) // 2)
     scores = np.repeat(rng.permutation(levels), 2)[:count] + rng.uniform(0, 3, count)
     return [
@@ -131,7 +131,7 @@ def make_participants(count: int, rng: np.random.Generator) -> list[Participant]
 
 
 def network_series(volumes: int, rng: np.random.Generator) -> np.ndarray:
-    """Slow series of unit variance, ``(volumes, regions)``. Regions of a network share half of their variance."""
+    """Give slow series of unit variance, ``(volumes, regions)``. Regions of a network share half of their variance."""
     members = [list(NETWORKS).index(region.network) for region in REGIONS]
     time = np.arange(0, 24, REPETITION_TIME)
     hemodynamic_response = time**5 * np.exp(-time) / 120 - time**15 * np.exp(-time) / 7.8e12

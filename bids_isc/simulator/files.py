@@ -42,7 +42,7 @@ def write_image(path: Path, data: np.ndarray, affine: np.ndarray) -> None:
 
 
 def write_silence(path: Path) -> None:
-    """A short sound file, for ``stim_file`` to point at."""
+    """Write a short sound file, for ``stim_file`` to point at."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with wave.open(str(path), "wb") as sound:
         sound.setparams((1, 2, 8000, 0, "NONE", ""))

@@ -27,14 +27,15 @@ class Run:
 
 
 def framewise_displacement(motion: np.ndarray) -> np.ndarray:
-    """In mm, ``(volumes,)``; 0 for the first volume."""
+    """Compute each volume's displacement in mm; 0 for the first."""
     return np.abs(np.diff(motion, axis=0, prepend=motion[:1])) @ np.repeat([1, _HEAD_RADIUS], 3)
 
 
 def make_run(anatomy: Anatomy, participant: Participant, response: np.ndarray, rng: np.random.Generator) -> Run:
-    """A run that holds ``response``, ``(story volumes, regions)``, from a random onset."""
+    """Make a run that holds ``response``, ``(story volumes, regions)``, from a random onset."""
     volumes = len(response) + SPARE_VOLUMES
-    onset, non_steady = int(rng.integers(4, SPARE_VOLUMES - 1)), int(rng.integers(1, 4))
+    onset = int(rng.integers(4, SPARE_VOLUMES - 1))
+    non_steady = int(rng.integers(1, 4))
     motion = _head_motion(volumes, participant.restlessness, rng)
 
     activity = _INTRINSIC * network_series(volumes, rng)
@@ -52,7 +53,7 @@ def make_run(anatomy: Anatomy, participant: Participant, response: np.ndarray, r
 
 
 def _head_motion(volumes: int, restlessness: float, rng: np.random.Generator) -> np.ndarray:
-    """A slow wander, a tremor, and a few jerks."""
+    """Simulate motion: a slow wander, a tremor, and a few jerks."""
     jerks = rng.random((volumes, 1)) < 0.015 * restlessness
     steps = rng.standard_normal((volumes, 6)) * (0.012 + 0.15 * jerks)
     position = restlessness * (np.cumsum(steps, axis=0) + 0.012 * rng.standard_normal((volumes, 6)))
@@ -60,7 +61,7 @@ def _head_motion(volumes: int, restlessness: float, rng: np.random.Generator) ->
 
 
 def _noise(anatomy: Anatomy, volumes: int, rng: np.random.Generator) -> np.ndarray:
-    """Noise of unit variance, smooth in space and autocorrelated in time."""
+    """Give noise of unit variance, smooth in space and autocorrelated in time."""
     noise = rng.standard_normal((volumes, *anatomy.brain.shape), dtype=np.float32)
     sigma = _NOISE_FWHM / 2.355 / anatomy.voxel_size
     for index, volume in enumerate(noise):
@@ -73,7 +74,7 @@ def _noise(anatomy: Anatomy, volumes: int, rng: np.random.Generator) -> np.ndarr
 
 
 def _artefacts(anatomy: Anatomy, motion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Motion, drift and physiology, each with its own smooth pattern, ``(volumes, brain voxels)``."""
+    """Give motion, drift and physiology, each with its own smooth pattern, ``(volumes, brain voxels)``."""
     volumes = len(motion)
     time = np.linspace(-1, 1, volumes)
     physiology = signal.lfilter([0.6], [1, -0.8], rng.standard_normal((volumes, 4)), axis=0)
@@ -89,6 +90,6 @@ def _artefacts(anatomy: Anatomy, motion: np.ndarray, rng: np.random.Generator) -
 
 
 def _run_mask(anatomy: Anatomy, rng: np.random.Generator) -> np.ndarray:
-    """The brain, less the bottom of the cerebellum where the field of view ends."""
+    """Give the brain, less the bottom of the cerebellum where the field of view ends."""
     height = anatomy.affine[2, 3] + anatomy.voxel_size * np.arange(anatomy.brain.shape[2])
     return anatomy.brain & (height > rng.uniform(-75, -48))

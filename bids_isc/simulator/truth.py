@@ -20,7 +20,7 @@ def write_truth(
     signal: float,
     plant: Collection[str],
 ) -> None:
-    """``responses`` holds each task's shared series, ``(story volumes, regions)``."""
+    """Write what was planted. ``responses`` holds each task's shared series, ``(story volumes, regions)``."""
     names = [region.name for region in REGIONS]
     labels = {"index": range(1, len(REGIONS) + 1), "name": names, "network": [region.network for region in REGIONS]}
     write_image(folder / "atlas-demo_dseg.nii.gz", anatomy.atlas, anatomy.affine)

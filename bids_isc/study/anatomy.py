@@ -61,8 +61,8 @@ def labels_of(space: Space, regions: Regions) -> list[str | None]:
     if anatomy is None or not isinstance(regions.geometry, Volume):
         return []
     numbers = _numbers_at(anatomy, regions.geometry.coordinates(regions.support))
-    labels = []
+    labels: list[str | None] = []
     for members in np.split(regions.members.indices, regions.members.indptr[1:-1]):
         counts = np.bincount(numbers[members], minlength=2)[1:]
-        labels.append(anatomy.names[counts.argmax()] if counts.any() else None)
+        labels.append(anatomy.names[int(counts.argmax())] if counts.any() else None)
     return labels

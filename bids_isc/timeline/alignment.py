@@ -66,7 +66,7 @@ def _shared_stimulus(items: Sequence[Occurrence]) -> str | None:
 
 
 def segment_name(shown: Mapping[str, Sequence[Occurrence]]) -> str:
-    """What messages call a matched segment."""
+    """Tell what messages call a matched segment."""
     items = [item for of_subject in shown.values() for item in of_subject]
     return _name(items[0].segment.trial_type, _shared_stimulus(items))
 
@@ -78,7 +78,10 @@ def _is_on_clock(shown: Mapping[str, Sequence[Occurrence]]) -> bool:
 def in_use(
     shown: Mapping[str, Sequence[Occurrence]], settings: Settings, presentation: int
 ) -> dict[str, list[Occurrence]]:
-    """The occurrences of a matched segment that count. Of repeats, that is `presentation`, unless all are averaged."""
+    """Give the occurrences of a matched segment that count.
+
+    Of repeats, that is `presentation`, unless all are averaged.
+    """
     everything = _is_on_clock(shown) or settings.repeats == "average"
     usable = {}
     for subject, items in shown.items():
@@ -172,7 +175,8 @@ def _check_crop(name: str, items: Sequence[Occurrence], lengths: list[int], tr: 
     if seconds <= (usual if settings.max_crop is None else settings.max_crop) + 1e-6:
         return
     distances = np.abs(np.array(lengths) - statistics.median_high(lengths))
-    odd, typical = int(distances.argmax()), int(distances.argmin())
+    odd = int(distances.argmax())
+    typical = int(distances.argmin())
     raise BadData(
         f"{name} has {lengths[odd]} volumes in {items[odd].stored.run.name} and {lengths[typical]} in "
         f"{items[typical].stored.run.name}, too different to be cropped to one length. Cut the same stretch from each "
@@ -182,8 +186,8 @@ def _check_crop(name: str, items: Sequence[Occurrence], lengths: list[int], tr: 
 
 
 def _on_clock(shown: Mapping[str, Sequence[Occurrence]], tr: float, settings: Settings, presentation: int) -> Stretch:
-    """Segments that say where in the stimulus they begin. What nobody or few saw is dropped later, like censoring."""
-    items = [item for own in shown.values() for item in own]
+    """Place segments by where in the stimulus they begin. What few saw is dropped later, as if censored."""
+    items = [item for of_subject in shown.values() for item in of_subject]
     seconds = {id(item): (item.segment.stimulus_onset or 0) + item.segment.delay for item in items}
     # The clock's volumes lie where most of the segments' do, so that rounding treats them alike.
     phase = tr * np.angle(np.exp(2j * np.pi * np.array(list(seconds.values())) / tr).sum()) / (2 * np.pi)
@@ -195,9 +199,9 @@ def _on_clock(shown: Mapping[str, Sequence[Occurrence]], tr: float, settings: Se
     delays = [start - tr * firsts[key] for key, start in seconds.items()]
     stretch = _new_stretch(items, phase + tr * (origin + np.arange(length)), delays, tr)
     owners = np.full((len(shown), length), -1, np.int32)
-    for owner, (subject, own) in zip(owners, shown.items(), strict=True):
+    for owner, (subject, of_subject) in zip(owners, shown.items(), strict=True):
         seen = np.zeros(length, int)
-        for number, item in enumerate(own):
+        for number, item in enumerate(of_subject):
             points = firsts[id(item)] - origin + np.arange(item.segment.volumes)
             used = np.flatnonzero((seen[points] == presentation) | (settings.repeats == "average"))
             stretch.sources.setdefault(subject, []).append(_source(item, used, points[used]))
@@ -224,7 +228,7 @@ def _on_clock(shown: Mapping[str, Sequence[Occurrence]], tr: float, settings: Se
 
 
 def _long_gaps(missing: np.ndarray, longest: float) -> np.ndarray:
-    """The points that lie in more than `longest` missing points in a row."""
+    """Give the points that lie in more than `longest` missing points in a row."""
     points = np.flatnonzero(missing)
     rows = np.split(points, np.flatnonzero(np.diff(points) > 1) + 1)
     return np.concatenate([points[:0], *(row for row in rows if len(row) > longest)])

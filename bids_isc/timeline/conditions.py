@@ -86,12 +86,14 @@ class Condition:
         return Clock(self.segments, self.times, self.tr)
 
     def runs(self, subject: str | None = None) -> list[StoredRun]:
-        """The runs in use, of one participant or of all."""
-        sources = (source for own in ([subject] if subject else self.participants) for source in self.sources[own])
+        """Give the runs in use, of one participant or of all."""
+        sources = (
+            source for person in ([subject] if subject else self.participants) for source in self.sources[person]
+        )
         return list({source.stored.run.name: source.stored for source in sources}.values())
 
     def select(self, participants: Sequence[str]) -> Condition:
-        """The same time axis, for some of the participants."""
+        """Give the same time axis, for some of the participants."""
         rows = [self.participants.index(subject) for subject in participants]
         sources = {subject: self.sources[subject] for subject in participants}
         return replace(self, participants=tuple(participants), censored=self.censored[rows], sources=sources)
@@ -133,9 +135,9 @@ def build_conditions(catalog: Catalog, presentation: int = 0) -> tuple[list[Cond
     settings = catalog.settings
     conditions = []
     failures: list[tuple[str, str, BadData]] = []
-    for name, entities, found in divide(catalog):
+    for name, entities, occurring in divide(catalog):
         try:
-            conditions.append(build_condition(name, entities, found, catalog, presentation))
+            conditions.append(build_condition(name, entities, occurring, catalog, presentation))
         except BadData as failure:
             failures.append((name, entities["task"], failure))
     lined_up = {condition.entities["task"] for condition in conditions}
@@ -163,7 +165,7 @@ def build_conditions(catalog: Catalog, presentation: int = 0) -> tuple[list[Cond
 def build_condition(
     name: str, entities: dict[str, str], found: list[Occurrence], catalog: Catalog, presentation: int
 ) -> Condition:
-    """One of the conditions that `divide` gives. Of repeats, `presentation` (from 0) is used.
+    """Line up one of the conditions that `divide` gives. Of repeats, `presentation` (from 0) is used.
 
     Whenever someone is left out, all is decided again without them, so that they leave no trace in the result.
     """
@@ -201,7 +203,7 @@ class _Incomplete(Exception):
 def _lined_up(
     name: str, entities: dict[str, str], found: list[Occurrence], catalog: Catalog, presentation: int
 ) -> Condition:
-    """The condition of exactly these participants."""
+    """Give the condition of exactly these participants."""
     settings = catalog.settings
     usable = [item for item in found if not item.stored.exclusion]
     everyone = sorted({item.subject for item in usable}, key=natural)
@@ -282,7 +284,7 @@ def _check_enough(name: str, participants: Sequence[str] | set[str], left_out: d
 
 
 def _one_tr(found: Sequence[Occurrence]) -> float:
-    """The TR that all share, to within a tenth of a volume over the longest segment."""
+    """Give the TR that all share, to within a tenth of a volume over the longest segment."""
     trs = {item.stored.run.name: item.stored.record.repetition_time for item in found}
     usual = Counter(trs.values()).most_common(1)[0][0]
     longest = max(item.segment.volumes for item in found)
@@ -298,7 +300,7 @@ def _one_tr(found: Sequence[Occurrence]) -> float:
 def _in_usual_order(
     segments: list[dict[str, list[Occurrence]]], found: Sequence[Occurrence]
 ) -> list[dict[str, list[Occurrence]]]:
-    """Segments by their mean place in the participants' sessions."""
+    """Order segments by their mean place in the participants' sessions."""
     counts: dict[str, itertools.count[int]] = defaultdict(itertools.count)
     places = {id(item): next(counts[item.subject]) for item in found}
     return sorted(segments, key=lambda shown: np.mean([places[id(items[0])] for items in shown.values()]))
@@ -345,15 +347,16 @@ def _joined(
                 sources[subject].append(replace(source, points=source.points + offset))
                 censored[row, source.points + offset] = False
     kept = (censored.mean(axis=0) <= 0.5) & ~dropped
-    spans, lengths = [], []
+    spans = []
+    lengths = []
     for stretch, offset in zip(stretches, offsets, strict=False):
         for start, stop in itertools.pairwise([*stretch.starts, len(stretch.times)]):
-            own = kept[offset + start : offset + stop]
-            own &= own.sum() >= MIN_VOLUMES
+            in_span = kept[offset + start : offset + stop]
+            in_span &= in_span.sum() >= MIN_VOLUMES
             lengths.append(stop - start)
-            if own.any():
+            if in_span.any():
                 first = int(kept[: offset + start].sum())
-                spans.append(Span(stretch.trial_type, stretch.stimulus, first, first + int(own.sum())))
+                spans.append(Span(stretch.trial_type, stretch.stimulus, first, first + int(in_span.sum())))
     if not spans:
         raise NoSharedTime(
             f"{name}: most participants share no time point. {' '.join(warnings)} Check the timing and censoring."

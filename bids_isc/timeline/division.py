@@ -14,28 +14,28 @@ from bids_isc.timeline.stored_runs import Catalog
 
 
 def divide(catalog: Catalog) -> list[tuple[str, dict[str, str], list[Occurrence]]]:
-    """The occurrences of each condition, with its name and entities."""
+    """Give the occurrences of each condition, with its name and entities."""
     settings = catalog.settings
     tasks = _condition_of_each_task(catalog)
-    found = [
+    divided = [
         item
         for task in tasks
         for item in occurrences([run for run in catalog.runs if run.run.entities["task"] == task])
     ]
     for wanted in settings.stimulus:
-        if not any(is_stimulus(item, wanted) for item in found):
-            known = sorted({item.stimulus for item in found if item.stimulus})
+        if not any(is_stimulus(item, wanted) for item in divided):
+            known = sorted({item.stimulus for item in divided if item.stimulus})
             raise NothingMatched(f"--stimulus {wanted} matches no segment. {suggestion(wanted, known)}")
-    found = [
-        item for item in found if not settings.stimulus or any(is_stimulus(item, name) for name in settings.stimulus)
+    divided = [
+        item for item in divided if not settings.stimulus or any(is_stimulus(item, name) for name in settings.stimulus)
     ]
     split = set(settings.split_by)
     if settings.contrast and not {name.removeprefix("task-") for name in settings.contrast} <= set(tasks.values()):
-        types = {(item.segment.trial_type or "").casefold() for item in found}
+        types = {(item.segment.trial_type or "").casefold() for item in divided}
         split.add("trial-type" if any(name.casefold() in types for name in settings.contrast) else "stimulus")
     groups: dict[tuple[str, str], list[Occurrence]] = defaultdict(list)
     spellings: dict[str, str] = {}
-    for item in found:
+    for item in divided:
         words = [
             item.segment.trial_type if "trial-type" in split else None,
             item.stimulus if "stimulus" in split else None,
@@ -45,7 +45,8 @@ def divide(catalog: Catalog) -> list[tuple[str, dict[str, str], list[Occurrence]
     keys = _contrasted(settings.contrast, groups) if settings.contrast else sorted(groups)
     short = {part: PurePosixPath(part).stem if "stimulus" in split else part for _, part in keys}
     short = short if len(set(short.values())) == len(short) else {part: part for part in short}
-    names, parts = labels(short.values()), [part for _, part in keys]
+    names = labels(short.values())
+    parts = [part for _, part in keys]
     return [
         (
             part if part and parts.count(part) == 1 else f"{task} {part}".strip(),
@@ -81,12 +82,12 @@ def _contrasted(contrast: Sequence[str], groups: dict[tuple[str, str], list[Occu
     for name in contrast:
         fitting = [
             (task, part)
-            for (task, part), found in groups.items()
+            for (task, part), in_group in groups.items()
             if name.removeprefix("task-") == task
-            or (part and (name.casefold() == part.casefold() or is_stimulus(found[0], name)))
+            or (part and (name.casefold() == part.casefold() or is_stimulus(in_group[0], name)))
         ]
         if not fitting:
-            items = [item for found in groups.values() for item in found]
+            items = [item for in_group in groups.values() for item in in_group]
             known = {task for task, _ in groups} | {item.segment.trial_type or "" for item in items} - {""}
             raise BadUsage(
                 f"--contrast: '{name}' is none of the selected tasks, and no trial type that the participant level "

@@ -27,15 +27,17 @@ _Found = dict[str, dict[str, list[tuple[StoredRun, np.ndarray]]]]
 def by_events(
     dataset: Dataset, settings: Settings, conditions: Sequence[Condition]
 ) -> tuple[list[Condition], list[str], list[str]]:
-    """The conditions with one time point per event, the events' names, and warnings.
+    """Give the conditions with one time point per event, the events' names, and warnings.
 
     An event is kept if two participants have it in every condition. Who lacks it counts as censored there. The
     order is the usual one of the last condition.
     """
     spellings: dict[str, str] = {}
     users_table = read_segments_table(settings.events_file, settings.event_column) if settings.events_file else None
-    found = [_events(dataset, users_table, settings, condition, spellings) for condition in conditions]
-    keys = [key for key in found[-1] if all(len(each.get(key, ())) > 1 for each in found)]
+    per_condition = [_events(dataset, users_table, settings, condition, spellings) for condition in conditions]
+    keys = [
+        key for key in per_condition[-1] if all(len(of_condition.get(key, ())) > 1 for of_condition in per_condition)
+    ]
     if len(keys) < FEWEST_EVENTS:
         raise BadData(
             f"--event-column {settings.event_column}: only {len(keys)} event(s) occur in two or more "
@@ -44,10 +46,13 @@ def by_events(
             "zero: cut the whole stimulus with --trial-type, or use whole runs."
         )
     rare = [name for key, name in spellings.items() if key not in keys]
-    warnings = [f"Events that too few participants have were left out: {listing(rare)}."] * bool(rare)
+    warnings = [f"Events that too few participants have were left out: {listing(rare)}."] if rare else []
     if users_table is not None:
         warnings += [warning for condition in conditions for warning in _doubtful_rows(users_table, condition)]
-    averaged = [_averaged(condition, each, keys) for condition, each in zip(conditions, found, strict=True)]
+    averaged = [
+        _averaged(condition, of_condition, keys)
+        for condition, of_condition in zip(conditions, per_condition, strict=True)
+    ]
     for before, after in zip(conditions, averaged, strict=True):
         if lost := [subject for subject in before.participants if subject not in after.participants]:
             warnings.append(f"Left out of {before.name} for having fewer than {FEWEST_EVENTS} events: {listing(lost)}.")
@@ -84,36 +89,40 @@ def _table_of_run(dataset: Dataset, users_table: Table | None, stored: StoredRun
 def _events(
     dataset: Dataset, users_table: Table | None, settings: Settings, condition: Condition, spellings: dict[str, str]
 ) -> _Found:
-    """The events in their usual order."""
+    """Give the events in their usual order."""
     runs = condition.runs()
     if users_table is not None and not any(len(rows_of_run(users_table, stored.run.entities)) for stored in runs):
         raise BadData(
             f"{users_table.path}: no row fits {listing((stored.run.name for stored in runs), 3)}. Add their rows, "
             "with the task labels of the runs' own file names, or choose other tasks with --task-id."
         )
-    found: _Found = defaultdict(lambda: defaultdict(list))
-    places, problems = defaultdict(list), Problems()
+    by_event: _Found = defaultdict(lambda: defaultdict(list))
+    places = defaultdict(list)
+    problems = Problems()
     for subject in condition.participants:
-        own = []
+        of_subject = []
         for stored in condition.runs(subject):
-            used = np.concatenate([each.rows for each in condition.sources[subject] if each.stored.run == stored.run])
+            used = np.concatenate(
+                [source.rows for source in condition.sources[subject] if source.stored.run == stored.run]
+            )
             with problems.collect():
                 table = _table_of_run(dataset, users_table, stored)
-                own += [(name, stored, rows) for name, rows in _of_run(table, settings, stored, used)]
-        for place, (name, stored, rows) in enumerate(own):
+                of_subject += [(name, stored, rows) for name, rows in _of_run(table, settings, stored, used)]
+        for place, (name, stored, rows) in enumerate(of_subject):
             spellings.setdefault(name.casefold(), name)
-            found[name.casefold()][subject].append((stored, rows))
-            places[name.casefold()].append(place / len(own))
+            by_event[name.casefold()][subject].append((stored, rows))
+            places[name.casefold()].append(place / len(of_subject))
     problems.raise_any()
-    return {key: found[key] for key in sorted(found, key=lambda key: np.mean(places[key]))}
+    return {key: by_event[key] for key in sorted(by_event, key=lambda key: np.mean(places[key]))}
 
 
 def _of_run(table: Table, settings: Settings, stored: StoredRun, used: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-    """Each event's name and uncensored rows in time order, within the segments that hold any of the rows `used`."""
+    """Yield each event's name and uncensored rows in time order, within the segments that hold a row of `used`."""
     record = stored.record
     names = table.texts(str(settings.event_column))
     table = table.rows([row for row, name in enumerate(names) if name])
-    onsets, durations = table.numbers("onset"), table.numbers("duration")
+    onsets = table.numbers("onset")
+    durations = table.numbers("duration")
     if len(unknown := np.flatnonzero(~np.isfinite(onsets + durations))):
         raise BadData(
             f"{table.where(unknown[0])}: the event has no usable onset or duration. Fill it in, or name it n/a."

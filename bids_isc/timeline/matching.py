@@ -64,7 +64,7 @@ class Match:
 
 
 def occurrences(runs: Sequence[StoredRun]) -> list[Occurrence]:
-    """The segments of one task's runs."""
+    """Give the segments of one task's runs."""
     items = []
     for run in runs:
         rows = itertools.accumulate((segment.volumes for segment in run.record.segments), initial=0)
@@ -104,12 +104,12 @@ def _any_disjoint(sets: Iterable[Set[str]]) -> bool:
 
 
 def stimulus_key(name: str | None) -> str:
-    """A stim_file as it is compared."""
+    """Give a stim_file as it is compared."""
     return (name or "").replace("\\", "/").casefold()
 
 
 def is_stimulus(occurrence: Occurrence, wanted: str) -> bool:
-    """Whether the user's word names an occurrence's stimulus, with or without its folder and extension."""
+    """Tell whether the user's word names an occurrence's stimulus, with or without its folder and extension."""
     names = [
         PurePosixPath(stimulus_key(name))
         for name in (occurrence.stimulus or "", *occurrence.stored.record.whole_run_stimuli)
@@ -154,10 +154,13 @@ def _check_one_stimulus(found: Sequence[Occurrence]) -> None:
     stimuli = defaultdict(set)
     for item in found:
         stimuli[item.subject].add(stimulus_key(item.stimulus))
-    kinds = Counter(frozenset(own - {""} or own) for own in stimuli.values())
+    kinds = Counter(frozenset(of_subject - {""} or of_subject) for of_subject in stimuli.values())
     if _any_disjoint(kinds):
         spelling = {stimulus_key(item.stimulus): item.stimulus or "no stim_file" for item in found}
-        shown = (f"{listing(sorted(spelling[key] for key in own), 3)} ({count})" for own, count in kinds.items())
+        shown = (
+            f"{listing(sorted(spelling[key] for key in of_subject), 3)} ({count})"
+            for of_subject, count in kinds.items()
+        )
         raise BadData(
             f"task-{found[0].stored.run.entities['task']}: participants got different stimuli: {listing(shown, 6)}. "
             "Choose one with --stimulus, analyse each with --split-by stimulus, or, if they share their timing, "
@@ -218,7 +221,7 @@ def _match_by_run(
 
 
 def _showing(key: Key, by_subject: Mapping[str, list[Occurrence]], absent: Sequence[AbsentRun]) -> list[AbsentRun]:
-    """The absent runs that may show a kind of segment, and were acquired as some selected run was."""
+    """Give the absent runs that may show a kind of segment, and were acquired as some selected run was."""
     protocols = [pick(item.stored.run.entities, _PROTOCOL) for items in by_subject.values() for item in items]
 
     def shows(run: AbsentRun) -> bool:
@@ -235,7 +238,7 @@ def _showing(key: Key, by_subject: Mapping[str, list[Occurrence]], absent: Seque
 
 
 def _series(runs: Mapping[str, Runs], absent: Sequence[AbsentRun], several_sessions: bool) -> Series:
-    """Each participant's selected and absent runs together, in the order of scanning."""
+    """Give each participant's selected and absent runs together, in the order of scanning."""
     positioned: dict[str, dict[RunNumber, tuple[int, Scan]]] = {subject: {} for subject in runs}
     for run in absent:
         number = _number(run.entities, several_sessions)
@@ -259,24 +262,24 @@ def _number(entities: Mapping[str, str], several_sessions: bool) -> RunNumber:
 
 
 def _by_number(items: Sequence[Occurrence], several_sessions: bool) -> Runs:
-    """In the order of the catalogue, which is that of scanning."""
+    """Key runs by their numbers, in the order of scanning."""
     runs: Runs = defaultdict(list)
     for item in items:
-        own = runs[_number(item.stored.run.entities, several_sessions)]
-        if own and own[0].stored is not item.stored:
+        of_run = runs[_number(item.stored.run.entities, several_sessions)]
+        if of_run and of_run[0].stored is not item.stored:
             raise BadData(
-                f"{own[0].stored.run.name} and {item.stored.run.name} have the same run number, so they may be two "
+                f"{of_run[0].stored.run.name} and {item.stored.run.name} have the same run number, so they may be two "
                 "versions of one scan. Choose with --bids-filter-file or --exclude, or tell them apart by stim_file "
                 "in a --segments-file."
             )
-        own.append(item)
+        of_run.append(item)
     return runs
 
 
 def _check_order_known(runs: Mapping[str, Runs]) -> None:
-    for own in runs.values():
-        stored = [items[0].stored for items in own.values()]
-        if len({session for session, _ in own}) > 1 and not stored[0].sessions_ordered:
+    for of_subject in runs.values():
+        stored = [items[0].stored for items in of_subject.values()]
+        if len({session for session, _ in of_subject}) > 1 and not stored[0].sessions_ordered:
             raise BadData(
                 f"Which of {listing(run.run.name for run in stored)} came first is not known. Add acq_time to the "
                 "participant's sessions.tsv, choose with --session-label, or pass --repeats average."
@@ -284,10 +287,12 @@ def _check_order_known(runs: Mapping[str, Runs]) -> None:
 
 
 def _are_repeats(runs: Mapping[str, Runs]) -> bool:
-    """The same stim_file in another run, for as long, is the same stimulus again, and not its next part."""
-    for own in runs.values():
-        lengths = [sum(item.segment.volumes for item in items) for items in own.values()]
-        stimuli = {stimulus_key(item.stimulus) for items in own.values() for item in items}
-        if len(own) > 1 and ("" in stimuli or len(stimuli) > 1 or max(lengths) - min(lengths) > _SAME_LENGTH_VOLUMES):
+    """Tell whether runs are repeats: the same stim_file for as long is the same stimulus, and not its next part."""
+    for of_subject in runs.values():
+        lengths = [sum(item.segment.volumes for item in items) for items in of_subject.values()]
+        stimuli = {stimulus_key(item.stimulus) for items in of_subject.values() for item in items}
+        if len(of_subject) > 1 and (
+            "" in stimuli or len(stimuli) > 1 or max(lengths) - min(lengths) > _SAME_LENGTH_VOLUMES
+        ):
             return False
-    return any(len(own) > 1 for own in runs.values())
+    return any(len(of_subject) > 1 for of_subject in runs.values())

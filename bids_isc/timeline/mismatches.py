@@ -42,7 +42,7 @@ def differing_stimuli(segments: Sequence[Shown]) -> list[str]:
 
 
 def _comparable(text: str) -> str:
-    """A cell without what differs between computers and spreadsheets: folders, letter case and a trailing .0."""
+    """Give a cell without what differs between computers and spreadsheets: folders, letter case and a trailing .0."""
     return stimulus_key(text).rpartition("/")[2].removesuffix(".0")
 
 

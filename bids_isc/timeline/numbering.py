@@ -31,7 +31,7 @@ Series = Mapping[str, Sequence[Scan]]
 
 
 def _usual(counts: Iterable[int]) -> int:
-    """The most common count, and the smallest of several."""
+    """Give the most common count, and the smallest of several."""
     tally = Counter(counts)
     return min(tally, key=lambda count: (-tally[count], count))
 
@@ -90,7 +90,7 @@ def places(series: Series, notices: list[str]) -> dict[str, dict[RunNumber, int]
 
 
 def _reference(series: Series) -> tuple[RunNumber, ...]:
-    """The longest numbering, and the most common of several."""
+    """Give the longest numbering, and the most common of several."""
     counts = Counter(map(_numbers, series.values()))
     return max(counts, key=lambda numbers: (len(numbers), counts[numbers]))
 
@@ -102,7 +102,7 @@ def _counts_from_one(numbers: Sequence[RunNumber]) -> bool:
 
 
 def _unsettled(series: Series) -> list[str]:
-    """The participants who stand in the way of giving every run one place."""
+    """Give the participants who stand in the way of giving every run one place."""
     reference = _reference(series)
     numberings = {subject: _numbers(scans) for subject, scans in series.items()}
     complete = [numbers for numbers in set(numberings.values()) if len(numbers) == len(reference)]
@@ -124,7 +124,7 @@ def _unsettled(series: Series) -> list[str]:
 
 
 def _described(scans: Sequence[Scan]) -> str:
-    """Runs by their own entities, as in 'run-03 (30 volumes), run-04 (60 volumes)'."""
+    """Name runs by their own entities, as in 'run-03 (30 volumes), run-04 (60 volumes)'."""
     texts = []
     for scan in scans:
         words = [word for word in scan.name.split("_") if not word.startswith(("sub-", "task-"))]
@@ -136,7 +136,8 @@ def _described(scans: Sequence[Scan]) -> str:
 def _refusal(series: Series, odd: Sequence[str], usual: int) -> str:
     regular = [subject for subject, scans in series.items() if len(scans) == usual and subject not in odd]
     regular = regular or [max((subject for subject in series if subject not in odd), key=lambda key: len(series[key]))]
-    typical, first = series[regular[0]], series[odd[0]]
+    typical = series[regular[0]]
+    first = series[odd[0]]
     others = f" The runs of {listing(odd[1:])} do not fit either." if odd[1:] else ""
     remedy = f"Leave the participant out with --exclude {odd[0]}"
     if len(first) > len(typical):

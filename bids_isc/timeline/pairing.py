@@ -37,19 +37,21 @@ class Pairing:
 
     @classmethod
     def of_one_clock(cls, first: Sample, second: Sample) -> Pairing:
-        """For samples that have the same time points."""
+        """Pair samples that have the same time points."""
         return cls(second.condition.clock, _different(first, second))
 
     @classmethod
     def of_conditions(cls, first: Sample, second: Sample, settings: Settings, *, stretch: bool = False) -> Pairing:
         """Interpolate the first sample at the second's times, or with `stretch` at the same share of the stimulus."""
-        a, b = first.condition, second.condition
-        pieces, ratios = [], []
-        for own, theirs in _matched(a, b):
-            ratios.append(_ratio(a, own, b, theirs, settings, stretch))
+        a = first.condition
+        b = second.condition
+        pieces = []
+        ratios = []
+        for ours, theirs in _matched(a, b):
+            ratios.append(_ratio(a, ours, b, theirs, settings, stretch))
             # The stimulus is stretched, and the response's delay is not.
             wanted = settings.response_delay + (b.times - settings.response_delay) * ratios[-1]
-            pieces += [piece for spans in itertools.product(theirs, own) for piece in _piece(a, wanted, *spans)]
+            pieces += [piece for spans in itertools.product(theirs, ours) for piece in _piece(a, wanted, *spans)]
         if not pieces:
             raise BadData(f"{a.name} and {b.name} share no stretch of their stimulus's clock. Check their timing.")
         pieces.sort(key=lambda piece: piece[0][0])
@@ -60,12 +62,12 @@ class Pairing:
         )
         clock = Clock(tuple(len(points) for points, _ in pieces), b.times[points], b.tr)
         censored = tuple(
-            (own @ sample.censored.T).T > 1e-3 for own, sample in zip(weights, (first, second), strict=True)
+            (ours @ sample.censored.T).T > 1e-3 for ours, sample in zip(weights, (first, second), strict=True)
         )
         return cls(clock, _different(first, second), weights, censored, tuple(ratios))
 
     def chunks(self, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Both samples' chunks on the shared time points.
+        """Give both samples' chunks on the shared time points.
 
         Each shared piece is z-scored again: a piece of a scrambled story has lost its mean, so the intact one must too.
         """
@@ -89,7 +91,7 @@ def _different(first: Sample, second: Sample) -> np.ndarray:
 
 
 def _stimuli(condition: Condition) -> list[list[Span]]:
-    """The spans of each stimulus: those that follow each other on one clock."""
+    """Give the spans of each stimulus: those that follow each other on one clock."""
     stimuli: list[list[Span]] = []
     for span in condition.spans:
         last = stimuli[-1][-1] if stimuli else None
@@ -101,18 +103,18 @@ def _stimuli(condition: Condition) -> list[list[Span]]:
 
 
 def _matched(a: Condition, b: Condition) -> list[tuple[list[Span], list[Span]]]:
-    """The stimuli that go together: by stim_file, by trial type, or by order where names do not tell them apart."""
+    """Match the stimuli: by stim_file, by trial type, or by order where names do not tell them apart."""
     both = _stimuli(a), _stimuli(b)
     kinds = [
         [[stimulus_key(getattr(spans[0], name)) for spans in stimuli] for stimuli in both]
         for name in ("stimulus", "trial_type")
     ]
-    for own, theirs in kinds:
-        shared = [name for name in theirs if name and name in own]
-        if shared and len(set(own)) == len(own) and len(set(theirs)) == len(theirs):
-            return [(both[0][own.index(name)], both[1][theirs.index(name)]) for name in shared]
+    for ours, theirs in kinds:
+        shared = [name for name in theirs if name and name in ours]
+        if shared and len(set(ours)) == len(ours) and len(set(theirs)) == len(theirs):
+            return [(both[0][ours.index(name)], both[1][theirs.index(name)]) for name in shared]
     if len(both[0]) == len(both[1]) and all(
-        own == theirs or len({*own}) == len({*theirs}) == 1 for own, theirs in kinds
+        ours == theirs or len({*ours}) == len({*theirs}) == 1 for ours, theirs in kinds
     ):
         return list(zip(*both, strict=True))
     names = [listing((spans[0].stimulus or spans[0].trial_type or "a run" for spans in stimuli), 5) for stimuli in both]
@@ -123,12 +125,13 @@ def _matched(a: Condition, b: Condition) -> list[tuple[list[Span], list[Span]]]:
 
 
 def _duration(condition: Condition, span: Span) -> tuple[float, bool]:
-    """The seconds that the stimulus of a last span played for, and whether its segments say where they lie in it."""
-    last, ends = np.flatnonzero(condition.kept)[span.stop - 1], []
+    """Give how long the stimulus of a last span played, and whether its segments say where they lie in it."""
+    last = np.flatnonzero(condition.kept)[span.stop - 1]
+    ends = []
     for source in itertools.chain.from_iterable(condition.sources.values()):
         for row in source.rows[source.points == last]:
             segments = source.stored.record.segments
-            ends.append(segments[np.searchsorted(np.cumsum([each.volumes for each in segments]), row, "right")])
+            ends.append(segments[np.searchsorted(np.cumsum([segment.volumes for segment in segments]), row, "right")])
     if not ends:  # The condition was made from arrays.
         return float(condition.times[span.stop - 1] + condition.tr), False
     seconds = np.median([(end.stimulus_onset or 0) + end.duration for end in ends])
@@ -136,7 +139,8 @@ def _duration(condition: Condition, span: Span) -> tuple[float, bool]:
 
 
 def _ratio(a: Condition, own: list[Span], b: Condition, theirs: list[Span], settings: Settings, stretch: bool) -> float:
-    (first, first_placed), (second, second_placed) = _duration(a, own[-1]), _duration(b, theirs[-1])
+    (first, first_placed) = _duration(a, own[-1])
+    (second, second_placed) = _duration(b, theirs[-1])
     if stretch:
         return first / second
     usual = max(2 * max(a.tr, b.tr), _SAME_DURATION * max(first, second))
@@ -150,8 +154,9 @@ def _ratio(a: Condition, own: list[Span], b: Condition, theirs: list[Span], sett
 
 
 def _piece(a: Condition, wanted: np.ndarray, theirs: Span, own: Span) -> Iterator[tuple[np.ndarray, sparse.csr_array]]:
-    """The points of a second span whose `wanted` times fall in a first span, but not in a gap; and their weights."""
-    known, points = a.times[own.start : own.stop], np.arange(theirs.start, theirs.stop)
+    """Yield the points of a second span whose `wanted` times fall in a first span, outside gaps, and their weights."""
+    known = a.times[own.start : own.stop]
+    points = np.arange(theirs.start, theirs.stop)
     slack = 1e-3 * a.tr
     before = np.searchsorted(known, wanted[points] + slack) - 1
     after = np.searchsorted(known, wanted[points] - slack)

@@ -133,13 +133,12 @@ def read_catalog(dataset: Dataset, settings: Settings, workers: Workers) -> Cata
         )
     selection = discover(dataset, settings, stored)
     problems = Problems()
-    runs, unfinished = [], []
+    runs = []
+    unfinished = []
     for run in selection.runs:
         with problems.collect():
-            record, folder = (
-                read_record(records_of(settings.output_dir, run)),
-                run_folder(settings.output_dir, run.entities),
-            )
+            record = read_record(records_of(settings.output_dir, run))
+            folder = run_folder(settings.output_dir, run.entities)
             if record and is_whole(record, folder):
                 runs.append(StoredRun(run, record, folder, record.exclusion or _too_much_motion(run, record, settings)))
             else:
@@ -188,7 +187,8 @@ def _in_order_of_scanning(
         if entities and (entities["sub"], entities["task"]) in scans:
             scans[entities["sub"], entities["task"]].append(entities)
     contents = RunContents(dataset)
-    ordered, absent = [], []
+    ordered = []
+    absent = []
     for (label, _), of_task in scans.items():
         options = stored[scan_name(of_task[0])].record.settings
         selected = {entities.get("ses", "") for entities in of_task if scan_name(entities) in stored}
@@ -268,7 +268,7 @@ def _check_settings(runs: Sequence[StoredRun], settings: Settings, problems: Pro
 
 
 def _made_from_other_file(runs: Sequence[StoredRun], settings: Settings, name: str) -> list[StoredRun]:
-    """The runs that never read what a path option names. A file that has moved is recognised by its content."""
+    """Give the runs that never read what a path option names. A file that has moved is recognised by its content."""
     path = getattr(settings, name) if name in PATH_OPTIONS else None
     others = [run for run in runs if path and run.record.settings[name] != str(path)]
     if not path or not others:
@@ -290,8 +290,9 @@ def _check_inputs(runs: Sequence[StoredRun], dataset: Dataset, workers: Workers,
 
 
 def _compare_inputs(stored: StoredRun, dataset: Dataset) -> tuple[list[Path], list[str]]:
-    """The inputs that differ from what the record says, and the URIs of those that cannot be read."""
-    changed, absent = [], []
+    """Give the inputs that differ from what the record says, and the URIs of those that cannot be read."""
+    changed = []
+    absent = []
     for uri, digest in stored.record.inputs.items():
         try:
             if (path := dataset.resolve(uri)) is None:
@@ -310,7 +311,7 @@ def _compare_inputs(stored: StoredRun, dataset: Dataset) -> tuple[list[Path], li
 
 
 def _completed(settings: Settings, runs: Sequence[StoredRun]) -> Settings:
-    """The settings, with the participant level's where all runs agree on them."""
+    """Give the settings, with the participant level's where all runs agree on them."""
     values: dict[str, Any] = {}
     for name in STORED_OPTIONS:
         first = runs[0].record.settings[name]
@@ -331,12 +332,14 @@ def _warnings(runs: Sequence[StoredRun]) -> list[str]:
     for run in runs:
         for note in run.record.warnings if not run.exclusion else ():
             names[note].append(run.run.name)
-    warnings = [f"{'All runs' if len(own) == len(runs) else listing(own, 3)}: {note}" for note, own in names.items()]
+    warnings = [
+        f"{'All runs' if len(of_runs) == len(runs) else listing(of_runs, 3)}: {note}" for note, of_runs in names.items()
+    ]
     for task in sorted({run.run.entities["task"] for run in runs}):
         used = [run for run in runs if run.run.entities["task"] == task and not run.exclusion]
         regressors = {run.run.name: set(filter(_ALIKE_IN_ALL_RUNS.match, run.record.regressors)) for run in used}
         everything = set().union(*regressors.values())
-        if lacking := {name: everything - own for name, own in regressors.items() if own != everything}:
+        if lacking := {name: everything - of_runs for name, of_runs in regressors.items() if of_runs != everything}:
             absent = listing(sorted(set().union(*lacking.values())), 5)
             warnings.append(f"{absent} were regressed out of some runs, but not of {listing(lacking, 5)}.")
     return warnings

@@ -7,7 +7,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
-from toy import AFFINE, SHAPE, smooth_signal
+from toy import AFFINE, SHAPE, read_tsv, smooth_signal
 
 from bids_isc.analyses.shared.steps import plan_analysis, run_steps
 from bids_isc.cli.parser import parse
@@ -56,11 +56,11 @@ def settings_for(name, options=""):
     return load_settings(flags, **arguments, level=level, command="")
 
 
-def study_for(name):
+def study_for(name, censored_share):
     rng = np.random.default_rng(0)
     responses = np.column_stack([smooth_signal(N_TIMES, seed) for seed in range(4)]) @ rng.normal(size=(4, 64))
     data = {task: responses + 2 * rng.normal(size=(N_PARTICIPANTS, N_TIMES, 64)) for task in ("one", "two")}
-    censored = rng.random((N_PARTICIPANTS, N_TIMES)) < 0.03
+    censored = rng.random((N_PARTICIPANTS, N_TIMES)) < censored_share
     regions = None
     if {REGIONS, EDGES} & set(ANALYSES[name].units):
         regions = Regions.of_sets(GEOMETRY, np.split(np.arange(64), 4), "slabs", list("ABCD"))
@@ -68,8 +68,8 @@ def study_for(name):
     return study_from_arrays(data, GEOMETRY, regions=regions, table=table, censored=censored)
 
 
-def run(name, folder, options=""):
-    study = study_for(name)
+def run(name, folder, options="", censored_share=0.03):
+    study = study_for(name, censored_share)
     steps, _ = plan_analysis(ANALYSES[name], study, settings_for(name, options))
     writer = DerivativeWriter(Results(folder, {}), study.space, study.locations)
     return run_steps(steps, Executor.in_memory(), writer)
@@ -123,3 +123,17 @@ def test_an_analysis_refuses_the_comparisons_that_it_does_not_take(name):
         if option[2:] in OPTIONS and option[2:] not in analysis.all_options:
             with pytest.raises(BadUsage, match=f"has no use for {option}"):
                 settings_for(name, options)
+
+
+@pytest.mark.parametrize("name", [name for name in ON_ARRAYS if ANALYSES[name].designs])
+def test_censoring_a_quarter_of_the_volumes_leaves_the_estimate_where_it_was(name, tmp_path):
+    means = []
+    for share in (0, 0.25):
+        folder = tmp_path / str(share)
+        folder.mkdir()
+        run(name, folder, "--test none", share)
+        tables = [read_tsv(path).iloc[:, 1:] for path in folder.glob("*_stat-r_desc-isfc_relmat.tsv")]
+        tables += [read_tsv(path).filter(["r"]) for path in folder.glob("*_timeseries.tsv")]
+        maps = [nib.load(path).get_fdata().ravel() for path in folder.glob("*_stat-r_*statmap.nii.gz")]
+        means.append(np.nanmean(np.abs(np.concatenate([*maps, *(np.ravel(table) for table in tables)]))))
+    assert means[1] == pytest.approx(means[0], rel=0.06)  # counting them as zeros would take off 15 to 25%

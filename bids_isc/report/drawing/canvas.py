@@ -85,7 +85,7 @@ def _collected_at_once() -> Iterator[None]:
 
 @functools.cache
 def _style() -> dict[Any, Any]:
-    """The style sheet on top of matplotlib's defaults, so that a user's own settings change no figure."""
+    """Give the style sheet on top of matplotlib's defaults, so that a user's own settings change no figure."""
     style: dict[Any, Any] = {key: matplotlib.rcParamsDefault[key] for key in matplotlib.rcParams if key != "backend"}
     style.update(matplotlib.rc_params_from_file(_STYLE_SHEET, use_default_template=False))
     installed = {font.name for font in font_manager.fontManager.ttflist}

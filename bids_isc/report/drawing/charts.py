@@ -168,7 +168,8 @@ def _strips(axes: Axes, part: parts.Dots, colours: Mapping[str, str]) -> None:
         labels = part.labels if len(part.labels) == len(values) else ()
         _points(axes, x, values, [colours[name]] * len(x), labels, part.highlighted)
         if np.isfinite(values).any():
-            median, reach = np.nanmedian(_finite(values)), spread / 2 + 0.08
+            median = np.nanmedian(_finite(values))
+            reach = spread / 2 + 0.08
             layer = 2.5 if len(values) < 150 else 5  # a crowd of dots would hide the line
             axes.plot([index - reach, index + reach], [median, median], color=INK, linewidth=1.2, zorder=layer)
     if part.paired and positions:
@@ -180,7 +181,9 @@ def _points(
     axes: Axes, x: np.ndarray, y: np.ndarray, colours: Sequence[str], labels: Sequence[str], alerts: Sequence[int]
 ) -> None:
     """Draw dots that shrink as their number grows. Those that need attention stay large, and lie on top."""
-    x, y, fills = _finite(x), _finite(y), np.array(colours, dtype=object)
+    x = _finite(x)
+    y = _finite(y)
+    fills = np.array(colours, dtype=object)
     defined = np.isfinite(x) & np.isfinite(y)
     flagged = np.isin(np.arange(len(x)), alerts)
 
@@ -214,7 +217,8 @@ def draw_scatter(part: parts.Scatter, width: float) -> Drawing:
     _points(axes, part.x, part.y, fills, part.labels, part.highlighted)
     finite = np.isfinite(part.x) & np.isfinite(part.y)
     if part.trend and finite.sum() > 2 and np.ptp(part.x[finite]) > 0:
-        x, y = part.x[finite].astype(float), part.y[finite].astype(float)
+        x = part.x[finite].astype(float)
+        y = part.y[finite].astype(float)
         slope = np.cov(x, y)[0, 1] / x.var(ddof=1)
         ends = np.array([x.min(), x.max()])
         crowded = len(x) > 200
@@ -275,10 +279,12 @@ def _name_points(
 ) -> None:
     """Write each name beside its point, on the side that has room, and below any name that is in its way."""
     line, height = 8, 105  # points: a line of text, and roughly the axes
-    (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
+    (left, right) = axes.get_xlim()
+    (bottom, top) = axes.get_ylim()
     taken: list[tuple[float, float]] = []
     for x, y, name in points:
-        across, up = (x - left) / (right - left), height * (y - bottom) / (top - bottom)
+        across = (x - left) / (right - left)
+        up = height * (y - bottom) / (top - bottom)
         offset = rise
         while any(abs(across - other) < 0.4 and abs(up + offset - level) < line for other, level in taken):
             offset -= line

@@ -22,7 +22,9 @@ def series_colour(index: int) -> str:
 
 
 def colours_of(names: Iterable[str]) -> dict[str, str]:
-    """A colour for each distinct name, in order of appearance; from a longer set where the usual ones would repeat."""
+    """Give a colour for each distinct name, in order of appearance; from a longer set where the usual ones would
+    repeat.
+    """
     distinct = list(dict.fromkeys(names))
     if len(distinct) <= len(_SERIES):
         return dict(zip(distinct, _SERIES, strict=False))
@@ -45,7 +47,7 @@ class ColourScale:
     shortfall: bool = False  # fades towards the high end instead
 
     def table(self) -> np.ndarray:
-        """``(256, 4)`` bytes, from low to high."""
+        """List the scale's colours from low to high, as ``(256, 4)`` bytes."""
         table = _colour_table(self.name).copy()
         if self.shortfall:
             table[:, 3] = np.interp(np.arange(256), [0, 200, 255], [255, 255, 130])
@@ -55,7 +57,7 @@ class ColourScale:
         return table
 
     def paint(self, values: np.ndarray, *, opaque: bool = False) -> np.ndarray:
-        """``(..., 4)`` bytes. NaN is transparent."""
+        """Colour values as ``(..., 4)`` bytes. NaN is transparent."""
         position = (np.clip(np.nan_to_num(values).astype(float), self.low, self.high) - self.low) / (
             self.high - self.low
         )
@@ -71,7 +73,7 @@ class Categories:
     names: Sequence[str]
 
     def paint(self, values: np.ndarray, *, opaque: bool = True) -> np.ndarray:
-        """``(..., 4)`` bytes. NaN is transparent."""
+        """Colour values as ``(..., 4)`` bytes. NaN is transparent."""
         colours = ["#00000000", *(f"{colour}ff" for colour in colours_of(self.names).values())]
         table = np.array([list(bytes.fromhex(colour[1:])) for colour in colours], np.uint8)
         return table[np.nan_to_num(values).astype(np.intp)]
@@ -80,12 +82,13 @@ class Categories:
 def colour_scale(
     values: np.ndarray, signed: bool, limits: tuple[float, float] | None, *, on_brain: bool = False
 ) -> ColourScale:
-    """A scale that holds the values, from zero or centred on it, unless ``limits`` says otherwise."""
+    """Give a scale that holds the values, from zero or centred on it, unless ``limits`` says otherwise."""
     finite = values[np.isfinite(values)].astype(float)
     if limits is None or not limits[0] < limits[1]:
         top = _rounded_up(float(np.max(np.abs(finite) if signed else finite, initial=0)))
         limits = (-top if signed else 0, top)
-    low, high = float(limits[0]), float(limits[1])
+    low = float(limits[0])
+    high = float(limits[1])
     name = "RdBu_r" if signed else "plasma" if on_brain else "viridis"
     fading = on_brain and low <= 0
     return ColourScale(low, high, name, fading, bool((finite < low).any()), bool((finite > high).any()))

@@ -43,7 +43,8 @@ def draw_connectome(part: parts.Connectome, width: float) -> Drawing:
     glass.annotate(size=6.5)
     # One collection per view is several times as fast as the line per edge that plot_connectome draws.
     for direction, plane in _PLANES.items():
-        axes, points = glass.axes[direction].ax, part.coordinates[:, plane]
+        axes = glass.axes[direction].ax
+        points = part.coordinates[:, plane]
         for outline in axes.patches:
             outline.set_linewidth(outline.get_linewidth() / 2)
         lines = LineCollection(list(points[edges]), colors=scale.paint(weights) / 255, zorder=1000)

@@ -95,7 +95,8 @@ def _rasterise(
     mesh: parts.Mesh, depth: np.ndarray | None, direction: int, zoom: float, shape: tuple[int, int]
 ) -> _View:
     """Project along x, and paint the triangles' numbers from the far side to the near one."""
-    points, faces = np.asarray(mesh.coordinates, dtype=float), mesh.faces
+    points = np.asarray(mesh.coordinates, dtype=float)
+    faces = mesh.faces
     points = points - ((points.min(axis=0) + points.max(axis=0)) / 2 if len(points) else 0)
     screen = points[:, 1:] * [direction * zoom, -zoom] + [shape[1] / 2, shape[0] / 2]
     canvas = Image.new("I", shape[::-1], -1)
@@ -117,9 +118,10 @@ def _rasterise(
 
 
 def _barycentric(triangles: np.ndarray, pixels: np.ndarray) -> np.ndarray:
-    """The weight of each corner, ``(pixels, 3)``. A pixel just outside its triangle is drawn in to the edge."""
+    """Give the weight of each corner, ``(pixels, 3)``. A pixel just outside its triangle is drawn in to the edge."""
     offsets = triangles - pixels[:, None]
-    following, last = np.roll(offsets, -1, axis=1), np.roll(offsets, -2, axis=1)
+    following = np.roll(offsets, -1, axis=1)
+    last = np.roll(offsets, -2, axis=1)
     areas = following[..., 0] * last[..., 1] - following[..., 1] * last[..., 0]
     areas = np.maximum(areas * np.sign(areas.sum(axis=1, keepdims=True)), 1e-9)
     return areas / areas.sum(axis=1, keepdims=True)

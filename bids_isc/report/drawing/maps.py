@@ -80,7 +80,8 @@ def draw_surface_map(part: parts.SurfaceMap, width: float) -> Drawing:
     def pictures(sides: Sequence[np.ndarray], voxels: np.ndarray | None, opaque: bool) -> list[Row]:
         drawn: list[Row] = [cortex.paint_views(views, sides, scale, opaque=opaque)] if views else []
         if subcortex is not None and voxels is not None:
-            backdrop, cuts = backdrop_for(subcortex), part.cuts or choose_cuts([subcortex])
+            backdrop = backdrop_for(subcortex)
+            cuts = part.cuts or choose_cuts([subcortex])
             drawn.append(paint_slices(voxels, subcortex.affine, backdrop, cuts, scale, opaque=opaque))
         return drawn
 
@@ -170,7 +171,8 @@ def _add_pictures(figure: Figure, pictures: Mapping[str, np.ndarray], top: float
     """Add a row of pictures as one image, centred, with each name below its picture."""
     width, height = figure.get_size_inches()
     picture_width, picture_height = _picture_size(pictures, width)
-    left, bottom = (width - picture_width * len(pictures)) / 2, top - picture_height
+    left = (width - picture_width * len(pictures)) / 2
+    bottom = top - picture_height
     axes = figure.add_axes((left / width, bottom / height, 1 - 2 * left / width, picture_height / height))
     axes.imshow(np.hstack(list(pictures.values())), aspect="auto")
     axes.set_axis_off()

@@ -15,7 +15,7 @@ _VOID = {"img", "input", "br"}
 
 
 def tag(name: str, /, *children: str | Iterable[str], **attributes: Any) -> Markup:
-    """An element. ``class_`` gives ``class``, ``aria_label`` gives ``aria-label``, and None leaves an attribute out."""
+    """Make an element. ``class_`` gives ``class``, ``aria_label`` gives ``aria-label``, and None leaves one out."""
     written = "".join(
         f' {key.rstrip("_").replace("_", "-")}="{escape(value)}"'
         for key, value in attributes.items()
@@ -26,17 +26,17 @@ def tag(name: str, /, *children: str | Iterable[str], **attributes: Any) -> Mark
 
 
 def join(*children: str | Iterable[str]) -> Markup:
-    """Pieces of HTML and plain text, one after the other."""
+    """Join pieces of HTML and plain text."""
     return Markup("").join(child if isinstance(child, str) else join(*child) for child in children)
 
 
 def note(text: str) -> Markup:
-    """A remark on how a figure was drawn."""
+    """Give a remark on how a figure was drawn."""
     return tag("p", text, class_="note") if text else Markup()
 
 
 def image_uri(pixels: np.ndarray, *, exact: bool = True) -> str:
-    """``(rows, columns, 4)`` bytes as an embedded image. Without ``exact`` it is smaller, and slightly lossy."""
+    """Embed ``(rows, columns, 4)`` bytes as an image. Without ``exact`` it is smaller, and slightly lossy."""
     buffer = io.BytesIO()
     if exact:
         Image.fromarray(pixels).save(buffer, "png", compress_level=3)
@@ -46,7 +46,7 @@ def image_uri(pixels: np.ndarray, *, exact: bool = True) -> str:
 
 
 def number(value: float, spec: str = ".3g") -> str:
-    """A number with a true minus sign, and none before a rounded zero; ``n/a`` for NaN."""
+    """Spell a number with a true minus sign, and none before a rounded zero; ``n/a`` for NaN."""
     if np.isnan(value):
         return "n/a"
     text = format(value, spec)

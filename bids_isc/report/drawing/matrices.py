@@ -69,7 +69,8 @@ def draw_matrices(part: parts.Matrices, width: float) -> Drawing:
 
     for index, (heading, matrix) in enumerate(zip(headings, shown.values(), strict=True)):
         row, column = divmod(index, across)
-        x, y = left + column * (panel_width + _GAP), top + row * (top + panel_height + _GAP / 2)
+        x = left + column * (panel_width + _GAP)
+        y = top + row * (top + panel_height + _GAP / 2)
         axes = axes_at(x, y, panel_width, panel_height)
         _panel(axes, part, matrix, (rows, columns), scale)
         axes.set_title(heading, loc="center")
@@ -106,7 +107,8 @@ def _panel(axes: Axes, part: parts.Matrices, shown: np.ndarray, shape: tuple[int
 
 def _networks(part: parts.Matrices) -> list[tuple[str, int, int]]:
     """Return the name, start and stop of each stretch of rows in one network."""
-    stretches, start = [], 0
+    stretches = []
+    start = 0
     for network, members in itertools.groupby(part.networks):
         stop = start + len(list(members))
         stretches.append((network, start, stop))
@@ -124,8 +126,10 @@ def _reduced(matrix: np.ndarray) -> np.ndarray:
     """Average over blocks, where there are more cells than pixels."""
     if max(matrix.shape) <= _MAX_CELLS or not matrix.size:
         return matrix
-    totals, counts = np.nan_to_num(matrix), np.isfinite(matrix).astype(np.int32)
+    totals = np.nan_to_num(matrix)
+    counts = np.isfinite(matrix).astype(np.int32)
     for axis, size in enumerate(matrix.shape):
         starts = np.unique(np.linspace(0, size, _MAX_CELLS, endpoint=False).astype(int))
-        totals, counts = np.add.reduceat(totals, starts, axis), np.add.reduceat(counts, starts, axis)
+        totals = np.add.reduceat(totals, starts, axis)
+        counts = np.add.reduceat(counts, starts, axis)
     return np.divide(totals, counts, out=np.full(totals.shape, np.nan), where=counts > 0)

@@ -21,7 +21,7 @@ _MAX_LABELS_WHEN_NARROW = 24
 
 
 def round_ticks(limits: Range, most: int) -> dict[float, str]:
-    """At most about this many round values in a range, with their labels."""
+    """Give at most about this many round values in a range, with their labels."""
     low, high = sorted(limits)
     power = 10 ** np.floor(np.log10((high - low) / most))
     step = next(factor * power for factor in (1, 2, 5, 10) if (high - low) / (factor * power) <= most)
@@ -31,7 +31,7 @@ def round_ticks(limits: Range, most: int) -> dict[float, str]:
 
 
 def stretches(marked: np.ndarray) -> list[tuple[int, int]]:
-    """The start and stop of each unbroken stretch of True."""
+    """Give the start and stop of each unbroken stretch of True."""
     edges = np.flatnonzero(np.diff(np.r_[False, marked, False]))
     return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
 
@@ -40,7 +40,9 @@ class Plot:
     """Collects marks in data coordinates. ``y`` runs from bottom to top; ``height`` is in px."""
 
     def __init__(self, x: Range, y: Range, height: int) -> None:
-        self.x, self.y, self.height = x, y, height
+        self.x = x
+        self.y = y
+        self.height = height
         self._marks: list[Markup] = []
         self._margins = {"top": 8, "right": 12, "bottom": 6, "left": 46}
 
@@ -61,13 +63,13 @@ class Plot:
         self._marks.append(tag("svg", path, viewBox=f"0 0 {_UNITS} {_UNITS}", preserveAspectRatio="none"))
 
     def rule(self, x: Range, y: Range, kind: str) -> None:
-        """A straight line from ``(x[0], y[0])`` to ``(x[1], y[1])``."""
+        """Draw a straight line from ``(x[0], y[0])`` to ``(x[1], y[1])``."""
         if np.isfinite([*x, *y]).all():
             ends = self._at(x[0], y[0], ("x1", "y1")) | self._at(x[1], y[1], ("x2", "y2"))
             self._marks.append(tag("line", **ends, class_=kind))
 
     def box(self, x: Range, colour: str, opacity: float = 1, tip: str = "", label: str = "") -> None:
-        """A stretch of the x axis, at full height. Its label is cut off where it does not fit."""
+        """Draw a stretch of the x axis, at full height. Its label is cut off where it does not fit."""
         fill = tag("rect", _tooltip(tip), width="100%", height="100%", fill=colour, opacity=opacity)
         text = tag("text", label, x=6, y="50%", dy="0.35em", class_="inside") if label else ""
         width = f"{100 * (self._across(x[1]) - self._across(x[0])):.3f}%"
@@ -108,7 +110,7 @@ class Plot:
         self._margins["bottom"] = round(14 + _LETTER_WIDTH * longest)
 
     def html(self, *, heading: str = "", x_label: str = "", y_label: str = "") -> Markup:
-        """The finished plot. The y label stands above the axis, where it reads without turning the head."""
+        """Give the finished plot. The y label stands above the axis, where it reads without turning the head."""
         above = join(tag("b", heading) if heading else "", tag("span", y_label) if y_label else "")
         size = f"height:{self.height}px"
         frame = tag("div", tag("svg", self._marks, width="100%", height="100%"), class_="frame", style=size)

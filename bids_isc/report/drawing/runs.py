@@ -16,7 +16,7 @@ _MAX_REGRESSORS = 200
 
 
 def draw_run(part: parts.RunOverview) -> Markup:
-    """Segments, motion and the two carpets, on one time axis."""
+    """Draw the segments, the motion and the two carpets, on one time axis."""
     step = part.repetition_time
     duration = (0.0, len(part.censored) * step)
     timeline = Plot(duration, (0, 1), 24)
@@ -60,7 +60,7 @@ def _motion(part: parts.RunOverview, duration: Range) -> Markup:
 
 
 def _carpet(values: np.ndarray, censored: np.ndarray, duration: Range) -> Plot:
-    """Each location is scaled by its uncensored volumes, so that a few extreme ones do not flatten the rest."""
+    """Draw a carpet. Each location is scaled by its uncensored volumes, so that spikes do not flatten the rest."""
     plot = Plot(duration, (0, 1), 150)
     usable = values[~censored & np.isfinite(values).any(axis=1)].astype(float)
     varies = usable.std(axis=0) > 0 if len(usable) else np.zeros(values.shape[1], dtype=bool)
@@ -73,7 +73,7 @@ def _carpet(values: np.ndarray, censored: np.ndarray, duration: Range) -> Plot:
 
 
 def draw_design(part: parts.DesignMatrix) -> Markup:
-    """Time runs down, as in a GLM's design matrix."""
+    """Draw the design matrix, with time running down."""
     values = np.asarray(part.values, dtype=float)[:, :_MAX_REGRESSORS]
     if not values.size:
         return note("Nothing was regressed out.")

@@ -22,7 +22,7 @@ def draw_facts(part: parts.Facts) -> Markup:
 
 
 def key_figures(items: Mapping[str, str]) -> Markup:
-    """Values with their names, in a row."""
+    """Show values with their names, in a row."""
     pairs = [tag("div", tag("dt", name), tag("dd", str(value))) for name, value in items.items()]
     return tag("dl", pairs, class_="facts") if pairs else Markup()
 
@@ -63,7 +63,7 @@ def draw_table(part: parts.Table) -> Markup:
 
 
 def _kind(column: Sequence[Any] | np.ndarray) -> str | None:
-    """The column's class. Only long text may wrap."""
+    """Give the column's class. Only long text may wrap."""
     if any(map(_is_number, column)):
         return "number"
     return "short" if all(len(str(value)) <= 32 for value in column) else None
@@ -74,7 +74,7 @@ def _is_number(value: Any) -> bool:
 
 
 def _decimals(column: Sequence[Any] | np.ndarray) -> int:
-    """As many as give the largest number three digits, and no more than the column needs."""
+    """Count the decimals that give the largest number three digits, and no more than the column needs."""
     values = np.array([value for value in column if _is_number(value) and np.isfinite(value)], dtype=float)
     largest = np.abs(values).max(initial=0)
     most = 3 if largest <= 1 else max(2 - int(np.log10(largest)), 0)

@@ -29,7 +29,7 @@ class Backdrop:
     is_template: bool = False
 
     def positions(self, axis: int, index: int) -> np.ndarray:
-        """The voxels of one slice in mm, ``(rows, columns, 3)``, as the slice is shown."""
+        """Give the voxels of one slice in mm, ``(rows, columns, 3)``, as the slice is shown."""
         ranges = [np.arange(size) for size in self.grey.shape]
         ranges[axis] = np.array([index])
         return self.origin + self.step * upright(np.stack(np.meshgrid(*ranges, indexing="ij"), axis=-1), axis, 0)
@@ -44,12 +44,12 @@ class Hemisphere:
 
 
 def upright(volume: np.ndarray, axis: int, index: int) -> np.ndarray:
-    """A slice as an image: left on the left, and the top or front of the head at the top."""
+    """Give a slice as an image: left on the left, and the top or front of the head at the top."""
     return np.moveaxis(volume, axis, 0)[index].swapaxes(0, 1)[::-1]
 
 
 def sample(values: np.ndarray, affine: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """The nearest voxel's value at each position in mm; NaN outside the grid."""
+    """Give the nearest voxel's value at each position in mm; NaN outside the grid."""
     inverse = np.linalg.inv(affine)
     voxels = np.floor(inverse[:3, :3] @ positions.reshape(-1, 3).T + inverse[:3, 3:] + 0.5).astype(int)
     inside = ((voxels >= 0) & (voxels < np.array(values.shape)[:, np.newaxis])).all(axis=0)
@@ -63,7 +63,7 @@ def is_adult_mni(space: str) -> bool:
 
 
 def backdrop_for(part: VolumeMap) -> Backdrop:
-    """The template, for a map that lies on it. Elsewhere it would mislead, so the map's own outline stands in."""
+    """Give the template, for a map that lies on it. Elsewhere it would mislead, so the map's own outline stands in."""
     defined = np.isfinite(part.values)
     centres = apply_affine(part.affine, np.argwhere(defined))
     if is_adult_mni(part.space):
@@ -72,7 +72,8 @@ def backdrop_for(part: VolumeMap) -> Backdrop:
         if ((places >= 0) & (places < template.grey.shape)).all(axis=1).mean() >= _SHARE_ON_TEMPLATE:
             return template
     voxel = voxel_sizes(part.affine).max()
-    low, high = centres.min(axis=0) - voxel / 2, centres.max(axis=0) + voxel / 2
+    low = centres.min(axis=0) - voxel / 2
+    high = centres.max(axis=0) + voxel / 2
     step = float((high - low).max() / _PIXELS)
     grey = np.zeros(np.maximum(np.rint((high - low) / step).astype(int), 1), dtype=np.uint8)
     backdrop = Backdrop(grey, low + step / 2, step)

@@ -22,7 +22,7 @@ _LEVELS = 32000  # values travel as 16-bit integers, and the lowest of all stand
 
 
 def viewer(part: parts.VolumeMap, backdrop: Backdrop, scale: ColourScale) -> Markup:
-    """Three linked slices with a cross-hair."""
+    """Make the viewer: three linked slices with a cross-hair."""
     canvases = [
         tag("canvas", tabindex=0, role="img", aria_label=f"{name} slice. Arrow keys move the cross-hair.")
         for name in ("Sagittal", "Coronal", "Axial")
