@@ -11,6 +11,8 @@ from bids_isc.measures.series import segment_slices
 
 _SURE_PEAK = 5.0
 """Standard deviations of chance. It is more than a flag needs, since moving noise to its best lag would make ISC."""
+_SURE_BY_USUAL_CHANCE = 4.25
+"""The same for the chance that is usual among the runs, which strong responses make too high for a weak one."""
 _MOST_ROUNDS = 5
 _SEGMENT_LENGTHS_PER_LAG = 3  # no lag is longer than a third of a segment
 
@@ -111,7 +113,7 @@ def _usual_chance(runs: Sequence[RunPoints], profiles: Sequence[LagProfiles]) ->
 
 def _sure_lag(profile: LagProfiles, usual_chance: float) -> int:
     """Give the lag of a run's peak if it is surely not 0, and otherwise 0."""
-    if not profile.shifted[0]:
+    if not profile.shifted[0] or profile.peak_size[0] < _SURE_PEAK:
         return 0
-    peak_size = profile.peak_size[0] * profile.chance[0] / max(profile.chance[0], usual_chance)
-    return int(profile.peak_lag[0]) if peak_size >= _SURE_PEAK else 0
+    peak = profile.peak_size[0] * profile.chance[0]
+    return int(profile.peak_lag[0]) if peak >= _SURE_BY_USUAL_CHANCE * usual_chance else 0
