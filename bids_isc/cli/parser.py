@@ -22,10 +22,12 @@ Run the participant level, then the group level. Both accept every option."""
 _EXAMPLES = """\
 examples:
   bids-isc study out participant --dry-run     (describes the study, and suggests the commands)
+  bids-isc study out participant --dry-run      (describes a new dataset, and suggests the commands)
   bids-isc study out participant --trial-type story
   bids-isc study out group
-  bids-isc study out group --name regions --atlas atlas-schaefer_dseg.nii.gz
+  bids-isc study out group --name regions --atlas AAL3
   bids-isc study out group --name contrast --contrast intact scrambled
+  bids-isc study out group --name model --model 'group + age + mean_fd'
   bids-isc-simulate study        (writes a simulated dataset to try this on)"""
 
 
@@ -51,10 +53,10 @@ def build_parser(*, full_help: bool = False) -> argparse.ArgumentParser:
         argument_default=argparse.SUPPRESS,
         allow_abbrev=False,
     )
-    parser.add_argument("bids_dir", metavar="BIDS_DIR", help="a raw dataset with fMRIPrep's output, or that output")
-    parser.add_argument("output_dir", metavar="OUTPUT_DIR", help="where results go")
-    parser.add_argument("level", metavar="{participant,group}", help="clean and cut each run, or analyse the group")
-    parser.add_argument("--help-all", action=_HelpAll, nargs=0, help="show every option and exit")
+    parser.add_argument("bids_dir", metavar="BIDS_DIR", help="A BIDS dataset with fMRIPrep's output, or that output.")
+    parser.add_argument("output_dir", metavar="OUTPUT_DIR", help="The folder for the results.")
+    parser.add_argument("level", metavar="{participant,group}", help="Clean each run, or analyse the group.")
+    parser.add_argument("--help-all", action=_HelpAll, nargs=0, help="Show every option and exit.")
     parser.add_argument("--version", action="version", version=f"bids-isc {__version__}")
     for section in SECTIONS:
         shown = [full_help or field.metadata["option"].common for field in fields(section)]
@@ -86,15 +88,13 @@ def _arity(field: Field[Any]) -> dict[str, Any]:
 def help_of(field: Field[Any]) -> str:
     """Give an option's help, with its choices and its default."""
     option: Option = field.metadata["option"]
-    text, _, default = option.help.partition(" (default: ")
+    text, _, default = option.help.partition(" Default: ")
     if option.choices and field.name != "analysis":  # the analyses have a list of their own
-        text += ": " + ", ".join(option.choices)
-    if default:
-        return f"{text} (default: {default}"
-    if option.parse is None or field.default in (None, ()):
-        return text
-    values = field.default if isinstance(field.default, tuple) else (field.default,)
-    return f"{text} (default: {' '.join(f'{value:g}' if isinstance(value, float) else str(value) for value in values)})"
+        text += f" Choices: {', '.join(option.choices)}."
+    if not default and option.parse is not None and field.default not in (None, ()):
+        values = field.default if isinstance(field.default, tuple) else (field.default,)
+        default = " ".join(f"{value:g}" if isinstance(value, float) else str(value) for value in values) + "."
+    return f"{text} Default: {default}" if default else text
 
 
 def parse(words: Sequence[str]) -> dict[str, Any]:

@@ -39,46 +39,56 @@ class ConnectivitySettings(Section):
 
     spheres: Path | str | None = option(
         None,
-        "in place of --atlas: a table with the columns x, y, z and, if you like, name, network and radius; or "
-        + ", ".join(BUNDLED_SPHERES),
+        "Use spheres as the regions, in place of --atlas. Give a table with the columns x, y, z and optionally name, "
+        "network and radius, or one of the sets power, dosenbach and seitzman.",
         _spheres,
         metavar="TABLE",
     )
     sphere_radius: float | None = option(
         None,
-        f"of spheres and of seeds at a coordinate (default: the table's, or {SPHERE_RADIUS:g})",
+        "The radius in mm of spheres, and of seeds at a coordinate. Default: the table's, or else 5.",
         number(0, 50, inclusive=False),
         metavar="MM",
     )
     seeds: tuple[Path | str, ...] = option(
         (),
-        f"each NAME=X,Y,Z in mm, a mask, a region's name, or '{ALL_REGIONS}' regions",
+        "The seeds of --analysis seed. Each is NAME=X,Y,Z in mm, a mask, or a region's name; 'all' takes every region.",
         _seed,
         nargs="+",
         metavar="SEED",
     )
     window: float | None = option(
         None,
-        f"seconds in a sliding window or in an interval to decode (default: {WINDOW:g}; for decoding {INTERVAL:g})",
+        "The length in seconds of a sliding window, or of an interval to decode. Default: 45, or 30 for decoding.",
         number(0, inclusive=False),
         metavar="S",
     )
     window_step: float | None = option(
-        None, "seconds between windows (default: a tenth of the window)", number(0, inclusive=False), metavar="S"
+        None,
+        "The seconds from one window to the next. Default: a tenth of the window.",
+        number(0, inclusive=False),
+        metavar="S",
     )
-    cross_joins: bool = option(False, "let windows and intervals run across the joins of segments")
+    cross_joins: bool = option(False, "Let windows and intervals run across the joins between segments.")
     rating: Path | None = option(
-        None, "relate the time courses to this table of onset and one or more scores", path, metavar="FILE"
+        None,
+        "Relate the time courses to the ratings in this table, which has a column onset and one for each rating.",
+        path,
+        metavar="FILE",
     )
     reliable_share: float | None = option(
         None,
-        f"use this share of the voxels, those with the highest ISC (default: {RELIABLE_SHARE:g}; all with --mask)",
+        "Use only this share of the voxels, those with the highest ISC. Default: 0.15, or all of a --mask.",
         number(1e-6, 1),
         metavar="SHARE",
     )
-    connectivity: str = option("isfc", "the matrix of voxels that is stored or clustered", choices=("isfc", "fc"))
+    connectivity: str = option(
+        "isfc",
+        "Store or cluster the voxels' ISFC, or their functional connectivity within participants (fc).",
+        choices=("isfc", "fc"),
+    )
     n_networks: tuple[int, ...] = option(
-        tuple(range(2, 11)), "the numbers of networks to choose among", integer(2, 100), nargs="+", metavar="K"
+        tuple(range(2, 11)), "The numbers of networks to choose among.", integer(2, 100), nargs="+", metavar="K"
     )
 
     def problems(self) -> Iterator[str]:

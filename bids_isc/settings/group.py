@@ -38,32 +38,47 @@ class GroupSettings(Section):
 
     TITLE = "group level"
 
-    name: str = option("main", "names this analysis; several live side by side", plain_name, common=True)
+    name: str = option(
+        "main",
+        "The name of this analysis and of its folder. Results with different names are kept side by side.",
+        plain_name,
+        common=True,
+    )
     analysis: tuple[str, ...] = option(
         ("isc",),
-        "one or more of the analyses that are listed below",
+        "The analyses to run, from the list of analyses.",
         choices=tuple(ANALYSES),
         nargs="+",
         common=True,
     )
     participants_file: tuple[Path, ...] = option(
         (),
-        "your own tables of groups and scores; participants.tsv, phenotype/ and sessions.tsv are read anyway",
+        "Your own tables of groups and scores, with a column participant_id. participants.tsv, phenotype/ and "
+        "sessions.tsv are read without being named.",
         path,
         nargs="+",
         metavar="FILE",
         common=True,
     )
     mask: Path | str | None = option(
-        None, "analyse only this mask; 'gm' builds one from fMRIPrep's grey matter", _mask, metavar="FILE", common=True
+        None,
+        "Analyse only the locations in this mask, which may be on any grid of the template. 'gm' makes one from "
+        "fMRIPrep's grey matter.",
+        _mask,
+        metavar="FILE",
+        common=True,
     )
     min_coverage: float = option(
-        0.8, "share of participants that a location needs", number(0, 1), metavar="SHARE", common=True
+        0.8,
+        "Analyse a location only if this share of the participants have data there.",
+        number(0, 1),
+        metavar="SHARE",
+        common=True,
     )
     atlas: tuple[Path | str, ...] = option(
         (),
-        "analyse the mean of each region (ROI, parcel) of an atlas: its image, its left and right surfaces, or a name "
-        "such as AAL3 or Schaefer2018:400Parcels7Networks",
+        "Analyse the mean of each region (ROI, parcel) of an atlas. Give its image, its left and right surfaces, or a "
+        "name such as AAL3 or Schaefer2018:400Parcels7Networks.",
         _file_or_name,
         nargs="+",
         metavar="ATLAS",
@@ -79,52 +94,64 @@ class MatchingSettings(Section):
 
     join_tasks: tuple[str, ...] = option(
         (),
-        "join tasks, in this order, into one condition, as in film=part1,part2",
+        "Join tasks, in this order, into one condition, as in film=part1,part2. The new name works wherever a task's "
+        "does.",
         _joined_task,
         nargs="+",
         metavar="NAME=TASK,TASK",
         common=True,
     )
     events_file: Path | None = option(
-        None, "your own table of the events for --event-column, in place of the events files", path, metavar="FILE"
+        None,
+        "Your own table of the events for --event-column, in place of the dataset's events files.",
+        path,
+        metavar="FILE",
     )
     split_by: tuple[str, ...] = option(
-        (), "make each trial type or stimulus a condition of its own", choices=("trial-type", "stimulus"), nargs="+"
+        (),
+        "Make each trial type, or each stimulus, a condition of its own.",
+        choices=("trial-type", "stimulus"),
+        nargs="+",
     )
     stimulus: tuple[str, ...] = option(
-        (), "use only segments with these stim_file values", str, nargs="+", metavar="FILE"
+        (), "Use only the segments with these stim_file values. Default: all.", str, nargs="+", metavar="FILE"
     )
-    pool_stimuli: bool = option(False, "match segments whatever their stim_file, as for a story and its translation")
+    pool_stimuli: bool = option(False, "Match segments whatever their stim_file, as for a story and its translation.")
     repeats: str | None = option(
         None,
-        "treat a participant's runs as repeated presentations, and use the first, average them or join them all "
-        "(default: first, where stim_file shows a repeat)",
+        "Treat a participant's runs as repeated presentations, and use the first, average them, or join them all. "
+        "Default: first, where stim_file shows a repeat.",
         choices=("first", "average", "all"),
     )
     missing_segments: str = option(
         "drop-participant",
-        "what to do when a participant lacks a segment that most have",
+        "What to do when a participant lacks a segment that most have: leave out the participant, leave out the "
+        "segment for everyone, or count it as censored.",
         choices=("drop-participant", "drop-segment", "censor"),
     )
     max_crop: float | None = option(
         None,
-        "seconds that may be cropped to give a segment one length (default: a tenth of it, 30 s at most)",
+        "The most seconds that may be cropped to give a segment one length in all participants. Default: a tenth of "
+        "the segment, from 2 volumes to 30 s.",
         number(0),
         metavar="S",
     )
     offsets: Path | None = option(
         None,
-        "shift runs in time: a table of participant_id, optionally task or run, and offset, the seconds by which the "
-        "response is late. The alignment check suggests one",
+        "Shift runs in time by this table. Its columns are participant_id, optionally task or run, and offset: the "
+        "seconds by which the response is late. The alignment check suggests such a table.",
         path,
         metavar="FILE",
     )
     max_mean_fd: float = option(
-        0.0, "leave out runs with a mean framewise displacement above this; 0 is off", number(0), metavar="MM"
+        0.0,
+        "Leave out runs whose mean framewise displacement is above this, in mm. 0 turns the limit off.",
+        number(0),
+        metavar="MM",
     )
     max_censored: float = option(
         0.5,
-        "leave out runs with more than this share of their segments' volumes censored",
+        "Leave out runs in which more than this share of the segments' volumes are censored.",
         number(0, 1),
         metavar="SHARE",
     )

@@ -19,46 +19,73 @@ class SelectionSettings(Section):
     TITLE = "choosing the data (both levels)"
 
     participant_label: tuple[str, ...] = option(
-        (), "participants, as 01 or sub-01 (default: all)", label("sub"), nargs="+", metavar="LABEL", common=True
+        (),
+        "Use only these participants, written as 01 or sub-01. Default: all.",
+        label("sub"),
+        nargs="+",
+        metavar="LABEL",
+        common=True,
     )
     session_label: tuple[str, ...] = option(
-        (), "sessions (default: all)", label("ses"), nargs="+", metavar="LABEL", common=True
+        (), "Use only these sessions. Default: all.", label("ses"), nargs="+", metavar="LABEL", common=True
     )
     task_id: tuple[str, ...] = option(
-        (), "tasks (default: all)", label("task"), nargs="+", metavar="TASK", aliases=("-t",), common=True
+        (),
+        "Use only these tasks. Default: all.",
+        label("task"),
+        nargs="+",
+        metavar="TASK",
+        aliases=("-t",),
+        common=True,
     )
     space: str | None = option(
         None,
-        "as in fMRIPrep: MNI152NLin2009cAsym:res-2, fsaverage5, fsLR:den-91k "
-        "(default: the best standard volume space that all runs share)",
+        "The output space, written as in fMRIPrep: MNI152NLin2009cAsym:res-2, MNIInfant:cohort-2, fsaverage5 (GIFTI) "
+        "or fsLR:den-91k (CIFTI). Default: the best standard volume space that all runs share.",
         str,
         common=True,
     )
     fmriprep_dir: Path | None = option(
         None,
-        "fMRIPrep's output or another derivative, when it is not under BIDS_DIR/derivatives",
+        "The output of fMRIPrep or of another pipeline, if it is not under BIDS_DIR/derivatives or there are several.",
         path,
         metavar="DIR",
         common=True,
     )
     desc: str = option(
         PREPROCESSED,
-        "use the BOLD files with this desc-, such as XCP-D's denoised; series that are already cleaned get "
-        "--confounds and --smoothing only if you pass them",
+        "Use the BOLD series with this desc- label, such as denoised for those that XCP-D has cleaned. With any label "
+        "but preproc, --confounds and --smoothing are off unless you pass them.",
         label("desc"),
         metavar="LABEL",
         common=True,
     )
-    bids_filter_file: Path | None = option(None, "fMRIPrep's filter JSON", path, metavar="FILE", common=True)
+    bids_filter_file: Path | None = option(
+        None,
+        "A JSON file of filters, as fMRIPrep takes it. Its query 'bold' selects the runs; null asks for an entity to "
+        "be absent, and '*' for it to be present.",
+        path,
+        metavar="FILE",
+        common=True,
+    )
     exclude: tuple[str, ...] = option(
-        (), "participants or runs to leave out, as sub-03 or sub-07_task-film_run-2", str, nargs="+", metavar="NAME"
+        (),
+        "Leave out these participants or runs, written as sub-03 or sub-07_task-film_run-2.",
+        str,
+        nargs="+",
+        metavar="NAME",
     )
     exclude_file: Path | None = option(
-        None, "a table of the same, with the columns name and, if you like, reason", path, metavar="FILE"
+        None,
+        "Leave out the participants or runs in this table. It has a column name, and may have a column reason, which "
+        "the report quotes.",
+        path,
+        metavar="FILE",
     )
     surface_mesh: tuple[Path, ...] = option(
         (),
-        "midthickness meshes for smoothing and clusters on surfaces (default: the bundled ones for fsaverage5)",
+        "The midthickness meshes, which smoothing and clusters need on surfaces. Default: the bundled ones, for "
+        "fsaverage5 only.",
         path,
         nargs=2,
         metavar=("LEFT", "RIGHT"),
@@ -72,11 +99,16 @@ class JobSettings(Section):
     TITLE = "running (both levels)"
 
     config_file: Path | None = option(
-        None, "TOML with the options' names; flags win", path, metavar="FILE", common=True
+        None,
+        "Read options from this TOML file. Options on the command line win, and relative paths start at the file's "
+        "folder.",
+        path,
+        metavar="FILE",
+        common=True,
     )
     nprocs: int | None = option(
         None,
-        "cores to use (default: those granted to the job)",
+        "The number of cores to use. Default: those that the job was granted.",
         integer(1),
         metavar="N",
         aliases=("--n-cpus", "--nthreads"),
@@ -84,29 +116,40 @@ class JobSettings(Section):
     )
     mem: float | None = option(
         None,
-        "bound on the job's memory, as 2G; a bare number is MB (default: what the job was granted)",
+        "The most memory that the job may use, such as 2G. A bare number is in MB. Default: what the job was granted.",
         megabytes,
         metavar="SIZE",
         aliases=("--mem-mb",),
         common=True,
     )
     work_dir: Path | None = option(
-        None, "folder for scratch files (default: OUTPUT_DIR)", path, metavar="DIR", aliases=("-w",), common=True
+        None,
+        "The folder for scratch files, which are removed afterwards. Default: OUTPUT_DIR.",
+        path,
+        metavar="DIR",
+        aliases=("-w",),
+        common=True,
     )
     dask_scheduler: str | None = option(
-        None, "send the work to this Dask scheduler; needs the 'dask' extra", str, metavar="ADDRESS"
+        None,
+        "Send the work to the Dask scheduler at this address. This needs the extra 'dask'.",
+        str,
+        metavar="ADDRESS",
     )
     dry_run: bool = option(
         False,
-        "describe the dataset and suggest commands, or print what a command would use and need; write nothing",
+        "Write nothing. On a new dataset, describe it and suggest commands. Otherwise, list the files, segments and "
+        "exclusions, and the memory and disk that are needed.",
         common=True,
     )
-    reports_only: bool = option(False, "draw the reports again from stored results")
-    no_report: bool = option(False, "skip the reports")
+    reports_only: bool = option(False, "Draw the reports and figures again from the stored results.")
+    no_report: bool = option(False, "Draw no reports or figures.")
     skip_bids_validation: bool = option(
-        False, "accepted as in other BIDS Apps; the validator is never run", aliases=("--skip-bids-validator",)
+        False,
+        "This is accepted as in other BIDS Apps, and does nothing: the validator is never run.",
+        aliases=("--skip-bids-validator",),
     )
-    debug: bool = option(False, "show a traceback with errors")
+    debug: bool = option(False, "Show a traceback with errors.")
 
     def problems(self) -> Iterator[str]:
         if self.reports_only and (self.no_report or self.dry_run):

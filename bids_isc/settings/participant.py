@@ -19,53 +19,105 @@ class ParticipantSettings(Section):
 
     confounds: str = option(
         "acompcor",
-        "what to regress out",
+        "The confounds to regress out. motion is the 6 motion parameters. To these, wmcsf adds the mean of white "
+        "matter and of CSF, and acompcor adds 5 components of each. simony is white matter, CSF and the most variable "
+        "voxels.",
         choices=("none", "motion", "wmcsf", "acompcor", "simony", "24p", "36p"),
         common=True,
     )
     confound_columns: tuple[str, ...] = option(
         (),
-        "more columns of fMRIPrep's table, by name or by a pattern such as 'motion_outlier*'",
+        "Also regress out these columns of fMRIPrep's confounds table. Give names, or patterns such as "
+        "'motion_outlier*'.",
         str,
         nargs="+",
         metavar="NAME",
         common=True,
     )
     custom_confounds: Path | None = option(
-        None, "the lab's own table, or a folder of tables named like the runs", path, metavar="PATH", common=True
+        None,
+        "Also regress out the columns of your own table, or of a folder of tables that are named like the runs.",
+        path,
+        metavar="PATH",
+        common=True,
     )
     convolve: tuple[str, ...] = option(
-        (), "columns of the custom tables to convolve with the HRF, by name or pattern", str, nargs="+", metavar="NAME"
+        (),
+        "Convolve these columns of your own confounds with the haemodynamic response. Give names or patterns.",
+        str,
+        nargs="+",
+        metavar="NAME",
     )
     physio: tuple[str, ...] = option(
-        (), "regress out respiratory variation or heart rate from BIDS recordings", choices=("rv", "hr"), nargs="+"
+        (),
+        "Also regress out respiratory variation (rv) or heart rate (hr), from the dataset's physiological recordings.",
+        choices=("rv", "hr"),
+        nargs="+",
     )
-    detrend: int = option(2, "polynomial order; 0 is the mean only", integer(0, 20), metavar="ORDER", common=True)
-    high_pass: float = option(1 / 128, "in Hz; 0 is off (default: 1/128)", number(0), metavar="HZ", common=True)
-    low_pass: float = option(0.0, "in Hz; 0 is off", number(0), metavar="HZ", common=True)
-    smoothing: float = option(6.0, "FWHM in mm; 0 is off", number(0, 50), metavar="MM", common=True)
+    detrend: int = option(
+        2,
+        "The order of the polynomial trend to remove. With 0, only the mean is removed.",
+        integer(0, 20),
+        metavar="ORDER",
+        common=True,
+    )
+    high_pass: float = option(
+        1 / 128,
+        "The cutoff of the high-pass filter in Hz. 0 turns it off. Default: 1/128.",
+        number(0),
+        metavar="HZ",
+        common=True,
+    )
+    low_pass: float = option(
+        0.0, "The cutoff of the low-pass filter in Hz. 0 turns it off.", number(0), metavar="HZ", common=True
+    )
+    smoothing: float = option(
+        6.0, "The FWHM of the spatial smoothing in mm. 0 turns it off.", number(0, 50), metavar="MM", common=True
+    )
     fd_threshold: float = option(
-        0.0, "censor volumes with a framewise displacement above this; 0 is off", number(0), metavar="MM", common=True
+        0.0,
+        "Censor (scrub) volumes whose framewise displacement is above this, in mm. 0 turns censoring off.",
+        number(0),
+        metavar="MM",
+        common=True,
     )
     trial_type: tuple[str, ...] = option(
         (),
-        "the events that are segments; '*' takes every row (default: the whole run)",
+        "The trial types of the events that hold the stimulus. Each such event becomes a segment, and '*' takes every "
+        "row. Default: the whole run.",
         str,
         nargs="+",
         metavar="TYPE",
         common=True,
     )
     stimulus_column: str = option(
-        STIMULUS_COLUMN, "the events' column that tells stimuli apart", str, metavar="COLUMN", common=True
+        STIMULUS_COLUMN,
+        "The column of the events files that tells stimuli apart. It stands in for stim_file everywhere.",
+        str,
+        metavar="COLUMN",
+        common=True,
     )
     segments_file: Path | None = option(
-        None, "a table of segments, for timing that no events file holds", path, metavar="FILE", common=True
+        None,
+        "A table of the segments' onsets and durations, for timing that no events file holds.",
+        path,
+        metavar="FILE",
+        common=True,
     )
-    trim_start: float = option(10.0, "seconds off each segment's start", number(0), metavar="S", common=True)
-    trim_end: float = option(0.0, "seconds off each segment's end", number(0), metavar="S", common=True)
+    trim_start: float = option(
+        10.0,
+        "Drop this many seconds at the start of each segment, where the response to the onset inflates ISC.",
+        number(0),
+        metavar="S",
+        common=True,
+    )
+    trim_end: float = option(
+        0.0, "Drop this many seconds at the end of each segment.", number(0), metavar="S", common=True
+    )
     interpolate_tr: float = option(
         0.0,
-        "interpolate onto stimulus time at this spacing, for onsets between volumes or mixed TRs; 0 is off",
+        "Interpolate onto the stimulus's time, at this spacing in seconds. Use it for onsets between volumes, or for "
+        "mixed TRs. 0 turns it off.",
         number(0, 30),
         metavar="S",
     )

@@ -20,75 +20,115 @@ class StatisticsSettings(Section):
     TITLE = "group level: statistics"
 
     estimator: str = option(
-        "loo", "leave-one-out, pairwise or split-half", choices=tuple(catalogue.ESTIMATORS), common=True
+        "loo",
+        "Correlate each participant with the mean of the others (leave-one-out), every pair of participants, or the "
+        "means of two halves of the group.",
+        choices=tuple(catalogue.ESTIMATORS),
+        common=True,
     )
-    summary: str = option("mean", "over participants; means are of Fisher z", choices=("mean", "median"), common=True)
+    summary: str = option(
+        "mean",
+        "How to summarise the correlations over participants. The mean is taken of Fisher z.",
+        choices=("mean", "median"),
+        common=True,
+    )
     test: str | None = option(
         None,
-        "the test of the comparison if there is one, or else of ISC against zero; 'none' gives estimates alone "
-        "(default: timeshift, or studentized in short segments; jackknife for --contrast, studentized for --groups, "
-        "lme for --covariates)",
+        "The test of the comparison if there is one, and otherwise of ISC against zero. 'none' gives estimates "
+        "without a test. Default: timeshift, or studentized in short segments; jackknife for --contrast, studentized "
+        "for --groups, and lme for --covariates.",
         choices=(*_ALL_TESTS, NO_TEST),
         common=True,
     )
     isc_test: str | None = option(
         None,
-        "beside a comparison, the test of each condition's and group's ISC against zero (default: as for --test)",
+        "Beside a comparison, the test of each condition's and group's ISC against zero. Default: as for --test.",
         choices=(*catalogue.TESTS["one-sample"], NO_TEST),
     )
-    n_draws: int = option(1000, "draws of the null", integer(1, 10**6), metavar="N", common=True)
+    n_draws: int = option(
+        1000, "The number of permutations or surrogates.", integer(1, 10**6), metavar="N", common=True
+    )
     block_length: int | None = option(
         None,
-        "volumes in a stretch of the test 'block' (default: twice the square root of their number)",
+        "The number of volumes in a block of the moving-block bootstrap. Default: twice the square root of the number "
+        "of volumes.",
         integer(1),
         metavar="N",
     )
     correction: str = option(
-        "fdr", "decides the thresholded map only", choices=tuple(catalogue.CORRECTIONS), common=True
+        "fdr",
+        "The correction for multiple comparisons, which decides what counts as significant. Uncorrected, FDR and FWE "
+        "p-values are written in any case.",
+        choices=tuple(catalogue.CORRECTIONS),
+        common=True,
     )
-    alpha: float = option(0.05, "level of the threshold", number(0, 1, inclusive=False), common=True)
+    alpha: float = option(0.05, "The significance level.", number(0, 1, inclusive=False), common=True)
     cluster_p: float = option(
-        0.001, "tail probability at which clusters form, for their correction", number(1e-12, 0.05), metavar="P"
+        0.001,
+        "The cluster-forming threshold of cluster-extent and cluster-mass, as an uncorrected p.",
+        number(1e-12, 0.05),
+        metavar="P",
     )
     min_cluster_size: float = option(
-        0.0, "drop smaller clusters from the thresholded map; in mm3, on surfaces in mm2", number(0), metavar="SIZE"
+        0.0,
+        "Drop clusters that are smaller than this from the thresholded map. The unit is mm3, or mm2 on surfaces.",
+        number(0),
+        metavar="SIZE",
     )
     contrast: tuple[str, ...] = option(
-        (), "compare two tasks or trial types, A minus B", str, nargs=2, metavar=("A", "B"), common=True
+        (),
+        "Compare two tasks or trial types in the same participants, as A minus B.",
+        str,
+        nargs=2,
+        metavar=("A", "B"),
+        common=True,
     )
     groups: str | None = option(
         None,
-        "compare the groups in this column of the participants' tables, or those of each stim_file",
+        "Compare the groups in this column of the participants' tables. 'stim_file' compares those who got different "
+        "stimuli.",
         str,
         metavar="COLUMN",
         common=True,
     )
     covariates: tuple[str, ...] = option(
-        (), "relate ISC to these columns of the same tables", str, nargs="+", metavar="COLUMN", common=True
+        (),
+        "Relate ISC to these columns of the participants' tables, such as age or a score.",
+        str,
+        nargs="+",
+        metavar="COLUMN",
+        common=True,
     )
     model: str | None = option(
         None,
-        "test every term of one model of the pairs, such as 'group * condition + age + mean_fd + same(family)'",
+        "Test every term of one linear model of the pairs, such as 'group * condition + age + mean_fd + same(family)'.",
         str,
         metavar="FORMULA",
         common=True,
     )
     pairs_file: Path | None = option(
         None,
-        "predictors of pairs for --model: columns participant_1, participant_2 and one each, or a labelled matrix",
+        "Predictors of pairs for --model. The table has the columns participant_1, participant_2 and one for each "
+        "predictor, or is a labelled square matrix.",
         path,
         metavar="FILE",
     )
     similarity: tuple[str, ...] = option(
         tuple(catalogue.SIMILARITIES),
-        "models of the test 'mantel': participants are alike if their scores are close, or both high",
+        "The models of the Mantel test (IS-RSA). Participants are alike if their scores are close (nearest), or if "
+        "both are high (annakarenina).",
         choices=tuple(catalogue.SIMILARITIES),
         nargs="+",
     )
     exchangeability_blocks: str | None = option(
-        None, "a column, such as family or site, that permutations must respect", str, metavar="COLUMN"
+        None,
+        "A column of the participants' tables, such as family or site, that permutations must respect.",
+        str,
+        metavar="COLUMN",
     )
-    random_seed: int = option(0, "fixes every draw", integer(0, 2**63 - 1), metavar="N", common=True)
+    random_seed: int = option(
+        0, "The seed of all permutations and surrogates.", integer(0, 2**63 - 1), metavar="N", common=True
+    )
 
     @property
     def compares(self) -> bool:
