@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import nibabel as nib
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 from sklearn.feature_extraction.image import grid_to_graph
 
 from bids_isc.engine.enhancement import enhanced_p
@@ -14,8 +14,8 @@ from bids_isc.engine.run import Plan, suitable_test
 from bids_isc.engine.temporal import TemporalISC
 from bids_isc.engine.units import Series
 from bids_isc.execution.executor import Executor
-from bids_isc.measures.series import autocorrelation, standardize
-from bids_isc.stats import calibration, clusters, corrections
+from bids_isc.measures.series import standardize
+from bids_isc.stats import clusters, corrections
 from bids_isc.stats.builder import TestOptions
 from bids_isc.stats.designs import Design, Groups, OneSample
 from bids_isc.stats.results import Correction
@@ -104,7 +104,7 @@ def simulate(setting: Cleaned, generator: np.random.Generator, effect: bool, *, 
 
 
 @cache
-def _adjacency() -> object:
+def _adjacency() -> sparse.coo_matrix:
     return grid_to_graph(*SHAPE)
 
 
@@ -145,26 +145,20 @@ def _false_discoveries(sample: Sample, seed: int) -> SimpleNamespace:
     return SimpleNamespace(p=inference.p[~ACTIVE], p_fwe=inference.p_fwe[~ACTIVE], false_discoveries=share)
 
 
-def _circumstances(setting: Cleaned) -> set[str]:
-    chunk = simulate(setting, np.random.default_rng(0), False).chunks[0]
-    return {calibration.SLOW} if calibration.are_slow(setting.segments, autocorrelation(chunk)) else set()
-
-
 ORDINARY = Cleaned("autocorrelation 0.5, 300 volumes, six motion regressors", segments=(300,))
 SLOW = Cleaned("autocorrelation 0.8, 200 volumes, no confounds", autocorrelation=(0.8, 0.8), confounds="none")
 GROUPS = Cleaned("groups of 8 and 16, autocorrelation 0.8", (8, 16), autocorrelation=(0.8, 0.8), confounds="none")
 _CORRECTIONS = ("max statistic", "cluster-extent", "cluster-mass", "tfce")
 _DEFAULT_ROWS = tuple(Row(DEFAULT, name, partial(_familywise, correction=name), 250) for name in _CORRECTIONS)
-_OF_LARGE_MAPS = partial(Suite, levels=(), by_setting=("familywise",), has_effect=False)
+_OF_LARGE_MAPS = partial(Suite, circumstances=lambda _: set(), levels=(), by_setting=("familywise",), has_effect=False)
 
 SUITES = (
     _OF_LARGE_MAPS(
         "large-maps",
         "Family-wise rates on 2,048 cleaned voxels",
         simulate,
-        _circumstances,
-        (ORDINARY, SLOW),
-        (
+        settings=(ORDINARY, SLOW),
+        rows=(
             *_DEFAULT_ROWS,
             Row(
                 "timeshift",
@@ -175,14 +169,13 @@ SUITES = (
             ),
         ),
     ),
-    _OF_LARGE_MAPS("large-maps-groups", "The same between groups", simulate, lambda _: set(), (GROUPS,), _DEFAULT_ROWS),
+    _OF_LARGE_MAPS("large-maps-groups", "The same between groups", simulate, settings=(GROUPS,), rows=_DEFAULT_ROWS),
     _OF_LARGE_MAPS(
         "false-discoveries",
         "False discovery rates on 2,048 cleaned voxels, a quarter of them with an effect",
         partial(simulate, active=True),
-        lambda _: set(),
-        (ORDINARY, SLOW, GROUPS),
-        (Row(DEFAULT, "loo", _false_discoveries, 20),),
+        settings=(ORDINARY, SLOW, GROUPS),
+        rows=(Row(DEFAULT, "loo", _false_discoveries, 20),),
         by_setting=("false discoveries",),
     ),
 )

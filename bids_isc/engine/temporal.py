@@ -39,12 +39,15 @@ class TemporalISC(Measure):
         Whether a test against zero also keeps each participant's leave-one-out ISC, as a table.
     pooled_draws : int
         The surrogates that the pooled test shares among all locations.
+    filtered : bool
+        Whether the series may have been high-pass filtered. A null in time then warns if they are slow.
     """
 
     name = "ISC"
 
     per_participant: bool = False
     pooled_draws: int = field(default_factory=lambda: POOLED_DRAWS)
+    filtered: bool = False
 
     def pairs(self, chunk: np.ndarray) -> Pairs:
         return Pairs.of_series(chunk)
@@ -71,7 +74,8 @@ class TemporalISC(Measure):
         else:
             if_short = calibration.short_segments(design.name, builder.test, options.estimator)
             test = _in_time(builder, design.segments, math.ceil(self.pooled_draws / len(units)), len(units))
-            test = replace(test, segments=design.segments, if_short=if_short, if_slow=calibration.slow_series())
+            if_slow = (calibration.SLOW_AND_FILTERED,) if self.filtered else ()
+            test = replace(test, segments=design.segments, if_short=if_short, if_slow=if_slow)
         if self.per_participant:
             test = replace(test, tables=partial(_participants_table, estimator=options.estimator))
         return test

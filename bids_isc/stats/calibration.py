@@ -16,8 +16,14 @@ RATES_FILE = Path(__file__).with_name("measured_rates.json")
 """For each test, the settings with an inflated false-positive rate. Written by ``make calibration``."""
 
 SHORT = "short segments"
-SLOW = "slow series"
 OWN_RESPONSES = "responses of their own"
+
+SLOW_AND_FILTERED = Caution(
+    Code.INFLATED_ERROR_RATE,
+    "The series are slow for their length. After a high-pass filter, tests against surrogates in time then have an "
+    "inflated false-positive rate, above all in the family-wise p of a large map. The test studentized does not depend "
+    "on this, but needs about 8 participants.",
+)
 
 _FREE_OF_LENGTH = {
     "one-sample": "studentized",
@@ -144,18 +150,6 @@ def short_segments(suite: str, test: str, variant: str, what: str = "segments") 
     )
     if other := _FREE_OF_LENGTH.get(suite):
         message += f" The test {other} does not depend on their length."
-    return (Caution(Code.INFLATED_ERROR_RATE, message),)
-
-
-def slow_series() -> tuple[Caution, ...]:
-    """Give the caution for a null in time on slow series, with the rates of time shifts after the participant level."""
-    worst = _worst_rates("large-maps", "timeshift", "max statistic", {SLOW})
-    if not worst:
-        return ()
-    message = (
-        "The series are slow for their length. If they were high-pass filtered, tests against surrogates in time then "
-        f"have an inflated false-positive rate. {_in_words(worst)} The test studentized does not depend on this."
-    )
     return (Caution(Code.INFLATED_ERROR_RATE, message),)
 
 

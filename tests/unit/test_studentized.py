@@ -133,6 +133,18 @@ def test_the_default_gives_way_in_short_segments_and_says_so(n_participants, seg
     assert infer(measure, data, segments, "timeshift").description.name == "timeshift"
 
 
+def test_time_shifts_that_are_not_replaced_warn_of_slow_filtered_series():
+    def warns(n_participants, memory, test):
+        data = shared_response(n_participants, 200, memory=memory)
+        description = infer(TemporalISC(filtered=True), data, (200,), test).description
+        return calibration.SLOW_AND_FILTERED in description.cautions
+
+    assert warns(6, 0.8, None)
+    assert warns(8, 0.8, "timeshift")
+    assert not warns(8, 0.8, None)
+    assert not warns(6, 0.3, None)
+
+
 def test_other_measures_refuse_the_sign_flip():
     with pytest.raises(DesignError, match="Choose timeshift"):
         SpatialISC().build_test(OneSample((8,), (50,)), Series(1, 1), TestOptions(test="studentized"))
