@@ -22,7 +22,8 @@ from bids_isc.measures.series import batches, presence
 from bids_isc.stats import calibration, catalogue
 from bids_isc.stats.base import Streamed, Test, whole_chunks
 from bids_isc.stats.builder import Builder, TestOptions
-from bids_isc.stats.designs import Conditions, Design, Groups, OneSample, Stimuli, WithinBetween
+from bids_isc.stats.designs import Conditions, Covariate, Design, Groups, ModelTerm, OneSample, Stimuli, WithinBetween
+from bids_isc.stats.measure_rates import NotOffered
 from bids_isc.stats.results import Effect
 from bids_isc.stats.subjectwise import isfc as subjectwise
 from bids_isc.stats.subjectwise.isfc import Ends
@@ -36,6 +37,9 @@ TILE_BYTES = _TILE_COPIES * FLOAT_BYTES * isfc.TILE_NUMBERS
 """What `bids_isc.measures.isfc.connectivity` takes beyond its chunks."""
 _MATRIX_BYTES_PER_PARTICIPANT = 56  # per entry: sums, counts and pseudo-values, partly in float64
 _MATRIX_BYTES_FOR_DRAWS = 400  # per entry: a page of draws, their counts and the results
+_PAIR_NUMBERS = 2**20  # in the tables of one batch of edges
+_PAIR_COPIES = 6
+_RESULT_BYTES = 200  # per edge: the effect, its interval and its p-values, and their join
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +56,16 @@ class ISFC(Measure):
     """
 
     name = "ISFC"
+    suite = "compared-isfc"
+    has_leave_one_out = False
 
     adjust_variance: bool = True
 
     def working_bytes(self, design: Design, units: Units) -> int:
         n_participants = sum(design.sizes)
+        if isinstance(design, Covariate | ModelTerm):
+            of_pairs = _PAIR_COPIES * FLOAT_BYTES * max(_numbers_per_edge(n_participants), _PAIR_NUMBERS)
+            return of_pairs + _RESULT_BYTES * units.width
         if isinstance(units, SeedTargets):
             return min(_TILE_COPIES * FLOAT_BYTES * n_participants**2 * units.width, TILE_BYTES)
         n_entries = 2 * units.width
@@ -72,16 +81,21 @@ class ISFC(Measure):
         return Pairs(fill_pairs(values, present), present)
 
     def pair_batches(self, chunks: Sequence[Ends], cost: int) -> Iterator[list[Pairs]]:
+        cost = max(cost, _numbers_per_edge(sum(len(ends.seeds) for ends in chunks)))
         if chunks[0].seeds is not chunks[0].series:
-            for narrow in _narrow_targets(chunks, cost * chunks[0].seeds.shape[2]):
-                # With many seeds, a batch is a single target, and even that may be too much at once.
-                for part in batches(chunks[0].seeds.shape[2], cost):
-                    yield [self.pairs(Ends(np.ascontiguousarray(seeds[..., part]), ends)) for seeds, ends in narrow]
+            yield from self._from_seeds(chunks, cost)
             return
         for seed in range(chunks[0].seeds.shape[2] - 1):
             row = [Ends(series[..., [seed]], series[..., seed + 1 :]) for _, series in chunks]
             for narrow in _narrow_targets(row, cost):
                 yield [self.pairs(ends) for ends in narrow]
+
+    def _from_seeds(self, chunks: Sequence[Ends], cost: int) -> Iterator[list[Pairs]]:
+        """Yield the pairs from all seeds to a few targets at a time, or from a few seeds to one target."""
+        n_seeds = chunks[0].seeds.shape[2]
+        for narrow in _narrow_targets(chunks, cost * n_seeds):
+            for part in batches(n_seeds, cost, _PAIR_NUMBERS):
+                yield [self.pairs(Ends(np.ascontiguousarray(seeds[..., part]), targets)) for seeds, targets in narrow]
 
     def pool(self, chunks: Sequence[Ends]) -> Ends:
         targets = np.concatenate([ends.series for ends in chunks])
@@ -96,7 +110,18 @@ class ISFC(Measure):
             return _between_conditions(_EdgeBuilder("isfc-conditions", design.sizes[:1], units, options), design)
         if isinstance(design, Groups) and not isinstance(design, WithinBetween):
             return _between_groups(_EdgeBuilder(f"isfc-{design.name}", design.sizes, units, options), design)
+        if isinstance(design, ModelTerm) and design.term.is_of_pairs:
+            raise NotOffered(
+                f"The term {design.term.name} is one of pairs, which ISFC does not take. Such a term takes each "
+                "participant's own level of ISC out, but an edge has a level at either end and may be negative. Drop "
+                "the term, or test it with --analysis isc. To allow for families, use --exchangeability-blocks."
+            )
         return super().build_test(design, units, options)
+
+
+def _numbers_per_edge(n_participants: int) -> int:
+    """Count an edge's correlations: everyone's seed with everyone's target."""
+    return n_participants**2
 
 
 def _by_target(matrices: np.ndarray) -> np.ndarray:
@@ -105,7 +130,7 @@ def _by_target(matrices: np.ndarray) -> np.ndarray:
 
 
 def _narrow_targets(chunks: Sequence[Ends], cost: int) -> Iterator[list[Ends]]:
-    for part in batches(chunks[0].series.shape[2], cost):
+    for part in batches(chunks[0].series.shape[2], cost, _PAIR_NUMBERS):
         yield [Ends(seeds, np.ascontiguousarray(targets[..., part])) for seeds, targets in chunks]
 
 

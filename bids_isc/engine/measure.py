@@ -15,6 +15,7 @@ from bids_isc.stats.base import Test, narrow_chunks, whole_chunks
 from bids_isc.stats.builder import Builder, TestOptions
 from bids_isc.stats.catalogue import DesignError
 from bids_isc.stats.designs import Design, InTime, OneSample, Repeats, TwoSets
+from bids_isc.stats.measure_rates import with_own_rates
 from bids_isc.stats.results import ChunkResult, Effect
 from bids_isc.stats.subjectwise.comparisons import build_comparison
 from bids_isc.stats.surrogates.draws import Phases, TimeShifts
@@ -65,6 +66,11 @@ class Measure:
         What is measured, as it stands in a sentence.
     variant : str
         Its row in the calibration, from which cautions quote false-positive rates.
+    suite : str
+        Its suite in the calibration of comparisons. It then offers only the tests that have a row there, and cautions
+        quote its own rates. Without one, it has all comparisons and quotes the rates of temporal ISC.
+    has_leave_one_out : bool
+        Whether its pairs are correlations of one vector per participant, so that leave-one-out values follow from them.
     statistic : str
         What the test against surrogates ranks, in words.
     whitened : bool
@@ -86,6 +92,8 @@ class Measure:
 
     name: ClassVar[str]
     variant: ClassVar[str] = "pairs"
+    suite: ClassVar[str] = ""
+    has_leave_one_out: ClassVar[bool] = True
     statistic: ClassVar[str] = "group's value"
     whitened: ClassVar[bool] = False
     takes_sign_flips: ClassVar[bool] = False
@@ -168,7 +176,11 @@ class Measure:
         """
         if isinstance(design, InTime):
             return surrogate_test(self, design, units, options)
-        return build_comparison(self, design, options)
+        test = build_comparison(self, design, options)
+        if not self.suite:
+            return test
+        description = with_own_rates(test.description, design, measure=self.name, suite=self.suite)
+        return replace(test, description=description)
 
 
 @dataclass(frozen=True, kw_only=True)

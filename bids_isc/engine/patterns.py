@@ -234,12 +234,15 @@ class PatternMeasure(Measure, ABC):
             series=np.stack(middle_series, axis=2),
         )
 
+    def pair_values(self, patterns: np.ndarray) -> np.ndarray:
+        """Measure one set for every two participants. Override this where `of_patterns` does much more."""
+        return self.of_patterns(patterns, options=TestOptions(estimator="pairwise")).values
+
     def pairs(self, chunk: PatternChunk) -> Pairs:
-        options = TestOptions(estimator="pairwise")
         columns = []
         taking_part = []
         for patterns in map(chunk.patterns, range(len(chunk.members))):
-            columns.append(self.of_patterns(patterns, options=options).values)
+            columns.append(self.pair_values(patterns))
             taking_part.append(usable_series(presence(patterns)).any(axis=1))
         present = np.column_stack(taking_part)
         return Pairs(fill_pairs(np.column_stack(columns).astype(np.float32), present), present)

@@ -3,24 +3,26 @@
 A band keeps each segment's Fourier terms from its lower edge up to, but not including, its upper edge. Time points that
 were dropped are bridged by straight lines for the transform, so that frequencies are those of the stimulus's clock.
 So are a participant's censored time points. The filter spreads what was lost there into the time points around them,
-so correlations are divided by the `attenuation` that this causes.
+so correlations are corrected for it; see `bids_isc.measures.attenuation`.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
 
-from bids_isc.measures.censoring import has_censoring, restandardize, weighted_means
+from bids_isc.measures.attenuation import attenuation, disattenuate, measured_autocorrelation
+from bids_isc.measures.censoring import count_shared, has_censoring
 from bids_isc.measures.clock import Clock, fill_censored
-from bids_isc.measures.isc import complete_pairs
+from bids_isc.measures.isc import fill_pairs
 from bids_isc.measures.pairs import Pairs
-from bids_isc.measures.series import measured_points, standardize
+from bids_isc.measures.series import measured_points, presence, standardize
 from bids_isc.measures.transforms import keep_frequencies
 
 Band = tuple[float, float]
 """The lower and the upper edge, in Hz."""
 
 _EMPTY = 1e-9  # of a series' power: below it, a band holds only rounding error
-_STRONGEST_ATTENUATION = 0.25  # dividing by less would only blow noise up
 
 
 def _inside(length: int, tr: float, band: Band) -> np.ndarray:
@@ -72,15 +74,18 @@ def band_pass(chunk: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
     return standardize(filtered(chunk, clock, band), censored=~measured_points(chunk))
 
 
-def attenuation(chunk: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
-    """Find the factor (pairs, locations) by which censoring lowers each pair's correlation within a band.
+@dataclass(frozen=True)
+class _BandPass:
+    clock: Clock
+    band: Band
 
-    It is the correlation of one series, the group's mean, with itself after each of the two participants' censoring
-    and the filter. Without censoring that is 1.
-    """
-    mean = weighted_means(chunk, np.ones((1, len(chunk)), bool))
-    copies = restandardize(mean * (chunk != 0))
-    return np.maximum(complete_pairs(band_pass(copies, clock, band)), _STRONGEST_ATTENUATION)
+    def __call__(self, chunk: np.ndarray) -> np.ndarray:
+        return band_pass(chunk, self.clock, self.band)
+
+
+def _attenuation(chunk: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
+    """Give the factor (pairs, locations) by which censoring lowers each pair's correlation within a band."""
+    return attenuation(chunk, _BandPass(clock, band), measured_autocorrelation(chunk))
 
 
 def band_pairs(chunk: np.ndarray, clock: Clock, band: Band) -> Pairs:
@@ -88,7 +93,7 @@ def band_pairs(chunk: np.ndarray, clock: Clock, band: Band) -> Pairs:
     pairs = Pairs.of_series(band_pass(chunk, clock, band))
     if not has_censoring(chunk):
         return pairs
-    return Pairs(np.clip(pairs.values / attenuation(chunk, clock, band), -1, 1), pairs.present)
+    return disattenuate(pairs, _attenuation(chunk, clock, band))
 
 
 def phasors(chunk: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
@@ -104,10 +109,30 @@ def synchrony_series(chunk: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
     series = synchrony(phasors(chunk, clock, band))
     if not has_censoring(chunk):
         return series
-    factors = attenuation(chunk, clock, band)
-    n_pairs = np.isfinite(factors).sum(axis=0)
-    mean_factor = np.nansum(factors, axis=0) / np.where(n_pairs > 0, n_pairs, np.nan)
+    present = presence(chunk)
+    first, second = np.triu_indices(len(chunk), 1)
+    has_data = present[first] & present[second]
+    n_pairs = has_data.sum(axis=0)
+    mean_factor = np.sum(_attenuation(chunk, clock, band) * has_data, axis=0) / np.where(n_pairs > 0, n_pairs, np.nan)
     return np.clip(series / mean_factor, -1, 1).astype(np.float32)
+
+
+def synchrony_pairs(chunk: np.ndarray, clock: Clock, band: Band) -> Pairs:
+    """Average the cosine of every two participants' difference in phase over the time points that both have.
+
+    As for `band_pairs`, the mean is corrected for the `attenuation` that censoring causes.
+    """
+    phases = phasors(chunk, clock, band)
+    present = presence(phases)
+    measured = measured_points(chunk)
+    first, second = np.triu_indices(len(chunk), 1)
+    # The cosine of a difference is the product of the two cosines plus that of the two sines.
+    vectors = np.ascontiguousarray(phases.transpose(2, 0, 1)).view(np.float32)
+    sums = (vectors @ vectors.swapaxes(1, 2))[:, first, second].T
+    values = np.ascontiguousarray(sums / count_shared(measured, measured)[first, second, np.newaxis])
+    values[~(present[first] & present[second])] = np.nan
+    pairs = Pairs(fill_pairs(np.clip(values, -1, 1), present), present)
+    return disattenuate(pairs, _attenuation(chunk, clock, band)) if has_censoring(chunk) else pairs
 
 
 def synchrony(phases: np.ndarray) -> np.ndarray:

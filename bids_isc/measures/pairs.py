@@ -14,6 +14,7 @@ from bids_isc.measures.isc import (
     splits_from_pairs,
     summarize,
 )
+from bids_isc.measures.pair_sums import member_sums
 from bids_isc.measures.series import presence, segment_slices
 
 
@@ -67,6 +68,14 @@ class Pairs:
             return self
         first, second = np.triu_indices(self.n_participants, 1)
         return Pairs(np.where(present[first] & present[second], self.values, np.float32(np.nan)), present)
+
+    def of_participants(self, *, leave_one_out: bool) -> np.ndarray:
+        """Give each participant's value (participants, units): leave-one-out, or the Fisher mean of their pairs."""
+        if leave_one_out:
+            return loo_from_pairs(self.values, self.present)
+        n_partners = self.present.sum(axis=0) - 1
+        counts = np.where(self.present & (n_partners > 0), n_partners, np.nan)
+        return np.tanh(member_sums(self.z, self.n_participants) / counts).astype(np.float32)
 
     def estimate(self, estimator: str, summary: str, random_seed: int = 0) -> Estimate:
         """Work any estimator out from the pairs.

@@ -64,7 +64,7 @@ class Windows:
     def __len__(self) -> int:
         return len(self.starts)
 
-    def __getitem__(self, chosen: slice) -> "Windows":
+    def __getitem__(self, chosen: slice | np.ndarray) -> "Windows":
         return Windows(self.starts[chosen], self.stops[chosen], self.ticks[chosen], self.absent[chosen])
 
     def chunks(self, chunk: np.ndarray) -> Iterator[np.ndarray]:

@@ -123,13 +123,13 @@ def _null_distribution(inference: Inference) -> parts.Histograms:
 
 
 def participants_at_peak(outcome: Outcome, values: Sequence[np.ndarray], place: str) -> parts.Part:
-    """Show the data behind a comparison's peak, given each sample's leave-one-out values there."""
+    """Show the data behind a comparison's peak, given each sample's participants' values there."""
     hypothesis = outcome.hypothesis
     title = "Participants at the peak"
     caption = "The peak was picked by this effect, so the picture overstates it. Look for a few who carry it alone."
     if place:
         caption = f"This is the peak {place}. {caption}"
-    y_label = f"Leave-one-out {outcome.measure.name}"
+    y_label = f"{'Leave-one-out' if outcome.measure.has_leave_one_out else 'Mean pairwise'} {outcome.measure.name}"
     design = hypothesis.design
     if isinstance(design, Covariate):
         return parts.Scatter(
@@ -154,6 +154,7 @@ def design_methods(outcome: Outcome, cautions: Sequence[Caution]) -> Iterator[pa
     values = {
         "measure": outcome.measure.name,
         "whitened": outcome.measure.whitened,
+        "leave_one_out": outcome.measure.has_leave_one_out,
         "design": hypothesis.design.name,
         "suite": description.design,
         "estimator": hypothesis.options.estimator,

@@ -14,8 +14,12 @@ if TYPE_CHECKING:
     from bids_isc.settings import Settings
 
 ONE_SAMPLE = ("one-sample",)
-COMPARISONS = ("conditions", "groups")
+CONDITIONS = ("conditions",)
 """Designs by their names in `bids_isc.stats.designs`. With "groups" come those that got different stimuli."""
+OF_PARTICIPANTS = ("groups", "covariate", "model")
+"""The questions about who has more of a measure. "model" stands for the terms of participants and of conditions."""
+OF_PAIRS = (*OF_PARTICIPANTS, "model-pairs")
+"""With the model's terms of pairs, which need a pair's value to be the product of its two members' loadings."""
 
 _TESTING = ("test", "isc_test", "n_draws", "correction", "alpha")
 _OPTIONS_OF_DESIGNS = {
@@ -27,7 +31,8 @@ _OPTIONS_OF_DESIGNS = {
     "within-between": (),
     "covariate": (*_TESTING, "covariates", "exchangeability_blocks"),
     "reference-covariate": (*_TESTING, "reference", "groups", "covariates", "exchangeability_blocks"),
-    "model": (*_TESTING, "model", "pairs_file", "contrast", "exchangeability_blocks"),
+    "model": (*_TESTING, "model", "contrast", "exchangeability_blocks"),
+    "model-pairs": ("pairs_file",),
 }
 _ESTIMATING = ("estimator", "summary")
 _CHANGE_THE_QUESTION = ("contrast", "groups", "covariates", "model", "estimator", "summary", "atlas", "spheres")
@@ -78,6 +83,11 @@ class Analysis:
             names.add("min_cluster_size")
         return frozenset(names)
 
+    @property
+    def only_compares(self) -> bool:
+        """Whether it has tests, but none against chance."""
+        return bool(self.designs) and not {"one-sample", "two-sets", "repeats"} & set(self.designs)
+
 
 _WINDOWS = ("window", "window_step", "cross_joins")
 _TABLE = (
@@ -86,16 +96,23 @@ _TABLE = (
         "temporal.isc",
         "temporal ISC at each location",
         (POINTS, REGIONS),
-        (*ONE_SAMPLE, *COMPARISONS, "within-between", "covariate", "model"),
+        (*ONE_SAMPLE, *CONDITIONS, *OF_PAIRS, "within-between"),
         _ESTIMATING,
     ),
-    Analysis("isfc", "connectivity.isfc", "ISFC between regions", (EDGES,), (*ONE_SAMPLE, *COMPARISONS), _ESTIMATING),
+    Analysis(
+        "isfc",
+        "connectivity.isfc",
+        "ISFC between regions",
+        (EDGES,),
+        (*ONE_SAMPLE, *CONDITIONS, *OF_PARTICIPANTS),
+        _ESTIMATING,
+    ),
     Analysis(
         "seed",
         "connectivity.seed",
         "maps of ISFC from seeds",
         (POINTS,),
-        (*ONE_SAMPLE, *COMPARISONS),
+        (*ONE_SAMPLE, *CONDITIONS, *OF_PARTICIPANTS),
         (*_ESTIMATING, "seeds", "atlas", "spheres"),
     ),
     Analysis(
@@ -110,7 +127,7 @@ _TABLE = (
         "connectivity.dynamic",
         "ISC and ISFC in sliding windows",
         (WINDOWS, POINTS, REGIONS),
-        ONE_SAMPLE,
+        (*ONE_SAMPLE, *CONDITIONS, *OF_PAIRS),
         (*_ESTIMATING, *_WINDOWS, "rating"),
     ),
     Analysis(
@@ -139,7 +156,7 @@ _TABLE = (
         "patterns.spatial",
         "ISC of spatial patterns at each time point or event",
         (SEARCHLIGHTS, REGIONS),
-        (*ONE_SAMPLE, "two-sets", "groups", "covariate", "reference-covariate"),
+        (*ONE_SAMPLE, "two-sets", *OF_PAIRS, "reference-covariate"),
         (*_ESTIMATING, "contrast", "reference", "event_column", "response_delay"),
         of_patterns=True,
     ),
@@ -148,7 +165,7 @@ _TABLE = (
         "patterns.spatiotemporal",
         "ISC of the patterns at all time points together",
         (SEARCHLIGHTS, REGIONS),
-        ONE_SAMPLE,
+        (*ONE_SAMPLE, *CONDITIONS, *OF_PAIRS),
         _ESTIMATING,
         of_patterns=True,
     ),
@@ -157,7 +174,8 @@ _TABLE = (
         "patterns.dissimilarity",
         "ISC of time-by-time dissimilarity matrices",
         (SEARCHLIGHTS, REGIONS),
-        options=_ESTIMATING,
+        (*CONDITIONS, *OF_PAIRS),
+        _ESTIMATING,
         of_patterns=True,
     ),
     Analysis(
@@ -194,14 +212,19 @@ _TABLE = (
         ("summary",),
     ),
     Analysis(
-        "bands", "temporal.bands", "ISC in frequency bands", (POINTS, REGIONS), ONE_SAMPLE, ("estimator", "bands")
+        "bands",
+        "temporal.bands",
+        "ISC in frequency bands",
+        (POINTS, REGIONS),
+        (*ONE_SAMPLE, *CONDITIONS, *OF_PAIRS),
+        ("estimator", "bands"),
     ),
     Analysis(
         "phase-synchrony",
         "temporal.phase_synchrony",
         "synchrony of the participants' phases over time",
         (POINTS, REGIONS),
-        ONE_SAMPLE,
+        (*ONE_SAMPLE, *CONDITIONS, *OF_PAIRS),
         ("bands", "rating"),
     ),
     Analysis(
@@ -240,6 +263,12 @@ def refused_options(settings: Settings) -> Iterator[str]:
     """
     chosen = chosen_analyses(settings)
     for name in _options_set(settings):
+        if name in _WITH_A_TEST and len(chosen) == 1 and chosen[0].only_compares and not settings.compares:
+            yield (
+                f"--analysis {chosen[0].name} has no use for {flag(name)} here, since it is tested only in "
+                "comparisons. Drop it, or add --contrast, --groups, --covariates or --model."
+            )
+            continue
         if any(name in analysis.all_options for analysis in chosen) or (_is_general(name) and len(chosen) > 1):
             continue
         users = [analysis.name for analysis in _TABLE if name in analysis.all_options]

@@ -85,6 +85,17 @@ def error_rate(suite: str, test: str, variant: str, sizes: Sequence[int]) -> tup
     return (Caution(Code.INFLATED_ERROR_RATE, message),)
 
 
+def tests_of(suite: str) -> list[str]:
+    """Name the tests that a suite of the calibration has measured."""
+    return list(_measured().get(suite, {}))
+
+
+def inflated_rates(suite: str, test: str, variant: str, sizes: Sequence[int]) -> str:
+    """Say in a sentence what `error_rate` would quote; empty if the test held its rate."""
+    worst = _worst_rates(suite, test, variant, circumstances(sizes))
+    return _in_words(worst) if worst else ""
+
+
 def circumstances(sizes: Sequence[int]) -> set[str]:
     """Name what a caution may depend on, given the size of each group."""
     holds = {"few participants": min(sizes) < 10, "unequal groups": max(sizes) > 1.25 * min(sizes)}

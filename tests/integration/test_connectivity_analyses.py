@@ -282,7 +282,7 @@ def test_found_networks_are_an_atlas(story):
         ("--analysis isfc", 64, "--spheres with a table of coordinates or a bundled set (power"),
         ("--analysis isfc ATLAS --test analytic", 64, "Choose timeshift, phase or jackknife"),
         ("--analysis isfc ATLAS --estimator splithalf", 64, "no split-half estimator"),
-        ("--analysis isfc ATLAS --covariates age", 64, "no use for --covariates"),
+        ("--analysis reliability ATLAS --covariates age", 64, "no use for --covariates"),
         ("--analysis isfc ATLAS --correction cluster-mass", 64, "regions have none"),
         ("--analysis isfc ATLAS --mem 460", 64, "Raise --mem"),
         ("--analysis isfc ATLAS --spheres power", 64, "Keep one"),

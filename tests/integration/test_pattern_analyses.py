@@ -125,7 +125,7 @@ def test_tfce_of_searchlights_does_not_depend_on_cores_or_memory(study):
     ("options", "message"),
     [
         ("spatial --searchlight-radius 2", "Raise --searchlight-radius"),
-        ("spatial --covariates age", "no use for --covariates"),
+        ("hyperalignment --covariates age", "no use for --covariates"),
         ("spatiotemporal --test analytic", "Choose timeshift"),
         ("spatiotemporal --estimator splithalf", "loo or pairwise"),
         ("dissimilarity --correction fwe", "no use for --correction"),

@@ -48,7 +48,8 @@ ON_ARRAYS = [name for name in ANALYSES if name != "intrasubject"]
 
 def settings_for(name, options=""):
     words = ["in", "out", "group", "--analysis", name, *NEEDS.get(name, "").split(), *options.split()]
-    if "n_draws" in ANALYSES[name].all_options:
+    compares = any(flag in options for flag in ("--contrast", "--groups", "--covariates", "--model"))
+    if "n_draws" in ANALYSES[name].all_options and (compares or not ANALYSES[name].only_compares):
         words += ["--n-draws", "19"]
     flags = parse(words)
     arguments = {name: Path(flags.pop(name)).absolute() for name in ("bids_dir", "output_dir")}

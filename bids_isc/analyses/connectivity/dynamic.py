@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from bids_isc.analyses.connectivity import ratings, window_maps
+from bids_isc.analyses.connectivity import ratings, window_comparisons, window_maps
 from bids_isc.analyses.connectivity.regions import isfc_method, refuse_split_half, require_regions
 from bids_isc.analyses.connectivity.windows import Timing
 from bids_isc.analyses.shared.hypotheses import hypotheses
 from bids_isc.analyses.shared.job import Extras, Job
+from bids_isc.analyses.shared.measures import refuse
 from bids_isc.analyses.shared.steps import MemoryNeed, Step
 from bids_isc.engine.connectivity import TILE_BYTES
 from bids_isc.engine.run import map_units
@@ -39,22 +40,28 @@ _PATTERN_COPIES = 3
 
 
 def plan(study: Study, settings: Settings) -> list[Step]:
-    """Follow ISC and ISFC over time in each condition. Without regions, map ISC in each window."""
+    """Follow ISC and ISFC over time, and compare each region's ISC. Without regions, map ISC in each window."""
     refuse_split_half(settings, "dynamic")
     for condition in study.conditions:
         Timing(settings, condition).require(1)
     if study.regions is None and not settings.rating:
-        return window_maps.plan(study, settings)
+        message = "--analysis dynamic compares windows only in regions. Add --atlas or --spheres."
+        return [*window_maps.plan(study, settings), *([refuse(settings, message)] if settings.compares else [])]
     regions = require_regions(study, "dynamic with --rating" if settings.rating else "dynamic")
     if settings.rating:
         ratings.check(study, settings)
     courses = _Courses.of(regions)
     measure = WindowCourses(Courses(courses.members, courses.pairs, settings.estimator, settings.summary))
     steps: list[Step] = []
+    comparisons = []
     for hypothesis in hypotheses(study, settings, "dynamic"):
-        timing = Timing(settings, hypothesis.samples[0].condition)
+        if hypothesis.design.compares:
+            comparisons.append(hypothesis)
+            continue
+        (sample,) = hypothesis.samples
+        timing = Timing(settings, sample.condition.select(sample.participants))
         steps.append(_Job(study, settings, hypothesis, measure, regions, timing, courses))
-    return steps
+    return steps + window_comparisons.plan(study, settings, regions, comparisons)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from bids_isc.analyses.connectivity.regions import isfc_method, refuse_split_half, require_regions
+from bids_isc.analyses.connectivity.regions import isfc_method, pairs_method, refuse_split_half, require_regions
 from bids_isc.analyses.shared.hypotheses import hypotheses
 from bids_isc.analyses.shared.job import COMPARISON_CAPTION, Extras, Job
+from bids_isc.analyses.shared.measures import offered
 from bids_isc.analyses.shared.steps import Step
 from bids_isc.engine.connectivity import ISFC
 from bids_isc.engine.edges import Edges
@@ -23,7 +24,7 @@ from bids_isc.results.layouts import Layout, Matrices
 from bids_isc.results.outcome import Outcome
 from bids_isc.results.writer import DerivativeWriter
 from bids_isc.settings import Settings
-from bids_isc.stats.designs import Conditions, Stimuli
+from bids_isc.stats.designs import Conditions, ModelTerm, Stimuli
 from bids_isc.stats.subjectwise.isfc import Ends
 from bids_isc.study.locations import Regions
 from bids_isc.study.study import Study
@@ -38,7 +39,7 @@ def plan(study: Study, settings: Settings) -> list[Step]:
     """Test every edge in each condition and group, and every comparison that the settings ask for."""
     regions = require_regions(study, "isfc")
     refuse_split_half(settings, "isfc")
-    return [_Job(study, settings, hypothesis, ISFC(), regions) for hypothesis in hypotheses(study, settings, "isfc")]
+    return offered(_Job(study, settings, asked, ISFC(), regions) for asked in hypotheses(study, settings, "isfc"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,13 +57,14 @@ class _Job(Job):
 
     @property
     def figure_caption(self) -> str:
-        if isinstance(self.hypothesis.design, Conditions | Stimuli):
+        design = self.hypothesis.design
+        if isinstance(design, Conditions | Stimuli) or (isinstance(design, ModelTerm) and design.term.has_condition):
             limit = "Any two stimuli differ in how their responses happen to correlate, so this is about these two."
             return f"{COMPARISON_CAPTION} {limit}"
         return COMPARISON_CAPTION
 
     def methods(self) -> list[parts.Method]:
-        methods = [isfc_method(self.settings)]
+        methods = [isfc_method(self.settings), *pairs_method(self.hypothesis.design)]
         if self.regions.networks:
             methods.append(parts.Method("network_means"))
         return methods

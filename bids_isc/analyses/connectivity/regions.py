@@ -8,6 +8,7 @@ from bids_isc.inputs.named_atlases import usable_names
 from bids_isc.report import parts
 from bids_isc.settings import Settings
 from bids_isc.settings.connectivity import BUNDLED_SPHERES
+from bids_isc.stats.designs import Covariate, Design, ModelTerm
 from bids_isc.study.locations import Regions
 from bids_isc.study.study import Study
 from bids_isc.timeline.conditions import Condition
@@ -54,3 +55,8 @@ def series_bytes(regions: Regions, condition: Condition) -> int:
 def isfc_method(settings: Settings, estimator: str | None = None) -> parts.Method:
     """Give the sentences that define ISFC and FC."""
     return parts.Method("isfc", {"estimator": estimator or settings.estimator, "summary": settings.summary})
+
+
+def pairs_method(design: Design) -> list[parts.Method]:
+    """Give the sentence that defines a pair's ISFC, if the design is fitted to those."""
+    return [parts.Method("isfc_pairs")] if isinstance(design, Covariate | ModelTerm) else []

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from bids_isc.analyses.connectivity.regions import isfc_method, refuse_split_half
+from bids_isc.analyses.connectivity.regions import isfc_method, pairs_method, refuse_split_half
 from bids_isc.analyses.shared.hypotheses import hypotheses
 from bids_isc.analyses.shared.job import Extras, Job
+from bids_isc.analyses.shared.measures import offered
 from bids_isc.analyses.shared.steps import Step
 from bids_isc.cautions import Caution, Code
 from bids_isc.engine.connectivity import ISFC
@@ -45,7 +46,7 @@ def plan(study: Study, settings: Settings) -> list[Step]:
     """Test all seeds at once in each hypothesis, so that a correction covers them all."""
     refuse_split_half(settings, "seed")
     seeds = read_seeds(study, settings)
-    return [_Job(study, settings, hypothesis, ISFC(), seeds) for hypothesis in hypotheses(study, settings, "seed")]
+    return offered(_Job(study, settings, asked, ISFC(), seeds) for asked in hypotheses(study, settings, "seed"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +94,7 @@ class _Job(Job):
 
     def methods(self) -> list[parts.Method]:
         values = {"seeds": self.seeds.meanings, "unit": self.study.geometry.unit}
-        return [isfc_method(self.settings), parts.Method("seeds", values)]
+        return [isfc_method(self.settings), parts.Method("seeds", values), *pairs_method(self.hypothesis.design)]
 
     def _seed_chunks(self, executor: Executor) -> list[np.ndarray]:
         return [source.chunk() for source in self.study.sources(self.hypothesis.samples, executor, self.seeds.regions)]

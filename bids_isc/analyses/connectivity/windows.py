@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -40,10 +41,18 @@ class Timing:
         self._longest = firsts[-1] if self.crossing else np.diff(firsts).max()
         segments = (len(self._ticks),) if self.crossing else condition.segments
         self.windows = Windows.sliding(self._ticks, segments, condition.censored, self.length, self.step)
+        self._numbers = np.arange(1, len(self.windows) + 1)
 
     @property
     def seconds(self) -> float:
         return self.length * self.condition.tr
+
+    def keeping(self, chosen: np.ndarray) -> Timing:
+        """Give the same timing with the windows that `chosen` marks as true. They keep their numbers."""
+        timing = copy.copy(self)
+        timing.windows = self.windows[chosen]
+        timing._numbers = self._numbers[chosen]
+        return timing
 
     def require(self, fewest: int) -> None:
         """Refuse windows that are too short to correlate, or too long to fit this many times."""
@@ -68,7 +77,7 @@ class Timing:
         starts = self.windows.starts
         condition = self.condition
         return {
-            "window": np.arange(1, len(starts) + 1),
+            "window": self._numbers,
             "segment": np.searchsorted([span.start for span in condition.spans], starts, side="right"),
             "onset": condition.times[starts] - (self._ticks[starts] - self.windows.ticks) * condition.tr,
             "duration": np.full(len(starts), self.seconds),

@@ -3,28 +3,35 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from bids_isc.analyses.patterns.point_sets import PatternJob, drift_cutoff, point_sets
 from bids_isc.analyses.shared.hypotheses import hypotheses
-from bids_isc.analyses.shared.job import Extras
+from bids_isc.analyses.shared.job import COMPARISON_CAPTION, Extras
+from bids_isc.analyses.shared.measures import measure_for, offered
 from bids_isc.analyses.shared.steps import Step
 from bids_isc.engine.measure import PARTICIPANTS
 from bids_isc.engine.patterns import PatternMeasure, PatternValues
 from bids_isc.engine.units import Units
 from bids_isc.execution.executor import Executor
 from bids_isc.execution.resources import FLOAT_BYTES
+from bids_isc.measures.attenuation import attenuation, disattenuate, measured_autocorrelation
+from bids_isc.measures.censoring import has_censoring
 from bids_isc.measures.dissimilarity import lag_classes, triangles
-from bids_isc.measures.isc import summarize
+from bids_isc.measures.isc import fill_pairs, summarize
+from bids_isc.measures.pairs import Pairs
 from bids_isc.measures.patterns import vector_values
+from bids_isc.measures.series import measured_points, standardize
 from bids_isc.report import parts
 from bids_isc.results.outcome import Outcome
 from bids_isc.settings import Settings
 from bids_isc.stats.builder import TestOptions
 from bids_isc.stats.designs import Design
 from bids_isc.study.study import Study
+from bids_isc.timeline.conditions import Condition
 
 _RAW = "raw"
 _RAW_TEXT = (
@@ -40,9 +47,15 @@ class DissimilarityISC(PatternMeasure):
 
     name = "dissimilarity ISC"
     variant = "spatiotemporal"
+    suite = "compared-dissimilarity"
 
     classes: np.ndarray
     drifts: np.ndarray
+
+    @classmethod
+    def of(cls, cutoff: float, condition: Condition) -> DissimilarityISC:
+        """Make the measure on a condition's clock, without the drifts up to `cutoff` Hz."""
+        return cls(lag_classes(condition.clock), condition.clock.drifts(cutoff))
 
     @property
     def effect(self) -> str:
@@ -52,24 +65,45 @@ class DissimilarityISC(PatternMeasure):
         n_matrices = _MATRICES_PER_PARTICIPANT * sum(design.sizes) + _WORKING_MATRICES
         return FLOAT_BYTES * n_matrices * design.n_times**2
 
+    def pair_values(self, patterns: np.ndarray) -> np.ndarray:
+        adjusted, _ = triangles(patterns, self.classes, self.drifts)
+        return self._pairs_of(adjusted, patterns).values[:, 0]
+
     def of_patterns(self, *patterns: np.ndarray, options: TestOptions) -> PatternValues:
         adjusted, raw = triangles(patterns[0], self.classes, self.drifts)
+        estimators = {"loo", options.estimator}
+        if has_censoring(patterns[0]):
+            pairs = self._pairs_of(adjusted, patterns[0])
+            values = {name: pairs.estimate(name, "mean").values[:, 0] for name in estimators}
+        else:
+            values = {name: vector_values(adjusted, name) for name in estimators}
         tables = {
-            PARTICIPANTS: vector_values(adjusted, "loo"),
+            PARTICIPANTS: values["loo"],
             _RAW: summarize(vector_values(raw, options.estimator)[:, np.newaxis], options.summary),
         }
-        return PatternValues(vector_values(adjusted, options.estimator), tables)
+        return PatternValues(values[options.estimator], tables)
+
+    def _pairs_of(self, adjusted: np.ndarray, patterns: np.ndarray) -> Pairs:
+        """Correlate every two participants' matrices, allowing for what censoring costs when drifts are taken out."""
+        present = np.asarray(adjusted.any(axis=1, keepdims=True))
+        values = vector_values(adjusted, "pairwise").astype(np.float32)[:, np.newaxis]
+        pairs = Pairs(fill_pairs(values, present), present)
+        if not has_censoring(patterns):
+            return pairs
+        lag_one = np.nanmean(measured_autocorrelation(patterns), keepdims=True)
+        # The drifts are taken out of both the rows and the columns, so the factor of a series counts twice.
+        return disattenuate(pairs, np.square(attenuation(patterns, self._without_drifts, lag_one)))
+
+    def _without_drifts(self, chunk: np.ndarray) -> np.ndarray:
+        return standardize(chunk - self.drifts @ (self.drifts.T @ chunk), ~measured_points(chunk))
 
 
 def plan(study: Study, settings: Settings) -> list[Step]:
-    """Estimate dissimilarity ISC as the settings ask. It has no test against zero."""
+    """Estimate and compare dissimilarity ISC as the settings ask. It has no test against zero."""
     sets = point_sets(study, settings)
-    steps: list[Step] = []
-    for hypothesis in hypotheses(study, settings, "dissimilarity"):
-        clock = hypothesis.samples[0].condition.clock
-        measure = DissimilarityISC(lag_classes(clock), clock.drifts(drift_cutoff(settings)))
-        steps.append(_Job(study, settings, hypothesis, measure, sets))
-    return steps
+    in_condition = cache(partial(DissimilarityISC.of, drift_cutoff(settings)))
+    planned = hypotheses(study, settings, "dissimilarity")
+    return offered(_Job(study, settings, asked, measure_for(asked, in_condition), sets) for asked in planned)
 
 
 class _Job(PatternJob):
@@ -79,6 +113,12 @@ class _Job(PatternJob):
     @property
     def details(self) -> dict[str, Any]:
         return super().details | {"DriftCutoff": drift_cutoff(self.settings)}
+
+    @property
+    def figure_caption(self) -> str:
+        if not self.hypothesis.design.compares:
+            return self.caption
+        return f"{COMPARISON_CAPTION} Noise alone leaves a little dissimilarity ISC, and more where it is slower."
 
     def methods(self) -> list[parts.Method]:
         values = self.method_values() | {"cutoff": drift_cutoff(self.settings)}
@@ -100,7 +140,7 @@ class _Job(PatternJob):
             )
             figures.append(figure)
         lead = (
-            "There is no p-value: noise that was filtered alike gives alike matrices, and a time shift takes that for "
-            "a shared response. For a test that needs no corresponding voxels, use hyperalignment."
+            "It is not tested against zero: noise that was filtered alike gives alike matrices, and a time shift takes "
+            "that for a shared response. For a test that needs no corresponding voxels, use hyperalignment."
         )
         return Extras(figures, lead=lead)

@@ -13,12 +13,14 @@ from bids_isc.analyses.patterns.point_sets import PatternJob, point_sets
 from bids_isc.analyses.patterns.reference import like_reference, score_jobs
 from bids_isc.analyses.shared.hypotheses import hypotheses, two_sets
 from bids_isc.analyses.shared.job import Extras, columns_at, strongest, write_rows
-from bids_isc.analyses.shared.steps import MemoryNeed, Step
+from bids_isc.analyses.shared.measures import compared_by, offered
+from bids_isc.analyses.shared.models import names_condition
+from bids_isc.analyses.shared.steps import MemoryNeed, Step, Untested
 from bids_isc.cautions import Caution, Code
 from bids_isc.engine.measure import PARTICIPANTS
 from bids_isc.engine.patterns import PatternChunk, PatternMeasure, PatternValues
 from bids_isc.engine.run import map_units
-from bids_isc.errors import BadUsage
+from bids_isc.errors import BadData, BadUsage
 from bids_isc.execution.executor import Executor
 from bids_isc.execution.resources import FLOAT_BYTES
 from bids_isc.measures import patterns as maths
@@ -55,6 +57,8 @@ class SpatialISC(PatternMeasure):
     """
 
     name = "spatial ISC"
+    suite = "compared-spatial"
+    has_leave_one_out = False
 
     events: Sequence[str] = ()
     pairing: Pairing | None = None
@@ -104,10 +108,11 @@ class SpatialISC(PatternMeasure):
 
 
 def plan(study: Study, settings: Settings) -> list[Step]:
-    """Test spatial ISC in each condition, or between the two of --contrast."""
+    """Test spatial ISC in each condition, or between the two of --contrast, and compare it as the settings ask."""
     sets = point_sets(study, settings)
     steps: list[Step] = []
-    for conditions in [study.conditions] if settings.contrast else [[condition] for condition in study.conditions]:
+    together = settings.contrast or names_condition(settings)
+    for conditions in [study.conditions] if together else [[condition] for condition in study.conditions]:
         events: list[str] = []
         warnings: list[str] = []
         details: dict[str, Any] = {}
@@ -115,33 +120,49 @@ def plan(study: Study, settings: Settings) -> list[Step]:
             conditions, events, warnings = by_events(study.reader.stored()[0], settings, conditions)
             details = {"Events": events, "ResponseDelay": settings.response_delay}
         cautions = tuple(Caution(Code.LEFT_OUT, message) for message in warnings)
-        for hypothesis, pairing in _hypotheses(study, settings, conditions):
+        planned, left_out = _hypotheses(study, settings, conditions)
+        steps += map(Untested.warning, left_out)
+        for hypothesis, pairing in planned:
             hypothesis = replace(
                 hypothesis, details=hypothesis.details | details, cautions=hypothesis.cautions + cautions
             )
             job = _Job(study, settings, hypothesis, SpatialISC(events, pairing), sets)
-            steps += [job, *score_jobs(job)] if settings.reference else [job]
+            steps += [job, *score_jobs(job)] if settings.reference else offered([job])
     return steps
 
 
 def _hypotheses(
     study: Study, settings: Settings, conditions: Sequence[Condition]
-) -> Iterator[tuple[Hypothesis, Pairing | None]]:
+) -> tuple[list[tuple[Hypothesis, Pairing | None]], list[Caution]]:
+    """List what is asked, each with its pairing if it correlates two samples, and warn of what had to be left out."""
     if settings.reference:
-        yield like_reference(study, settings, conditions[0])
-        return
-    if settings.contrast and (settings.groups or settings.covariates) and settings.analysis == ("spatial",):
+        return [like_reference(study, settings, conditions[0])], []
+    of_participants = settings.groups or settings.covariates
+    if settings.contrast and of_participants and settings.analysis == ("spatial",):
         raise BadUsage("--analysis spatial: --contrast correlates two conditions. Drop --groups and --covariates.")
-    if not settings.contrast:
-        for hypothesis in hypotheses(study, settings, "spatial", conditions):
-            yield hypothesis, None
-        return
+    planned: list[tuple[Hypothesis, Pairing | None]] = []
+    if of_participants or settings.model or not settings.contrast:
+        within_conditions = hypotheses(study, settings, "spatial", conditions)
+        planned += [(compared_by(hypothesis, estimator="pairwise"), None) for hypothesis in within_conditions]
+    if settings.contrast:
+        try:
+            planned.append(_between_conditions(settings, conditions))
+        except (BadData, BadUsage) as error:
+            if not names_condition(settings):
+                raise
+            message = f"The model compares the two conditions, but their patterns were not correlated. {error}"
+            return planned, [Caution(Code.LEFT_OUT, message)]
+    return planned, []
+
+
+def _between_conditions(settings: Settings, conditions: Sequence[Condition]) -> tuple[Hypothesis, Pairing]:
+    """Ask whether the patterns of the first condition resemble those of the second."""
     first, second = map(Sample.whole, conditions)
     if settings.event_column:
         pairing = Pairing.of_one_clock(first, second)
     else:
         pairing = Pairing.of_conditions(first, second, settings)
-    yield two_sets(first, second, pairing.clock.segments, settings), pairing
+    return two_sets(first, second, pairing.clock.segments, settings), pairing
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,6 +189,8 @@ class _Job(PatternJob):
 
     def check(self) -> list[MemoryNeed]:
         (need,) = super().check()
+        if self.hypothesis.design.compares:
+            return [need]
         writing = MemoryNeed("Writing spatial ISC", series_bytes(self.mapped_at, len(self._clock.times)))
         return [replace(need, task_bytes=need.task_bytes + self._matrix_bytes), writing]
 
@@ -184,6 +207,7 @@ class _Job(PatternJob):
             "events": len(self.measure.events),
             "delay": self.settings.response_delay,
         }
+        values["compared"] = self.hypothesis.design.compares
         return [parts.Method("paragraph"), parts.Method("spatial", values)]
 
     def extras(self, outcome: Outcome, executor: Executor) -> Extras:

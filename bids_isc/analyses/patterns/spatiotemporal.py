@@ -6,6 +6,7 @@ import numpy as np
 
 from bids_isc.analyses.patterns.point_sets import PatternJob, point_sets
 from bids_isc.analyses.shared.hypotheses import hypotheses
+from bids_isc.analyses.shared.measures import offered
 from bids_isc.analyses.shared.steps import Step
 from bids_isc.engine.measure import PARTICIPANTS
 from bids_isc.engine.patterns import PatternMeasure, PatternValues
@@ -21,6 +22,7 @@ class SpatiotemporalISC(PatternMeasure):
 
     name = "spatiotemporal ISC"
     variant = "spatiotemporal"
+    suite = "compared-spatiotemporal"
 
     @property
     def effect(self) -> str:
@@ -34,10 +36,10 @@ class SpatiotemporalISC(PatternMeasure):
 
 
 def plan(study: Study, settings: Settings) -> list[Step]:
-    """Test spatiotemporal ISC as the settings ask."""
+    """Test and compare spatiotemporal ISC as the settings ask."""
     sets = point_sets(study, settings)
     planned = hypotheses(study, settings, "spatiotemporal")
-    return [_Job(study, settings, hypothesis, SpatiotemporalISC(), sets) for hypothesis in planned]
+    return offered(_Job(study, settings, hypothesis, SpatiotemporalISC(), sets) for hypothesis in planned)
 
 
 class _Job(PatternJob):

@@ -65,8 +65,13 @@ def hypotheses(
             blocks_of = partial(exchangeability_blocks, study, settings)
             planned += models.about_model(study, settings, conditions, _model_options(settings), blocks_of)
     for condition in conditions:
-        planned.append(one_sample(Sample.whole(condition), against_zero))
-        if settings.groups and "groups" in designs:
+        whole = one_sample(Sample.whole(condition), against_zero)
+        by_group = bool(settings.groups) and "groups" in designs
+        if by_group and (reason := _only_names_reference(study, settings, condition)):
+            whole = replace(whole, cautions=(reason,))
+            by_group = False
+        planned.append(whole)
+        if by_group:
             with problems.collect():
                 planned += _about_groups(study, settings, condition, against_zero, designs)
         if settings.covariates and "covariate" in designs:
@@ -77,6 +82,17 @@ def hypotheses(
             planned.append(_contrast(study, settings, *conditions))
     problems.raise_any()
     return _without_repeats(planned)
+
+
+def _only_names_reference(study: Study, settings: Settings, condition: Condition) -> Caution | None:
+    """Warn if --groups serves --reference, as it does for a lone speaker, and has no groups that could be compared."""
+    if not settings.reference:
+        return None
+    try:
+        groups_of(study, settings, condition)
+    except BadData as error:
+        return Caution(Code.LEFT_OUT, f"The groups were not compared. {error}")
+    return None
 
 
 def _without_repeats(planned: Sequence[Hypothesis]) -> list[Hypothesis]:
@@ -241,7 +257,7 @@ def _about_groups(
             details={"Groups": {group.name: group.participants}},
         )
     caveats = []
-    if "model" in designs:
+    if "model-pairs" in designs:
         try:
             blocks_of = partial(exchangeability_blocks, study, settings)
             yield models.same_response(settings, groups, _model_options(settings), blocks_of)
@@ -298,7 +314,7 @@ def _among_groups(
     elif settings.covariates and takes_covariates and kind is not WithinBetween and test != NO_TEST:
         message = f"The groups' difference is not adjusted for {listing(settings.covariates)}."
         if kind is not Stimuli:
-            message += " The test lme would be."
+            message += " In --model it would be."
         cautions.append(Caution(Code.INTERPRETATION, message))
     if kind is not WithinBetween:
         cautions += nuisance.differences(groups, paired=False)

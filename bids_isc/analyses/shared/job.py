@@ -275,7 +275,7 @@ class Job:
         (samples,) = self.measure.pair_batches(chunks, 1)
         if isinstance(self.hypothesis.design, ModelTerm):
             return [model_parts.data_at_peak(self.hypothesis.design, samples, layout.place(peak))]
-        values = [pairs.estimate("loo", "mean").values[:, 0] for pairs in samples]
+        values = [pairs.of_participants(leave_one_out=self.measure.has_leave_one_out)[:, 0] for pairs in samples]
         return [sections.participants_at_peak(outcome, values, layout.place(peak))]
 
 

@@ -76,6 +76,14 @@ def about_model(
             yield replace(hypothesis, cautions=(*cautions, *_cautions(model, term, samples)))
 
 
+def names_condition(settings: Settings) -> bool:
+    """Tell whether --model compares the conditions. `about_model` refuses a formula that cannot be read."""
+    try:
+        return bool(settings.model) and Mention(CONDITION) in columns_of(str(settings.model))
+    except DesignError:
+        return False
+
+
 def same_response(
     settings: Settings, groups: Sequence[Sample], options: TestOptions, blocks_of: BlocksOf
 ) -> Hypothesis:

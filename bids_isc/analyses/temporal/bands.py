@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from bids_isc.analyses.shared.hypotheses import hypotheses, options_for
 from bids_isc.analyses.shared.job import Job
+from bids_isc.analyses.shared.measures import compared_by, measure_for, offered
 from bids_isc.analyses.shared.steps import Step
 from bids_isc.analyses.temporal.frequencies import band_label, bands_of, in_band, words
 from bids_isc.cautions import Caution, Code
 from bids_isc.engine.measure import PARTICIPANTS, Measure, Measured
+from bids_isc.engine.per_sample import PerSample
 from bids_isc.measures.bands import Band, band_pairs, band_pass
 from bids_isc.measures.censoring import has_censoring
 from bids_isc.measures.clock import Clock
@@ -24,7 +25,6 @@ from bids_isc.report import parts
 from bids_isc.results.outcome import Hypothesis
 from bids_isc.settings import Settings
 from bids_isc.settings.statistics import NO_TEST
-from bids_isc.stats.base import narrow_chunks
 from bids_isc.stats.builder import TestOptions
 from bids_isc.stats.designs import Conditions
 from bids_isc.stats.surrogates.whitened import Null, band_table
@@ -40,10 +40,16 @@ class BandISC(Measure):
 
     name = "ISC in a band"
     variant = "band"
+    suite = "compared-bands"
     statistic = "ISC"
 
     clock: Clock
     band: Band
+
+    @classmethod
+    def of(cls, band: Band, condition: Condition) -> BandISC:
+        """Make the measure on a condition's clock."""
+        return cls(condition.clock, band)
 
     @property
     def effect(self) -> str:
@@ -66,25 +72,22 @@ class BandISC(Measure):
 
 
 @dataclass(frozen=True, eq=False)
-class TwoBands(Measure):
+class TwoBands(PerSample):
     """ISC in two bands of the same series, which are compared as two conditions are."""
 
     name = "ISC between bands"
-
-    measures: tuple[BandISC, BandISC]
-
-    def pair_batches(self, chunks: Sequence[Any], cost: int) -> Iterator[list[Pairs]]:
-        for narrow in narrow_chunks(chunks, cost):
-            yield [measure.pairs(chunk) for measure, chunk in zip(self.measures, narrow, strict=True)]
+    suite = ""
 
 
 def plan(study: Study, settings: Settings) -> list[Step]:
-    """Test each band, and then each band minus the next faster one."""
-    steps: list[Step] = []
+    """Test and compare each band as the settings ask, and then each band minus the next faster one."""
+    jobs = []
     for hypothesis in hypotheses(study, settings, "bands"):
         condition = hypothesis.samples[0].condition
         for band in bands_of(settings, condition, _EDGES):
-            steps.append(_Job(study, settings, in_band(hypothesis, band, settings), BandISC(condition.clock, band)))
+            asked = compared_by(in_band(hypothesis, band, settings), summary="mean")
+            jobs.append(_Job(study, settings, asked, measure_for(asked, partial(BandISC.of, band))))
+    steps = offered(jobs)
     for condition in study.conditions:
         for first, second in itertools.pairwise(bands_of(settings, condition, _EDGES)):
             measure = TwoBands((BandISC(condition.clock, first), BandISC(condition.clock, second)))

@@ -44,7 +44,7 @@ def in_band(hypothesis: Hypothesis, band: Band, settings: Settings) -> Hypothesi
     if isinstance(design, OneSample):
         design = OneSample(design.sizes, condition.clock.without_gaps().segments)
     cautions = hypothesis.cautions
-    highest = _highest_frequency(settings, condition)
+    highest = min(_highest_frequency(settings, sample.condition) for sample in hypothesis.samples)
     if band[1] > highest:
         message = f"The TR and filters leave nothing above {highest:.3g} Hz, so the band {words(band)} ends there."
         cautions += (Caution(Code.INTERPRETATION, message),)

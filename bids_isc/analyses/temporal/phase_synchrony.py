@@ -11,6 +11,7 @@ import numpy as np
 
 from bids_isc.analyses.shared.hypotheses import hypotheses
 from bids_isc.analyses.shared.job import Extras, Job, columns_at, strongest, write_rows
+from bids_isc.analyses.shared.measures import compared_by, measure_for, offered
 from bids_isc.analyses.shared.steps import MemoryNeed, Step
 from bids_isc.analyses.temporal.frequencies import bands_of, in_band, words
 from bids_isc.analyses.temporal.rated_synchrony import rating_steps
@@ -23,6 +24,7 @@ from bids_isc.execution.executor import Executor
 from bids_isc.measures import bands
 from bids_isc.measures.bands import Band
 from bids_isc.measures.clock import Clock
+from bids_isc.measures.pairs import Pairs
 from bids_isc.report import parts
 from bids_isc.results.figures import over_time
 from bids_isc.results.outcome import Outcome
@@ -36,6 +38,7 @@ from bids_isc.stats.surrogates.draws import TimeShifts
 from bids_isc.stats.surrogates.whitened import Null, band_table
 from bids_isc.study.locations import Regions
 from bids_isc.study.study import Study
+from bids_isc.timeline.conditions import Condition
 
 _EDGES = (0.04, 0.07)
 _SERIES = "series"
@@ -47,14 +50,24 @@ class PhaseSynchrony(Measure):
 
     name = "phase synchrony"
     variant = "synchrony"
+    suite = "compared-synchrony"
+    has_leave_one_out = False
     statistic = "ISC of the cosine of the phase"
 
     clock: Clock
     band: Band
 
+    @classmethod
+    def of(cls, band: Band, condition: Condition) -> PhaseSynchrony:
+        """Make the measure on a condition's clock."""
+        return cls(condition.clock, band)
+
     @property
     def effect(self) -> str:
         return "cosine of two participants' difference in phase, averaged over pairs and time"
+
+    def pairs(self, chunk: np.ndarray) -> Pairs:
+        return bands.synchrony_pairs(chunk, self.clock, self.band)
 
     def evaluate(self, *chunks: np.ndarray, options: TestOptions, surrogates: Null | None) -> Measured:
         (chunk,) = chunks
@@ -129,18 +142,31 @@ class TimePoints(Units):
 
 
 def plan(study: Study, settings: Settings) -> list[Step]:
-    """Test synchrony in each condition and band."""
-    steps: list[Step] = []
+    """Test synchrony in each condition and band, and compare its mean over time as the settings ask."""
+    jobs: list[Job] = []
     for hypothesis in hypotheses(study, settings, "phase-synchrony"):
         condition = hypothesis.samples[0].condition
         for band in bands_of(settings, condition, _EDGES):
-            asked = in_band(hypothesis, band, settings)
+            asked = compared_by(in_band(hypothesis, band, settings), estimator="pairwise", summary="mean")
             asked = replace(asked, details=asked.details | {"Estimator": "pairwise"})
             if band[1] > 2 * band[0]:
                 message = f"{words(band)} is wider than an octave, so its phase is hard to interpret."
                 asked = replace(asked, cautions=(*asked.cautions, Caution(Code.INTERPRETATION, message)))
-            steps.append(_Job(study, settings, asked, PhaseSynchrony(condition.clock, band)))
-    return [*steps, *rating_steps(study, settings, _EDGES)]
+            if asked.design.compares:
+                jobs.append(
+                    _ComparisonJob(study, settings, asked, measure_for(asked, partial(PhaseSynchrony.of, band)))
+                )
+            else:
+                jobs.append(_Job(study, settings, asked, PhaseSynchrony.of(band, condition)))
+    return [*offered(jobs), *rating_steps(study, settings, _EDGES)]
+
+
+class _ComparisonJob(Job):
+    desc = "synchrony"
+
+    def methods(self) -> list[parts.Method]:
+        values = {"band": words(self.hypothesis.details["Band"]), "compared": True}
+        return [parts.Method("paragraph"), parts.Method("phase_synchrony", values)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,15 +178,14 @@ class _Job(Job):
 
     @property
     def _tests_moments(self) -> bool:
-        one_sample = isinstance(self.hypothesis.design, OneSample)
-        return one_sample and self.hypothesis.options.tested and isinstance(self.mapped_at, Regions)
+        return self.hypothesis.options.tested and isinstance(self.mapped_at, Regions)
 
     def check(self) -> list[MemoryNeed]:
         writing = series_bytes(self.mapped_at, len(self.measure.clock.times))
         return [*super().check(), MemoryNeed("Writing phase synchrony", writing)]
 
     def methods(self) -> list[parts.Method]:
-        values = {"band": words(self.measure.band), "moments": self._tests_moments}
+        values = {"band": words(self.measure.band), "compared": False, "moments": self._tests_moments}
         return [parts.Method("paragraph"), parts.Method("phase_synchrony", values)]
 
     def extras(self, outcome: Outcome, executor: Executor) -> Extras:

@@ -31,6 +31,10 @@ class PairSource(Protocol):
     def name(self) -> str:
         """What is measured, in words."""
 
+    @property
+    def has_leave_one_out(self) -> bool:
+        """Whether leave-one-out values follow from the pairs."""
+
     def pair_batches(self, chunks: Sequence[Any], cost: int) -> Iterator[list[Pairs]]:
         """Yield each sample's pairs, for as many units at a time as fit at `cost` numbers each."""
 
@@ -206,7 +210,7 @@ def _checked_pair_design(labels: np.ndarray, scores: np.ndarray | None) -> tuple
 
 
 def _against_score(measure: PairSource, design: Covariate, options: TestOptions) -> Test:
-    """Build a covariate's test. Whatever the estimator, the permutation test takes leave-one-out values."""
+    """Build a covariate's test. Whatever the estimator, the permutation test takes one value per participant."""
     builder = Builder(design.name, design.sizes, options, measure.name)
     builder.prepare = measure.pair_batches
     score = design.scores[:, design.column]
@@ -231,8 +235,9 @@ def _against_score(measure: PairSource, design: Covariate, options: TestOptions)
         model = catalogue.SIMILARITIES[design.similarity]
         builder.describe(effect=f"rank correlation of pairwise {measure.name} with the {model} model")
     else:
-        statistics = partial(covariates.loo_correlations, scores=permutations.values)
-        builder.describe(effect="correlation of leave-one-out Fisher z with the score")
+        statistics = partial(covariates.loo_correlations, scores=permutations.values, exact=measure.has_leave_one_out)
+        values = "leave-one-out" if measure.has_leave_one_out else "each participant's mean pairwise"
+        builder.describe(effect=f"correlation of {values} Fisher z with the score")
     builder.effect = partial(covariates.observed, correlations=statistics)
     centre = design.exchangeability_blocks is not None
     return builder.resampled(statistics, permutations.n_draws, permutations.exact, centre=centre)

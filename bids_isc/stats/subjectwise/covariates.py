@@ -19,9 +19,12 @@ from bids_isc.stats.subjectwise.permutation import centred
 _ROUNDING = 1e-5  # of a sum of squares in float32
 
 
-def loo_correlations(pairs: Pairs, *, scores: np.ndarray, centre: bool = False) -> np.ndarray:
-    """Pearson's correlation of leave-one-out z with each row of `scores`: (rows, locations)."""
-    z = fisher_z(pairs.estimate("loo", "mean").values)
+def loo_correlations(pairs: Pairs, *, scores: np.ndarray, centre: bool = False, exact: bool = True) -> np.ndarray:
+    """Correlate the participants' leave-one-out z with each row of `scores`: (rows, locations).
+
+    Unless `exact`, each participant's mean pairwise z stands in for it, as it must if the pairs do not determine it.
+    """
+    z = fisher_z(pairs.of_participants(leave_one_out=exact))
     table = score_correlations(z, scores)
     return centred(table) if centre else table
 

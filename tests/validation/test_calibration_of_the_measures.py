@@ -1,0 +1,97 @@
+"""The comparisons of each measure have their rows in the calibration, and a quick, seeded part of it holds."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from calibration import measures
+from calibration.rates import null_rates
+
+from bids_isc.analyses.patterns.dissimilarity import DissimilarityISC
+from bids_isc.analyses.patterns.spatial import SpatialISC
+from bids_isc.analyses.patterns.spatiotemporal import SpatiotemporalISC
+from bids_isc.analyses.temporal.bands import BandISC
+from bids_isc.analyses.temporal.phase_synchrony import PhaseSynchrony
+from bids_isc.cautions import Code
+from bids_isc.engine.connectivity import ISFC
+from bids_isc.engine.units import Series
+from bids_isc.engine.window_isc import WindowISC
+from bids_isc.settings.analyses import ANALYSES
+from bids_isc.stats import calibration, catalogue
+from bids_isc.stats.builder import TestOptions
+from bids_isc.stats.designs import Covariate
+from bids_isc.stats.measure_rates import row_name
+
+SUITES = {suite.name: suite for suite in measures.SUITES}
+KINDS = {kind.measure.suite: kind for kind in measures.KINDS}
+MEASURES = {
+    "bands": BandISC,
+    "phase-synchrony": PhaseSynchrony,
+    "spatial": SpatialISC,
+    "spatiotemporal": SpatiotemporalISC,
+    "dissimilarity": DissimilarityISC,
+    "dynamic": WindowISC,
+    "isfc": ISFC,
+    "seed": ISFC,
+}
+COMPARISONS = {"conditions", "groups", "covariate", "model", "model-pairs"}
+
+
+@pytest.mark.parametrize("name", [name for name in ANALYSES if name != "isc"])
+def test_every_comparison_in_the_table_of_analyses_has_its_published_row(name):
+    published = json.loads(calibration.RATES_FILE.read_text())
+    designs = COMPARISONS & set(ANALYSES[name].designs)
+    for design in designs | ({"stimuli"} if "groups" in designs else set()):
+        if MEASURES[name] is ISFC and f"isfc-{design}" in catalogue.TESTS:
+            assert catalogue.default_test(f"isfc-{design}") in published[f"isfc-{design}"]
+        else:
+            assert row_name(design, catalogue.default_test(design)) in published[MEASURES[name].suite]
+
+
+@pytest.mark.parametrize("name", SUITES)
+def test_what_is_published_is_what_the_suite_measures(name):
+    published = json.loads(calibration.RATES_FILE.read_text())[name]
+    rows = {(test, variant) for test, variants in published.items() for variant in variants}
+    assert rows == {(row.test, row.variant) for row in SUITES[name].rows}
+
+
+@pytest.mark.parametrize("name", SUITES)
+def test_a_warning_quotes_the_rates_of_the_measure_itself(name, monkeypatch):
+    def failing_at(rate):
+        return {"covariate lme": {"": [{"measure": "0.05", "rate": rate, "setting": "here", "circumstances": []}]}}
+
+    monkeypatch.setattr(
+        calibration, "_measured", lambda: dict.fromkeys(SUITES, failing_at(0.2)) | {name: failing_at(0.123)}
+    )
+    measure = KINDS[name].measure
+    design = Covariate((12,), (100,), np.arange(12.0)[:, np.newaxis])
+    (caution,) = measure.build_test(design, Series(1, 16), TestOptions()).description.cautions
+    assert caution.code is Code.INFLATED_ERROR_RATE
+    assert measure.name in caution.message and "12.3%" in caution.message
+
+
+@pytest.mark.parametrize("name", SUITES)
+@pytest.mark.parametrize("gain", [0, 0.6])
+def test_censoring_a_quarter_leaves_the_pairs_where_they_were(name, gain):
+    """With zeros in their place they would fall by a quarter, and a filter alone costs a sixth."""
+    kind = KINDS[name]
+    setting = measures.SETTINGS[0]
+    generator = np.random.default_rng(0)
+    z = []
+    for _ in range(4):
+        signals = gain * np.tile(measures.shared_response(kind, setting, generator), (12, 1, 1))
+        data = measures.measured(kind, setting, generator, signals)
+        masks = [measures.censor(np.full(12, share), generator) for share in (0.02, 0.25)]
+        z.append([np.nanmean(measures.pairs_of(kind, data, mask).z, axis=0) for mask in masks])
+    light, heavy = np.hstack(z)
+    signs = np.sign(light) if gain else 1
+    assert np.mean(signs * heavy) == pytest.approx(np.mean(signs * light), rel=0.07, abs=0 if gain else 0.01)
+
+
+@pytest.mark.parametrize("name", [name for name in SUITES if name != ISFC.suite])
+def test_groups_that_differ_only_in_censoring_do_not_differ(name):
+    suite = SUITES[name]
+    (setting,) = (one for one in suite.settings if one.name == "2% against 25% censored")
+    (rates,) = null_rates(replace(suite, rows=suite.rows[:1]), setting, effort=0.05)
+    assert not rates["0.05"].too_high
