@@ -196,7 +196,7 @@ def suitable_test(plan: Plan, sources: Sequence[Source], executor: Executor, lab
     n_locations = sources[0].shape[2]
     starts = np.arange(0, n_locations, _LOCATIONS_PER_PLACE)
     starts = np.unique(starts[np.linspace(0, len(starts) - 1, _SAMPLED_PLACES).round().astype(int)])
-    places = [np.arange(start, min(start + _LOCATIONS_PER_PLACE, n_locations)) for start in starts]
+    places = [np.arange(start, min(start + _LOCATIONS_PER_PLACE, n_locations)) for start in starts.tolist()]
     task = partial(_autocorrelation_at, source=sources[0])
     task_bytes = plan.task_bytes(n_rows(sources))
     lag_one = executor.map(task, places, label=f"Choosing the test of {label}", task_bytes=task_bytes)

@@ -40,7 +40,7 @@ class TemporalISC(Measure):
     pooled_draws : int
         The surrogates that the pooled test shares among all locations.
     filtered : bool
-        Whether the series may have been high-pass filtered. A null in time then warns if they are slow.
+        Whether the series were high-pass filtered. A null in time then warns if they are slow.
     """
 
     name = "ISC"

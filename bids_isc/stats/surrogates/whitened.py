@@ -186,7 +186,7 @@ def pattern_terms(patterns: np.ndarray, counterparts: np.ndarray, surrogates: Nu
     counterparts = unit_length(counterparts)
     if isinstance(surrogates, CosineFlips) and surrogates.principal:
         components = np.linalg.eigh(_products_of_events(patterns, patterns))[1]
-        terms = np.vecdot(components, _products_of_events(patterns, counterparts) @ components, axis=0)
+        terms = np.diagonal(components.T @ _products_of_events(patterns, counterparts) @ components)
         return terms[::-1].astype(np.float32)
     if isinstance(surrogates, CosineFlips):
         first = fft.dct(patterns, axis=1, norm="ortho")
