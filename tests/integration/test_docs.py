@@ -71,7 +71,7 @@ def test_every_option_and_choice_is_documented_and_no_other():
     named = set(re.findall(r"(?<![\w-])--[a-z][a-z-]*", manual))
     assert {flag(name) for name in OPTIONS} - named == set()
     choices = {choice for field in OPTIONS.values() for choice in field.metadata["option"].choices}
-    assert {choice for choice in choices if not re.search(rf"[` ]{choice}[` ]", manual)} == set()
+    assert {choice for choice in choices if not re.search(rf"[` ]{choice}[` ,.]", manual)} == set()
     aliases = {alias for field in OPTIONS.values() for alias in field.metadata["option"].aliases}
     in_prose = set(re.findall(r"`(--[a-z][a-z-]*)", manual)) - {flag(name) for name in OPTIONS} - aliases
     of_the_simulator = set(re.findall(r"`(--[a-z-]+)", PAGES["docs/simulator.md"]))
