@@ -68,9 +68,9 @@ def table(suite: Suite, measured: Cells, earlier: Cells) -> str:
     return "\n".join(lines)
 
 
-def _least(rate: Rate) -> float:
-    """The worst setting is the one whose rate is most surely high, not the one with the most sampling error."""
-    return rate.value - rate.error
+def _least(rate: Rate) -> tuple[float, float]:
+    """Rank settings by how surely their rate is high, and not by their sampling error."""
+    return max(rate.value - rate.error, 0), rate.value
 
 
 def heading_of(row: Row, suite: Suite) -> str:

@@ -77,8 +77,8 @@ def _centred(by_point: np.ndarray, present: np.ndarray) -> np.ndarray:
                 value = (by_point[point, i, t] - mean[t]) * weight
                 result[point, i, t] = value
                 after[t] += value * value
-        for t in np.flatnonzero((after > 0) & (after <= _FLAT * before.mean())):
-            result[:, i, t] = 0
+        for flat in np.flatnonzero((after > 0) & (after <= _FLAT * before.mean())):
+            result[:, i, flat] = 0
     return result
 
 

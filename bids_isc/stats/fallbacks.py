@@ -11,7 +11,7 @@ from bids_isc.stats import calibration
 from bids_isc.stats.catalogue import TESTS, default_test
 
 FEWEST_FOR_SIGN_FLIPS = 8
-"""Fewer participants have at most 64 arrangements of signs, too few for a corrected p to be significant."""
+"""Fewer participants have at most 64 patterns of signs, too few for a corrected p to be significant."""
 
 
 @dataclass(frozen=True)

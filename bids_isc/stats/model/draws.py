@@ -1,4 +1,4 @@
-"""Rearrangements of the participants. They take (draws x participants) numbers, and the seed alone fixes them."""
+"""Permutations of the participants. They take (draws x participants) numbers, and the seed alone fixes them."""
 
 from dataclasses import dataclass
 

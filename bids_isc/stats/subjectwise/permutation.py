@@ -39,7 +39,7 @@ def permute(
         Each participant's exchangeability block.
     unnamed : bool
         The statistic stays the same when two equally large groups swap their labels, as that of a two-sided test
-        does. Without blocks, such arrangements then count as one.
+        does. Without blocks, such permutations then count as one.
     """
     block = np.zeros(len(values), int) if blocks is None else np.unique(blocks, return_inverse=True)[1]
     leader = np.unique(block, return_index=True)[1][block]

@@ -24,7 +24,7 @@ def bootstrap_counts(n_participants: int, n_draws: int, random_seed: int) -> np.
 def random_signs(n_items: int, n_draws: int, random_seed: int, *, symmetric: bool = False) -> tuple[np.ndarray, bool]:
     """Distinct signs (1 + draws, items), all positive in draw 0, and whether they are all there are.
 
-    `symmetric` says that flipping every sign leaves the statistic as it is, which halves the arrangements.
+    `symmetric` says that flipping every sign leaves the statistic as it is, which halves their number.
     """
     free, generator = n_items - symmetric, np.random.default_rng(random_seed)
     flips: np.ndarray

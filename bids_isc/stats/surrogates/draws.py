@@ -43,7 +43,7 @@ class Surrogates(ABC):
 
     @property
     def exact(self) -> bool:
-        """Whether the draws are all the arrangements there are."""
+        """Whether the draws are all that are possible."""
         return False
 
     @property
@@ -72,16 +72,16 @@ class TimeShifts(Surrogates):
     """Circular shifts of every participant (Kauppi et al. 2010)."""
 
     @cached_property
-    def _arrangements(self) -> int:
+    def _n_possible(self) -> int:
         return math.prod(self.segments) ** (self.n_participants - 1)  # shifting everyone alike changes nothing
 
     @property
     def exact(self) -> bool:
-        return self._arrangements - 1 <= self.requested
+        return self._n_possible - 1 <= self.requested
 
     @property
     def n_draws(self) -> int:
-        return min(self.requested, self._arrangements - 1)
+        return min(self.requested, self._n_possible - 1)
 
     def shifts(self, draws: slice) -> np.ndarray:
         """The time point at which each series starts: (draws, segments, participants)."""
@@ -91,7 +91,7 @@ class TimeShifts(Surrogates):
     def _page(self, page: int) -> np.ndarray:
         n, lengths = self.n_participants, np.array(self.segments)
         if self.exact:
-            draws = np.arange(page * _SHIFT_PAGE, (page + 1) * _SHIFT_PAGE) % self._arrangements
+            draws = np.arange(page * _SHIFT_PAGE, (page + 1) * _SHIFT_PAGE) % self._n_possible
             digits = np.stack(np.unravel_index(draws, np.repeat(lengths, n - 1)), axis=1)
             return np.pad(digits.reshape(-1, len(lengths), n - 1), ((0, 0), (0, 0), (1, 0)))
         shifts = self._generator(page).integers(lengths[:, np.newaxis], size=(_SHIFT_PAGE, len(lengths), n))
