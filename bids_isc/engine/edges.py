@@ -86,6 +86,9 @@ class _Targets:
     columns: slice
     seeds: Sequence[np.ndarray]
 
+    def locations(self) -> np.ndarray:
+        return np.arange(self.columns.start, self.columns.stop)
+
     def read(self, sources: Sequence[Source], coverage: Coverage) -> tuple[list[Ends], np.ndarray]:
         # Arrays can reach a cluster's worker misaligned, and NumPy's products of those round differently.
         seeds, _ = coverage.apply([np.require(chunk, requirements="A") for chunk in self.seeds])

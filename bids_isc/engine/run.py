@@ -196,18 +196,28 @@ def suitable_test(plan: Plan, sources: Sequence[Source], executor: Executor, lab
     n_locations = sources[0].shape[2]
     starts = np.arange(0, n_locations, _LOCATIONS_PER_PLACE)
     starts = np.unique(starts[np.linspace(0, len(starts) - 1, _SAMPLED_PLACES).round().astype(int)])
-    places = [np.arange(start, min(start + _LOCATIONS_PER_PLACE, n_locations)) for start in starts.tolist()]
-    task = partial(_autocorrelation_at, source=sources[0])
+    places = [_Place(start, min(start + _LOCATIONS_PER_PLACE, n_locations)) for start in starts.tolist()]
     task_bytes = plan.task_bytes(n_rows(sources))
-    lag_one = executor.map(task, places, label=f"Choosing the test of {label}", task_bytes=task_bytes)
-    if not fallback.applies(np.concatenate(list(lag_one))):
+    label = f"Choosing the test of {label}"
+    results = map_tasks(autocorrelation, places, sources[:1], Coverage((0,)), executor, label, task_bytes)
+    if not fallback.applies(np.concatenate([lag_one for lag_one, _ in results])):
         return plan.test
     test = plan.naming(fallback.test).test
     return replace(test, description=test.description.warning_of(fallback.caution))
 
 
-def _autocorrelation_at(locations: np.ndarray, *, source: Source) -> np.ndarray:
-    return autocorrelation(source.take(locations))
+@dataclass(frozen=True)
+class _Place:
+    """A task of a few consecutive locations, which need not be whole tiles."""
+
+    start: int
+    stop: int
+
+    def locations(self) -> np.ndarray:
+        return np.arange(self.start, self.stop)
+
+    def read(self, sources: Sequence[Source], coverage: Coverage) -> tuple[list[np.ndarray], np.ndarray]:
+        return coverage.apply([source.take(self.locations()) for source in sources])
 
 
 def _finish(test: Test, results: Iterator[ChunkResult], units: Units, executor: Executor, label: str) -> Inference:

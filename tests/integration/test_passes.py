@@ -34,6 +34,7 @@ def study(toy):
     [
         ["--contrast", "a", "b"],
         ["--task-id", "a", "--groups", "group"],
+        ["--task-id", "a", "--analysis", "seed", "--seeds", "A=-4,-12,12"],
         ["--task-id", "a", "--analysis", "spatial", "lag", "response", "--searchlight-radius", "4"],
     ],
 )
@@ -54,7 +55,7 @@ def test_passes_stay_within_the_disk_and_change_no_result(study, tmp_path, monke
     free = []
     monkeypatch.setattr(shutil, "disk_usage", small_disk)
     assert maps("parts") == whole
-    assert ", pass 2" in caplog.text
+    assert any(", pass 2" in line and not line.startswith("Checking") for line in caplog.messages)
     assert min(free) > 0
 
 
