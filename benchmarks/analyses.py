@@ -18,7 +18,8 @@ ROWS = {words.split()[0]: words for words in (*ON_VOXELS, *ON_REGIONS)}
 
 def main(*names):
     with tempfile.TemporaryDirectory() as folder:
-        study, out = simulate(Path(folder, "study"), voxel_size=4, tasks=["intact"]), Path(folder, "out")
+        study = simulate(Path(folder, "study"), voxel_size=4, tasks=["intact"])
+        out = Path(folder, "out")
         bids_isc(study, out, "participant", "--trial-type", "story", "--smoothing", "0", "--no-report")
         measure(study, out, names or ROWS)
 

@@ -46,7 +46,8 @@ def one_run(study, folder):
     agreement = np.corrcoef(first[:, first.any(axis=0)].ravel(), second.ravel())[0, 1]
     if agreement < 0.999:
         raise AssertionError(f"The cleaned series correlate only {agreement:.3f} with nilearn's.")
-    us, them = min(ours), min(theirs)
+    us = min(ours)
+    them = min(theirs)
     return [
         "One run, files to files",
         "nilearn",

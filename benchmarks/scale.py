@@ -21,7 +21,8 @@ COHORT_TARGET = 4.5  # times the time of half as many participants
 @contextmanager
 def noise_study(participants, volumes, mask, voxel_size=3):
     """fMRIPrep's output of uniform noise, as 16-bit integers. Gives BIDS_DIR and OUTPUT_DIR."""
-    rng, affine = np.random.default_rng(0), np.diag([voxel_size] * 3 + [1])
+    rng = np.random.default_rng(0)
+    affine = np.diag([voxel_size] * 3 + [1])
     header = nib.Nifti1Image(np.broadcast_to(np.int16(0), (*mask.shape, volumes)), affine).header
     with tempfile.TemporaryDirectory() as name:
         root = Path(name, "fmriprep")
@@ -49,7 +50,8 @@ def within_bound(cost):
 
 def growth():
     """The group level with its defaults; the last study is four times --mem."""
-    rows, first = [], None
+    rows = []
+    first = None
     for shape in [(20, 300, 7_000), (200, 300, 7_000), (20, 3_000, 7_000), (20, 300, 70_000), (104, 300, 70_000)]:
         with noise_study(*shape[:2], box(shape[2])) as folders:
             within_bound(bids_isc(*folders, "participant", *PLAIN, *BOUND))
@@ -95,7 +97,8 @@ def thousand(voxels=7_000, reports=True):
 
 def long_run():
     """An hour at 2 mm, smoothed and with its report."""
-    shape, volumes = (97, 115, 97), 2_400
+    shape = (97, 115, 97)
+    volumes = 2_400
     axes = np.ogrid[tuple(slice(-1, 1, size * 1j) for size in shape)]
     mask = sum(axis**2 for axis in axes) < 0.57
     with noise_study(1, volumes, mask, voxel_size=2) as folders:

@@ -80,8 +80,10 @@ def conditions(setting: Setting, generator: np.random.Generator, effect: bool) -
 
 def groups(setting: Setting, generator: np.random.Generator, effect: bool, *, own_response: bool = False) -> list:
     """Groups with one stimulus. The effect is a higher gain in the first, or a response that is partly its own."""
-    n, first = sum(setting.sizes), setting.sizes[0]
-    shared, gain = response(setting, generator), gains(setting, generator, n)
+    n = sum(setting.sizes)
+    first = setting.sizes[0]
+    shared = response(setting, generator)
+    gain = gains(setting, generator, n)
     data = noise(setting, generator, n) + gain * shared
     for group in segment_slices(setting.sizes) if setting.own_response else ():
         own = np.sqrt(1 - setting.own_response) * shared + np.sqrt(setting.own_response) * response(setting, generator)

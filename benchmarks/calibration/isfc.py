@@ -93,7 +93,8 @@ def one_sample(setting: Network, generator: np.random.Generator, effect: bool) -
 
 def sides(setting: Network, generator: np.random.Generator, effect: bool, *, same_stimulus: bool) -> list[np.ndarray]:
     """One chunk per condition or group. The effect is a higher gain in the first."""
-    shared, parts = _response(setting, generator), []
+    shared = _response(setting, generator)
+    parts = []
     for side, n in enumerate(setting.sizes):
         gain = gains(setting, generator, n) * (1.35 if effect and side == 0 else 1)
         parts.append(
@@ -117,10 +118,8 @@ def _windows(chunk: np.ndarray, segments: tuple[int, ...], step: int) -> Windows
 
 def rated(setting: Network, generator: np.random.Generator, effect: bool) -> Any:
     """Courses and a score. The effect is a gain that rises with the score."""
-    n, score = (
-        setting.sizes[0],
-        response(replace(setting, autocorrelation=(setting.autocorrelation[1],) * 2), generator),
-    )
+    n = setting.sizes[0]
+    score = response(replace(setting, autocorrelation=(setting.autocorrelation[1],) * 2), generator)
     gain = gains(setting, generator, n) * np.exp(0.75 * effect * score[:, :1])
     data = _noise(setting, generator, n) + gain * _response(setting, generator)
     chunk, segments = _prepared(data, setting, generator)

@@ -169,7 +169,13 @@ SUITES = (
             ),
         ),
     ),
-    _OF_LARGE_MAPS("large-maps-groups", "Family-wise rates between groups, on 2,048 cleaned voxels", simulate, settings=(GROUPS,), rows=_DEFAULT_ROWS),
+    _OF_LARGE_MAPS(
+        "large-maps-groups",
+        "Family-wise rates between groups, on 2,048 cleaned voxels",
+        simulate,
+        settings=(GROUPS,),
+        rows=_DEFAULT_ROWS,
+    ),
     _OF_LARGE_MAPS(
         "false-discoveries",
         "False discovery rates on 2,048 cleaned voxels, a quarter of them with an effect",

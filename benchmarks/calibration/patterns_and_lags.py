@@ -52,10 +52,12 @@ class Sample:
 
 def with_noise(setting: Setting, generator: np.random.Generator, signals: list[np.ndarray]) -> Sample:
     """Add noise, filter and censor. Time points that most would censor are dropped, and leave gaps in the clock."""
-    n, whole = setting.sizes[0], Clock.regular(setting.segments, TR)
+    n = setting.sizes[0]
+    whole = Clock.regular(setting.segments, TR)
     kept = generator.random(len(whole.times)) >= setting.shared_censoring / 2
     segments = tuple(int(kept[part].sum()) for part, _ in whole.steps())
-    rest, drifts = replace(setting, segments=segments, shared_censoring=0), whole.drifts(HIGH_PASS)
+    rest = replace(setting, segments=segments, shared_censoring=0)
+    drifts = whole.drifts(HIGH_PASS)
     chunks = []
     for signal in signals:
         data = noise(setting, generator, n) + signal
@@ -79,7 +81,8 @@ def one_set(setting: Setting, generator: np.random.Generator, effect: bool) -> S
 
 def two_sets(setting: Setting, generator: np.random.Generator, effect: bool) -> Sample:
     """Each set shares a strong response of its own; the effect is that the two are related."""
-    own, other = response(setting, generator), response(setting, generator)
+    own = response(setting, generator)
+    other = response(setting, generator)
     responses = [own, 0.3 * own + 0.954 * other if effect else other]
     return with_noise(
         setting, generator, [gains(setting, generator, setting.sizes[0]) * shared for shared in responses]

@@ -98,7 +98,8 @@ def failures(suite: Suite, nulls: list[list[Rates]]) -> dict[str, dict[str, list
         for setting, rates in zip(suite.settings, nulls, strict=True):
             circumstances = sorted(suite.circumstances(setting))
             for measure in ("0.05", "familywise"):
-                rate, key = rates[column][measure], (measure, *circumstances)
+                rate = rates[column][measure]
+                key = (measure, *circumstances)
                 if rate.too_high and rate.value > worst.get(key, {"rate": 0})["rate"]:
                     worst[key] = {"measure": measure, "rate": round(float(rate.value), 3), "setting": setting.name}
                     worst[key]["circumstances"] = circumstances

@@ -25,7 +25,8 @@ class Rate:
     @classmethod
     def of(cls, p: np.ndarray, level: float, n_errors: int = 2) -> "Rate":
         """From p-values (maps, locations); NaN is no test."""
-        hits, tests = (p <= level * (1 + 1e-9)).sum(axis=1), (~np.isnan(p)).sum(axis=1)
+        hits = (p <= level * (1 + 1e-9)).sum(axis=1)
+        tests = (~np.isnan(p)).sum(axis=1)
         value = hits.sum() / tests.sum()
         return cls(value, n_errors * np.sqrt(np.square(hits - value * tests).sum()) / tests.sum())
 
@@ -59,7 +60,8 @@ def null_rates(suite: Suite, setting: Setting, effort: float = 1) -> list[Rates]
     runs = [(row.run, math.ceil(row.n_maps * setting.effort * effort)) for row in suite.rows]
     rates = []
     for results in _simulate(suite, setting, False, runs):
-        p, p_fwe = _field(results, "p"), _field(results, "p_fwe")
+        p = _field(results, "p")
+        p_fwe = _field(results, "p_fwe")
         if setting.n_judged is not None:
             p = p[:, -setting.n_judged :]
         familywise = Rate.of(np.fmin.reduce(p_fwe, axis=1, keepdims=True), 0.05, n_errors=3)
@@ -78,7 +80,9 @@ def effect_rates(suite: Suite, effort: float = 1) -> list[Rates]:
     rates = []
     for results in _simulate(suite, suite.settings[0], True, runs):
         rates.append({"power": Rate.of(_field(results, "p"), 0.05)})
-        truth, low, high = np.nanmean(_field(results, "effect")), _field(results, "ci_low"), _field(results, "ci_high")
+        truth = np.nanmean(_field(results, "effect"))
+        low = _field(results, "ci_low")
+        high = _field(results, "ci_high")
         if not np.isnan(low).all():
             rates[-1]["coverage"] = Rate.of(np.where(np.isnan(low), np.nan, (truth < low) | (truth > high)), 0)
     return rates

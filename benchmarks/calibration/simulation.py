@@ -160,7 +160,8 @@ def prepare(
     parts = []
     for part in segment_slices(setting.segments):
         stays = kept[:, part].mean(axis=0) >= 0.5
-        values, weight = data[:, part][:, stays], kept[:, part][:, stays, np.newaxis]
+        values = data[:, part][:, stays]
+        weight = kept[:, part][:, stays, np.newaxis]
         blank = ~weight[..., 0]
         parts.append(standardize(values, blank) * np.sqrt(weight.sum(axis=1, keepdims=True, dtype=np.float32)))
     chunk = restandardize(np.hstack(parts))

@@ -210,7 +210,7 @@ def _between_conditions(builder: _EdgeBuilder, design: Conditions) -> Test:
 
 
 def _between_groups(builder: _EdgeBuilder, design: Groups) -> Test:
-    """Leave-one-out ISFC grows with the group, so the effect of unequal groups is that of pairs."""
+    """Build a test of groups. Leave-one-out ISFC grows with the group, so unequal groups are compared by pairs."""
     options = builder.options
     same_stimulus = not isinstance(design, Stimuli)
     estimator = options.estimator if min(design.sizes) == max(design.sizes) else "pairwise"

@@ -18,7 +18,7 @@ _LONGEST_JOB_SECONDS = 14 * 24 * 3600
 
 @contextmanager
 def temporary_folder(parent: Path) -> Iterator[Path]:
-    """A hidden folder in `parent`, locked while in use so that other jobs can tell it from an abandoned one."""
+    """Yield a hidden folder in `parent`, locked while in use so that other jobs can tell it from an abandoned one."""
     parent.mkdir(parents=True, exist_ok=True)
     remove_abandoned(parent)
     folder = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=parent))
@@ -46,7 +46,7 @@ def remove_abandoned(parent: Path) -> None:
 
 
 def _machine() -> str:
-    """Names the running kernel, which containers on one machine share."""
+    """Name the running kernel, which containers on one machine share."""
     with suppress(OSError):
         return Path("/proc/sys/kernel/random/boot_id").read_text()
     return socket.gethostname()

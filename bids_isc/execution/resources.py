@@ -18,7 +18,7 @@ RESERVE = 450 * MB
 
 
 def granted_cores(environment: Mapping[str, str] = os.environ, root: Path = Path("/")) -> int:
-    """The fewest of the cores that CPU affinity, a cgroup's quota and SLURM allow."""
+    """Give the fewest of the cores that CPU affinity, a cgroup's quota and SLURM allow."""
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
     limits += _numbers(environment.get("SLURM_CPUS_PER_TASK", ""))
     for folder in _cgroups(root, "cpu"):
@@ -30,7 +30,7 @@ def granted_cores(environment: Mapping[str, str] = os.environ, root: Path = Path
 
 
 def granted_memory(environment: Mapping[str, str] = os.environ, root: Path = Path("/")) -> int:
-    """The least, in bytes, of the machine's memory and the limits of cgroups and SLURM."""
+    """Give the least, in bytes, of the machine's memory and the limits of cgroups and SLURM."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     limits += [size * MB for size in _numbers(environment.get("SLURM_MEM_PER_NODE", ""))]
     cores = _numbers(environment.get("SLURM_CPUS_PER_TASK") or environment.get("SLURM_CPUS_ON_NODE", "")) or [1]
@@ -41,12 +41,12 @@ def granted_memory(environment: Mapping[str, str] = os.environ, root: Path = Pat
 
 
 def _cgroups(root: Path, controller: str) -> Iterator[Path]:
-    """The folders of this process's cgroup and its ancestors, in both versions of the hierarchy."""
+    """Yield the folders of this process's cgroup and its ancestors, in both versions of the hierarchy."""
     for line in _read(root / "proc/self/cgroup").splitlines():
         _, controllers, name = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
-            own = Path(name.lstrip("/"))
-            for folder in (own, *own.parents):
+            group_path = Path(name.lstrip("/"))
+            for folder in (group_path, *group_path.parents):
                 yield root / "sys/fs/cgroup" / (controller if controllers else "") / folder
 
 
@@ -58,7 +58,7 @@ def _read(path: Path) -> str:
 
 
 def _numbers(text: str) -> list[int]:
-    """The positive whole numbers in a text; 'max', -1 and 0 all mean no limit."""
+    """Give the positive whole numbers in a text; 'max', -1 and 0 all mean no limit."""
     return [int(word) for word in text.split() if word.isdigit() and int(word)]
 
 
@@ -78,5 +78,5 @@ def check_room(folder: Path, size: int, purpose: str) -> None:
 
 
 def amount(size: float) -> str:
-    """Bytes, as people read them."""
+    """Spell a number of bytes as people read it."""
     return f"{size / 2**30:.1f} GB" if size >= 2**30 else f"{math.ceil(size / MB)} MB"

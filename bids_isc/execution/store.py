@@ -24,7 +24,9 @@ class Store:
     def __init__(
         self, rows: int, columns: int, width: int, folder: Path | None = None, *, rows_per_writer: int | None = None
     ) -> None:
-        self.rows, self.columns, self.width = rows, columns, width
+        self.rows = rows
+        self.columns = columns
+        self.width = width
         self._band_rows = rows_per_writer or max(rows, 1)
         self._folder: Path | None = None
         self._values = np.zeros(0 if folder else rows * columns, np.float32)
@@ -50,7 +52,7 @@ class Store:
                     file.write(np.ascontiguousarray(piece, np.float32).data)
 
     def read(self, rows: slice = slice(None), columns: slice = slice(None)) -> np.ndarray:
-        """A copy of a range of rows and of columns that span whole tiles."""
+        """Give a copy of a range of rows and of columns that span whole tiles."""
         first, last, _ = rows.indices(self.rows)
         start, stop, _ = columns.indices(self.columns)
         values = np.empty((last - first, stop - start), np.float32)
@@ -72,7 +74,8 @@ class Store:
 
     def _pieces(self, values: np.ndarray, row: int, column: int) -> Iterator[tuple[int, int, np.ndarray]]:
         """Cut `values` by band and tile, and give each band's first row, the offset within the band, and the view."""
-        last, stop = row + len(values), column + values.shape[1]
+        last = row + len(values)
+        stop = column + values.shape[1]
         if column % self.width or (stop % self.width and stop != self.columns):
             raise ValueError(f"Columns {column}:{stop} do not span whole tiles of {self.width}.")
         for band in range(row - row % self._band_rows, last if len(values) else 0, self._band_rows):

@@ -12,7 +12,7 @@ Result = TypeVar("Result")
 
 
 def in_order(submit: Callable[[Item], Any], items: Iterable[Item], slots: Callable[[], int]) -> Iterator[Any]:
-    """The results of the futures that `submit` makes, of which at most `slots()` are outstanding."""
+    """Yield the results of the futures that `submit` makes, of which at most `slots()` are outstanding."""
     waiting: deque[Any] = deque()
     try:
         for item in items:
@@ -27,7 +27,7 @@ def in_order(submit: Callable[[Item], Any], items: Iterable[Item], slots: Callab
 
 
 def on_threads(function: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
-    """Like `map`, on that many threads."""
+    """Do what `map` does, on that many threads."""
     if threads == 1:
         yield from map(function, items)
         return
@@ -36,7 +36,7 @@ def on_threads(function: Callable[[Item], Result], items: Iterable[Item], thread
 
 
 def read_ahead(items: Iterator[Item]) -> Iterator[Item]:
-    """The same items, made on another thread while the last one is being used."""
+    """Yield the same items, made on another thread while the last one is being used."""
     with ThreadPoolExecutor(1) as pool:
         coming = pool.submit(next, items, None)
         while (item := coming.result()) is not None:

@@ -31,12 +31,12 @@ class Workers:
 
     @classmethod
     def granted(cls, nprocs: int | None, mem: float | None, client: Any = None) -> Workers:
-        """Workers for --nprocs and --mem (in MB), never on more cores than the job has."""
+        """Give workers for --nprocs and --mem (in MB), never on more cores than the job has."""
         cores = granted_cores()
         return cls(min(nprocs or cores, cores), int(mem * MB) if mem else granted_memory(), client)
 
     def at_once(self, task_bytes: int, purpose: str, held_bytes: int = 0) -> int:
-        """How many such tasks fit side by side, next to what the caller holds. Refuses if none does."""
+        """Tell how many such tasks fit side by side, next to what the caller holds. Refuses if none does."""
         fitting = (self.memory - RESERVE - held_bytes) // max(task_bytes, 1)
         if fitting < 1:
             raise BadUsage(
@@ -81,14 +81,14 @@ def _locally(function: Callable[[Item], Result], items: Sequence[Item], threads:
 
 
 def _one_blas_thread(function: Callable[[Item], Result], item: Item) -> Result:
-    """The limit is left in place, since the worker's other threads depend on it too."""
+    """Limit BLAS to one thread for good, since the worker's other threads depend on that too."""
     threadpool_limits(1)
     return function(item)
 
 
 @contextmanager
 def start_workers(nprocs: int | None, mem: float | None, scheduler: str | None) -> Iterator[Workers]:
-    """Workers for the length of a job."""
+    """Yield workers for the length of a job."""
     with threadpool_limits(1):
         if scheduler is None:
             yield Workers.granted(nprocs, mem)

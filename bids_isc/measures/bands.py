@@ -31,7 +31,7 @@ def _inside(length: int, tr: float, band: Band) -> np.ndarray:
 
 
 def frequencies_in(clock: Clock, band: Band) -> list[int]:
-    """The number of Fourier terms that each segment has in a band."""
+    """Give the number of Fourier terms that each segment has in a band."""
     return [int(_inside(steps[-1] + 1, clock.tr, band).sum()) for _, steps in clock.steps()]
 
 
@@ -58,7 +58,10 @@ def filtered(chunk: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
 
 
 def analytic_signal(chunk: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
-    """A chunk within a band, as complex64 series whose real part is the filtered series. Missing ones stay zero."""
+    """Give a chunk within a band, as complex64 series whose real part is the filtered series.
+
+    Missing ones stay zero.
+    """
     result = np.empty(chunk.shape, np.complex64)
     for (part, steps), series in zip(clock.steps(), _whole_segments(chunk, clock), strict=True):
         length = series.shape[1]
@@ -136,7 +139,7 @@ def synchrony_pairs(chunk: np.ndarray, clock: Clock, band: Band) -> Pairs:
 
 
 def synchrony(phases: np.ndarray) -> np.ndarray:
-    """The mean over pairs of the cosine of their difference in phase, from `phasors`: (time, locations).
+    """Give the mean over pairs of the cosine of their difference in phase, from `phasors`: (time, locations).
 
     It is 1 if all are in phase, and 0 on average by chance for any number of participants. NaN with fewer than two.
     """
@@ -145,6 +148,6 @@ def synchrony(phases: np.ndarray) -> np.ndarray:
 
 
 def rayleigh(phases: np.ndarray) -> np.ndarray:
-    """Rayleigh's statistic of `phasors`, (time, locations), whose null hardly depends on how many have data."""
+    """Give Rayleigh's statistic of `phasors`, (time, locations), whose null hardly depends on how many have data."""
     n = np.count_nonzero(phases, axis=0)
     return np.abs(phases.sum(axis=0)) ** 2 / np.where(n > 1, n, np.nan)

@@ -43,7 +43,7 @@ def weighted_means(chunk: np.ndarray, members: np.ndarray) -> np.ndarray:
 
 
 def mean_of_others(chunk: np.ndarray) -> np.ndarray:
-    """For each participant, average the z-scores of those others who have each time point.
+    """Average, for each participant, the z-scores of those others who have each time point.
 
     The result has the chunk's shape, and is zero where no other participant has data. It is not standardised, but
     has the size of a sum of unit series, so that one limit tells it from rounding error with or without censoring.
@@ -101,7 +101,12 @@ def _correlate_at(
     n_participants, _, n_locations = first.shape
     r = np.empty((n_participants, n_locations), np.float32)
     sums = np.empty((6, n_locations))
-    n, sum_x, sum_y, sum_xx, sum_yy, sum_xy = sums[0], sums[1], sums[2], sums[3], sums[4], sums[5]
+    n = sums[0]
+    sum_x = sums[1]
+    sum_y = sums[2]
+    sum_xx = sums[3]
+    sum_yy = sums[4]
+    sum_xy = sums[5]
     for i in range(n_participants):
         sums[:] = 0
         for k in range(len(first_times)):

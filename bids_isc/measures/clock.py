@@ -29,51 +29,55 @@ class Clock:
 
     @classmethod
     def regular(cls, segments: tuple[int, ...], tr: float) -> "Clock":
-        """Segments from which nothing was dropped."""
+        """Make the clock of segments from which nothing was dropped."""
         return cls(segments, np.concatenate([tr * np.arange(length) for length in segments]), tr)
 
     def steps(self) -> list[tuple[slice, np.ndarray]]:
-        """For each segment, its time points and the volumes from its start to each."""
+        """Give each segment's time points, and the volumes from its start to each of them."""
         return [
             (part, np.rint((self.times[part] - self.times[part.start]) / self.tr).astype(int))
             for part in segment_slices(self.segments)
         ]
 
     def without_gaps(self) -> "Clock":
-        """The same segments, with the time points that were dropped from them."""
+        """Give the same segments, with the time points that were dropped from them."""
         return Clock.regular(tuple(int(steps[-1]) + 1 for _, steps in self.steps()), self.tr)
 
     def bridged(self, chunk: np.ndarray) -> np.ndarray:
-        """A chunk on the clock `without_gaps`, with straight lines across the time points that were dropped."""
+        """Give a chunk on the clock `without_gaps`, with straight lines across the time points that were dropped."""
         if self.without_gaps().segments == self.segments:
             return chunk
         weights = [interpolation(steps, np.arange(steps[-1] + 1)) for _, steps in self.steps()]
         return resample(sparse.csr_array(sparse.block_diag(weights)), chunk)
 
     def unbroken(self) -> tuple[int, ...]:
-        """The lengths of the stretches that hold neither a join nor a gap."""
+        """Give the lengths of the stretches that hold neither a join nor a gap."""
         pieces = (np.split(steps, np.flatnonzero(np.diff(steps) > 1) + 1) for _, steps in self.steps())
-        return tuple(len(piece) for own in pieces for piece in own)
+        return tuple(len(piece) for of_segment in pieces for piece in of_segment)
 
     def drifts(self, cutoff: float, ceiling: float = np.inf) -> np.ndarray:
-        """An orthonormal basis (time, columns) of each segment's quadratic trends and cosines up to `cutoff` Hz.
+        """Give an orthonormal basis (time, columns) of each segment's quadratic trends and cosines up to `cutoff` Hz.
 
         It holds the cosines above `ceiling` Hz too.
         """
         bases = []
         for _, steps in self.steps():
             place = (steps[:, np.newaxis] + 0.5) / (steps[-1] + 1)
-            orders, per_hertz = np.arange(1, steps[-1] + 1), 2 * (steps[-1] + 1) * self.tr
+            orders = np.arange(1, steps[-1] + 1)
+            per_hertz = 2 * (steps[-1] + 1) * self.tr
             orders = orders[(orders <= per_hertz * cutoff) | (orders > per_hertz * ceiling)]
             bases.append(linalg.orth(np.hstack([place ** np.arange(3), np.cos(np.pi * place * orders)])))
         return linalg.block_diag(*bases).astype(np.float32)
 
 
 def interpolation(known: np.ndarray, wanted: np.ndarray) -> sparse.csr_array:
-    """Linear weights (wanted, known) that carry a series from the rising times `known` to times within their range."""
+    """Give linear weights (wanted, known) that carry a series from the rising times `known` to times within their
+    range.
+    """
     place = np.interp(wanted, known, np.arange(len(known)))
     below = np.floor(place).astype(int)
-    rows, columns = np.tile(np.arange(len(place)), 2), np.r_[below, np.minimum(below + 1, len(known) - 1)]
+    rows = np.tile(np.arange(len(place)), 2)
+    columns = np.r_[below, np.minimum(below + 1, len(known) - 1)]
     weights = np.r_[1 - (place - below), place - below].astype(np.float32)
     return sparse.csr_array((weights, (rows, columns)), shape=(len(wanted), len(known)))
 

@@ -58,7 +58,8 @@ class _Cache:
         context.refresh()
         try:
             stored = self._path(signature, context.codegen()).read_bytes()
-            checksum, content = stored[:_DIGEST_LENGTH], stored[_DIGEST_LENGTH:]
+            checksum = stored[:_DIGEST_LENGTH]
+            content = stored[_DIGEST_LENGTH:]
             if checksum.decode() == _digest(content):
                 return self._format.rebuild(context, pickle.loads(content))
         except Exception as error:

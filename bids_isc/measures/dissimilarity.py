@@ -20,7 +20,7 @@ def lag_classes(clock: Clock) -> np.ndarray:
 
 
 def triangles(patterns: np.ndarray, classes: np.ndarray, drifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each participant's matrix above the diagonal, centred and of unit length, for `patterns.vector_values`.
+    """Give each participant's matrix above the diagonal, centred and of unit length, for `patterns.vector_values`.
 
     Parameters
     ----------
@@ -38,11 +38,12 @@ def triangles(patterns: np.ndarray, classes: np.ndarray, drifts: np.ndarray) -> 
     """
     upper = np.flatnonzero(np.triu(np.ones(classes.shape, bool), 1))
     adjusted, raw = np.zeros((2, len(patterns), len(upper)), np.float32)
-    for row, own in enumerate(unit_length(centred(patterns))):
-        kept = own.any(axis=1)
+    for row, of_participant in enumerate(unit_length(centred(patterns))):
+        kept = of_participant.any(axis=1)
         if kept.sum() < 3:
             continue
-        matrix, known = own @ own.T, np.outer(kept, kept)
+        matrix = of_participant @ of_participant.T
+        known = np.outer(kept, kept)
         counts = np.bincount(classes[known], minlength=classes.max() + 1)
         means = np.bincount(classes.ravel(), matrix.ravel()) / np.maximum(counts, 1)
         rest = (matrix - means.astype(np.float32)[classes]) * known

@@ -15,7 +15,7 @@ N_SPLITS = 100
 
 
 def shuffles(n_participants: int, random_seed: int) -> np.ndarray:
-    """`N_SPLITS` random orders of the participants: (splits, participants)."""
+    """Give `N_SPLITS` random orders of the participants: (splits, participants)."""
     return np.random.default_rng(random_seed).permuted(np.tile(np.arange(n_participants), (N_SPLITS, 1)), axis=1)
 
 
@@ -24,14 +24,15 @@ def replication(chunk: np.ndarray, orders: np.ndarray, size: int, *, estimator: 
 
     Returns (2, splits): for ISFC, then for FC. NaN where the groups share fewer than three edges.
     """
-    own, found = edges(individual(chunk, kind="fc")), np.empty((2, len(orders)))
+    within = edges(individual(chunk, kind="fc"))
+    agreements = np.empty((2, len(orders)))
     for split, order in enumerate(orders):
         halves = order[:size], order[size : 2 * size]
-        found[0, split] = agreement(
+        agreements[0, split] = agreement(
             *(edges(connectivity(chunk[half], kind=estimator, summary=summary)) for half in halves)
         )
-        found[1, split] = agreement(*(summarize(own[half], summary) for half in halves))
-    return found
+        agreements[1, split] = agreement(*(summarize(within[half], summary) for half in halves))
+    return agreements
 
 
 def classify(held_out: int, classes: Sequence[np.ndarray], *, summary: str) -> np.ndarray:
@@ -54,15 +55,16 @@ def classify(held_out: int, classes: Sequence[np.ndarray], *, summary: str) -> n
     (2, classes) int
         By ISFC and by FC, the class chosen for each true one; -1 where the participant or all templates lack the data.
     """
-    own = np.array([chunk[held_out] for chunk in classes])
-    own_fc, likeness = edges(individual(own, kind="fc")), np.full((2, len(classes), len(classes)), np.nan)
+    held_out_series = np.array([chunk[held_out] for chunk in classes])
+    own_fc = edges(individual(held_out_series, kind="fc"))
+    likeness = np.full((2, len(classes), len(classes)), np.nan)
     for candidate, chunk in enumerate(classes):
         having = np.flatnonzero(chunk.any(axis=(1, 2)))
         rest = chunk[np.setdiff1d(having, held_out if held_out in having else np.roll(having, -held_out)[:1])]
         if not len(rest):
             continue
         mean = weighted_means(rest, np.ones((1, len(rest)), bool))[0]
-        crossed = edges(symmetric(products(own, np.broadcast_to(mean, own.shape))))
+        crossed = edges(symmetric(products(held_out_series, np.broadcast_to(mean, held_out_series.shape))))
         likeness[0, :, candidate] = agreement(crossed, edges(connectivity(rest, kind="loo", summary=summary)))
         likeness[1, :, candidate] = agreement(own_fc, edges(connectivity(rest, kind="fc", summary=summary)))
     return np.where(np.isnan(likeness).all(axis=2), -1, np.nan_to_num(likeness, nan=-np.inf).argmax(axis=2))
@@ -74,7 +76,7 @@ def confusion(chosen: np.ndarray) -> np.ndarray:
 
 
 def balanced_accuracy(counts: np.ndarray) -> tuple[float, float]:
-    """The mean over true classes of the share of right choices in a `confusion` matrix, and its value by chance.
+    """Give the mean over true classes of the share of right choices in a `confusion` matrix, and its value by chance.
 
     The plain share would pass chance for a classifier that always chooses the largest class, as one does whose
     template is the least noisy. Classes without a trial do not count.

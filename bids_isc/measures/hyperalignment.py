@@ -28,7 +28,9 @@ class Fold:
     drifts: np.ndarray
 
     def of(self, patterns: np.ndarray) -> np.ndarray:
-        """These time points of (participants, time, points), free of what filtering the whole run spread into them."""
+        """Give these time points of (participants, time, points), free of what filtering the whole run spread into
+        them.
+        """
         part = patterns[:, self.points]
         residuals = part - self.drifts @ (self.drifts.T @ part)
         for row, measured in enumerate(measured_points(part)):
@@ -40,25 +42,27 @@ class Fold:
 
 
 def folds(clock: Clock, cutoff: float, ceiling: float = np.inf) -> tuple[Fold, Fold]:
-    """The earlier segments to fit on, and the later ones to measure on; or the halves of one that holds most points.
+    """Give the earlier segments to fit on, and the later ones to measure on; or the halves of one that holds most
+    points.
 
     Drifts up to `cutoff` Hz and cosines above `ceiling` Hz are taken out of each. Both must lie inside the band that
     the runs' filters kept: near its edges, a filter spreads one fold's noise into the other.
     """
-    n_times, ends = len(clock.times), np.cumsum(clock.segments)
+    n_times = len(clock.times)
+    ends = np.cumsum(clock.segments)
     join = int(ends[np.argmin(np.abs(ends - n_times / 2))])
     gap = int(np.ceil(_GAP_SECONDS / clock.tr))
     stop = max(join - gap if n_times / 4 <= join <= 3 * n_times / 4 else (n_times - gap) // 2, 1)
     result = []
     for points in (slice(0, stop), slice(min(stop + gap, n_times - 1), n_times)):
         lengths = np.diff(np.r_[points.start, np.clip(ends, points.start, points.stop)])
-        own = Clock(tuple(int(length) for length in lengths if length), clock.times[points], clock.tr)
-        result.append(Fold(points, own, own.drifts(cutoff, ceiling)))
+        fold_clock = Clock(tuple(int(length) for length in lengths if length), clock.times[points], clock.tr)
+        result.append(Fold(points, fold_clock, fold_clock.drifts(cutoff, ceiling)))
     return result[0], result[1]
 
 
 def fit_maps(patterns: np.ndarray, n_components: int | None) -> np.ndarray:
-    """Each participant's map from points to shared components: (participants, points, components).
+    """Give each participant's map from points to shared components: (participants, points, components).
 
     `patterns` are (participants, time, points), centred over time. There are at most as many components as points
     or time points, and with `n_components` None just as many. A missing participant's map is zero.
@@ -66,23 +70,23 @@ def fit_maps(patterns: np.ndarray, n_components: int | None) -> np.ndarray:
     n_times, n_points = patterns.shape[1:]
     size = min(n_components or n_points, n_points, n_times)
     # Rotating a participant's points leaves this matrix as it is, so the start does not lean on anatomy.
-    gram = sum((own @ own.T).astype(float) for own in patterns)
+    gram = sum((series @ series.T).astype(float) for series in patterns)
     strengths, directions = linalg.eigh(gram, subset_by_index=(n_times - size, n_times - 1))
     shared = (directions * np.sqrt(np.maximum(strengths, 0))).astype(np.float32)
     for _ in range(_ITERATIONS):
-        maps = np.array([_nearest_orthogonal(own.T @ shared) for own in patterns])
+        maps = np.array([_nearest_orthogonal(series.T @ shared) for series in patterns])
         shared = (patterns @ maps).mean(axis=0)
     return maps
 
 
 def _nearest_orthogonal(matrix: np.ndarray) -> np.ndarray:
-    """The Procrustes solution, without the directions that the data leave open."""
+    """Give the Procrustes solution, without the directions that the data leave open."""
     left, strengths, right = np.linalg.svd(matrix, full_matrices=False)
     return (left * (strengths > 1e-5 * strengths[0])) @ right
 
 
 def aligned(patterns: np.ndarray, fit: Fold, measure: Fold, n_components: int | None) -> tuple[np.ndarray, np.ndarray]:
-    """The patterns of the fold `measure`, as they are and through maps fitted on the fold `fit`.
+    """Give the patterns of the fold `measure`, as they are and through maps fitted on the fold `fit`.
 
     Returns (participants, time, points) and (participants, time, components), each participant at length 1, or
     zero if missing.

@@ -88,7 +88,7 @@ def loo_from_pairs(pairs: np.ndarray, present: np.ndarray) -> np.ndarray:
 
 
 def fisher_z(r: np.ndarray) -> np.ndarray:
-    """Fisher's z of correlations; finite at -1 and 1, NaN where `r` is."""
+    """Give Fisher's z of correlations; finite at -1 and 1, NaN where `r` is."""
     r = np.clip(r, -_LARGEST_R, _LARGEST_R)
     z = np.log((1 + r) / (1 - r))  # several times faster than arctanh
     z /= 2
@@ -113,28 +113,36 @@ def summarize(values: np.ndarray, summary: str) -> np.ndarray:
 
 @compiled
 def mean_z(values: np.ndarray) -> np.ndarray:
-    """The mean Fisher z of correlations (rows, items, locations) over items, skipping NaN."""
+    """Give the mean Fisher z of correlations (rows, items, locations) over items, skipping NaN."""
     # A sum of z is half the logarithm of a product, so one logarithm serves many values.
     n_rows, n_items, n_locations = values.shape
     out = np.zeros((n_rows, n_locations), np.float32)
-    product, total, count = np.empty(n_locations), np.empty(n_locations), np.empty(n_locations, np.float32)
+    product = np.empty(n_locations)
+    total = np.empty(n_locations)
+    count = np.empty(n_locations, np.float32)
     nothing = np.full(n_locations, np.nan, np.float32)
     for row in range(n_rows):
-        product[:], total[:], count[:] = 1, 0, 0
+        product[:] = 1
+        total[:] = 0
+        count[:] = 0
         for item in range(0, n_items, 4):
             a = values[row, item]
             b = values[row, item + 1] if item + 1 < n_items else nothing
             c = values[row, item + 2] if item + 2 < n_items else nothing
             d = values[row, item + 3] if item + 3 < n_items else nothing
             for v in range(n_locations):
-                w, x, y, z = _bounded(a[v]), _bounded(b[v]), _bounded(c[v]), _bounded(d[v])
+                w = _bounded(a[v])
+                x = _bounded(b[v])
+                y = _bounded(c[v])
+                z = _bounded(d[v])
                 above = (_ONE + w) * (_ONE + x) * (_ONE + y) * (_ONE + z)
                 product[v] *= above / ((_ONE - w) * (_ONE - x) * (_ONE - y) * (_ONE - z))
                 count[v] += _counts(a[v]) + _counts(b[v]) + _counts(c[v]) + _counts(d[v])
             if item % 32 == 28:  # 32 more values could overflow
                 for v in range(n_locations):
                     if not 1e-60 < product[v] < 1e60:
-                        total[v], product[v] = total[v] + np.log(product[v]), 1
+                        total[v] = total[v] + np.log(product[v])
+                        product[v] = 1
         for v in range(n_locations):
             out[row, v] = (total[v] + np.log(product[v])) / (2 * count[v])
     return out
@@ -154,7 +162,7 @@ def _counts(r: np.float32) -> np.float32:
 
 @compiled
 def row_sums(chunk: np.ndarray) -> np.ndarray:
-    """Each series' dot product with the sum of all series, the row sums of their correlation matrix."""
+    """Give each series' dot product with the sum of all series, the row sums of their correlation matrix."""
     n_participants, n_times, n_locations = chunk.shape
     sums = np.zeros((n_participants, n_locations))
     total = np.empty(n_locations)
@@ -171,7 +179,7 @@ def row_sums(chunk: np.ndarray) -> np.ndarray:
 
 @compiled
 def loo_from_sums(sums: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """Leave-one-out correlations from each series' dot product with the sum of all series.
+    """Give leave-one-out correlations from each series' dot product with the sum of all series.
 
     Parameters
     ----------
@@ -200,7 +208,7 @@ def loo_from_sums(sums: np.ndarray, present: np.ndarray) -> np.ndarray:
 
 @compiled
 def loo_value(row_sum: float, total: float, present: bool) -> np.float32:
-    """One participant's leave-one-out correlation, from its row sum and the total of the correlation matrix."""
+    """Give one participant's leave-one-out correlation, from its row sum and the total of the correlation matrix."""
     others = np.float32(total - row_sum - row_sum + _ONE)
     r = np.float32(row_sum - _ONE) / np.sqrt(others)
     r = _ONE if r > _ONE else -_ONE if r < -_ONE else r
@@ -316,7 +324,8 @@ def _fill_square(pairs: np.ndarray, matrix: np.ndarray) -> None:
 
 def halves(n_participants: int, random_seed: int) -> np.ndarray:
     """Split a group in two: (splits, participants) bool, every way if there are at most `N_SPLITS`."""
-    size, even = n_participants // 2, n_participants % 2 == 0
+    size = n_participants // 2
+    even = n_participants % 2 == 0
     if math.comb(n_participants, size) // (1 + even) > N_SPLITS:
         order = np.tile(np.arange(n_participants), (N_SPLITS, 1))
         return np.random.default_rng(random_seed).permuted(order, axis=1) < size

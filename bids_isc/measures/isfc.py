@@ -20,7 +20,7 @@ _SMALLEST_NORM = 1e-5  # below this squared length, a sum of unit series is roun
 
 
 def others(chunk: np.ndarray) -> np.ndarray:
-    """For each participant, the mean series of all others, as a chunk: zeros where they are missing or cancel out."""
+    """Give each participant the mean series of all others, as a chunk: zeros where they are missing or cancel."""
     if has_censoring(chunk):
         means = mean_of_others(chunk)
         return standardize(means, censored=~measured_points(means))
@@ -41,7 +41,7 @@ def products(seeds: np.ndarray, targets: np.ndarray) -> np.ndarray:
 
 
 def ordered_pairs(seeds: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Everyone's seeds against everyone else's targets: (participants, participants, seeds, targets)."""
+    """Give everyone's seeds against everyone else's targets: (participants, participants, seeds, targets)."""
     values = np.tensordot(seeds, targets, (1, 1))
     values[~presence(seeds)] = np.nan
     values[:, :, ~presence(targets)] = np.nan
@@ -58,7 +58,7 @@ def ordered_pairs(seeds: np.ndarray, targets: np.ndarray) -> np.ndarray:
 def connectivity(
     seeds: np.ndarray, targets: np.ndarray | None = None, *, kind: str, summary: str = "mean"
 ) -> np.ndarray:
-    """The group's connectivity matrix.
+    """Give the group's connectivity matrix.
 
     Parameters
     ----------
@@ -92,7 +92,7 @@ def connectivity(
 
 
 def individual(seeds: np.ndarray, targets: np.ndarray | None = None, *, kind: str) -> np.ndarray:
-    """The matrix of each participant, or of each pair: (participants or pairs, seeds, targets), NaN where missing.
+    """Give the matrix of each participant, or of each pair: (participants or pairs, seeds, targets), NaN where missing.
 
     The arguments are those of `connectivity`. Pairs are ordered as `numpy.triu_indices` orders them, and each is the
     mean of its two directions.
@@ -111,13 +111,13 @@ def symmetric(matrices: np.ndarray) -> np.ndarray:
 
 
 def edges(matrices: np.ndarray) -> np.ndarray:
-    """The entries above the diagonal, row by row: (..., locations, locations) as (..., edges)."""
+    """Give the entries above the diagonal, row by row: (..., locations, locations) as (..., edges)."""
     size = matrices.shape[-1]
     return matrices.reshape(*matrices.shape[:-2], -1).compress(~np.tri(size, dtype=bool).ravel(), axis=-1)
 
 
 def from_edges(values: np.ndarray, size: int) -> np.ndarray:
-    """The symmetric matrix of (edges,), with NaN on its diagonal."""
+    """Give the symmetric matrix of (edges,), with NaN on its diagonal."""
     matrix = np.full((size, size), np.nan)
     first, second = np.triu_indices(size, 1)
     matrix[first, second] = matrix[second, first] = values
@@ -125,11 +125,12 @@ def from_edges(values: np.ndarray, size: int) -> np.ndarray:
 
 
 def network_means(matrix: np.ndarray, networks: np.ndarray, *, fisher: bool = True) -> np.ndarray:
-    """The mean of a symmetric matrix's edges within and between networks, over Fisher z if they are correlations.
+    """Give the mean of a symmetric matrix's edges within and between networks, over Fisher z if they are correlations.
 
     `networks` (locations,) numbers them from 0. Returns (networks, networks), NaN where there is no edge.
     """
-    known, members = ~np.isnan(matrix) & ~np.eye(len(matrix), dtype=bool), np.eye(networks.max() + 1)[networks]
+    known = ~np.isnan(matrix) & ~np.eye(len(matrix), dtype=bool)
+    members = np.eye(networks.max() + 1)[networks]
     total = members.T @ np.where(known, fisher_z(matrix) if fisher else matrix, 0) @ members
     count = members.T @ known @ members
     means = total / np.where(count > 0, count, np.nan)
@@ -137,10 +138,14 @@ def network_means(matrix: np.ndarray, networks: np.ndarray, *, fisher: bool = Tr
 
 
 def agreement(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Pearson's r of patterns (..., edges), which broadcast, over the edges that both have. NaN with fewer than 3."""
+    """Give Pearson's r of patterns (..., edges), which broadcast, over the edges that both have.
+
+    NaN with fewer than 3.
+    """
     both = ~(np.isnan(first) | np.isnan(second))
     n = both.sum(axis=-1)
-    a, b = np.where(both, first, 0), np.where(both, second, 0)
+    a = np.where(both, first, 0)
+    b = np.where(both, second, 0)
     for values in (a, b):
         values -= (values.sum(axis=-1) / np.maximum(n, 1)).astype(values.dtype)[..., np.newaxis] * both
     spread = np.vecdot(a, a) * np.vecdot(b, b)

@@ -79,13 +79,13 @@ def lagged_estimate(
 
 
 def peak(curves: np.ndarray, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The highest of (lags, ...) correlations and its lag; NaN where all are."""
+    """Give the highest of (lags, ...) correlations and its lag; NaN where all are."""
     best = np.nan_to_num(curves, nan=-np.inf).argmax(axis=0)
     r = np.take_along_axis(curves, best[np.newaxis], axis=0)[0]
     return r, np.where(np.isnan(r), np.nan, lags[best])
 
 
 def _overlap(segments: Sequence[int], lag: int) -> np.ndarray:
-    """The times t for which t + lag lies in the same segment."""
+    """Give the times t for which t + lag lies in the same segment."""
     spans = [np.arange(span.start + max(-lag, 0), span.stop - max(lag, 0)) for span in segment_slices(segments)]
     return np.concatenate(spans)

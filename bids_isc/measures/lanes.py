@@ -26,17 +26,17 @@ log = logging.getLogger(__name__)
 
 
 def load(array: np.ndarray, row: int) -> Any:
-    """In a kernel, give a row of a C-ordered float32 array of shape (..., WIDTH), counting over all leading axes."""
+    """Read, in a kernel, a row of a C-ordered float32 array (..., WIDTH), counting over all leading axes."""
     raise TypeError("Lanes exist only in compiled kernels.")
 
 
 def store(array: np.ndarray, row: int, lanes: Any) -> None:
-    """In a kernel, do the reverse of `load`."""
+    """Write a row in a kernel; the reverse of `load`."""
     raise TypeError("Lanes exist only in compiled kernels.")
 
 
 def spread(number: float) -> Any:
-    """In a kernel, give the number in every lane."""
+    """Put a number into every lane, in a kernel."""
     raise TypeError("Lanes exist only in compiled kernels.")
 
 
@@ -80,7 +80,9 @@ def _implementation() -> ModuleType:
 
 def _try_out(module: ModuleType) -> None:
     """Raise unless every operation of an implementation compiles and gives the right numbers."""
-    read, write, repeat = module.load, module.store, module.spread
+    read = module.load
+    write = module.store
+    repeat = module.spread
 
     @njit
     def calculate(rows: np.ndarray) -> None:

@@ -15,7 +15,7 @@ _N_STARTS = 10
 
 
 def leading_rows(multiply: Callable[[np.ndarray], np.ndarray], size: int, random_seed: int) -> np.ndarray:
-    """A symmetric matrix's rows within the span of its leading `N_COMPONENTS` eigenvectors: (size, components).
+    """Give a symmetric matrix's rows within the span of its leading `N_COMPONENTS` eigenvectors: (size, components).
 
     Distances between rows lose only what lies outside that span, and nothing in a matrix no larger than it. The
     span is found by subspace iteration, so the matrix is known only through `multiply`, which
@@ -28,7 +28,10 @@ def leading_rows(multiply: Callable[[np.ndarray], np.ndarray], size: int, random
 
 
 def k_means(rows: np.ndarray, k: int, random_seed: int) -> np.ndarray:
-    """Each row's cluster by Euclidean k-means, the best of ten starts. Clusters count from 0, the largest first."""
+    """Give each row's cluster by Euclidean k-means, the best of ten starts.
+
+    Clusters count from 0, the largest first.
+    """
     from sklearn.cluster import KMeans
 
     with threadpool_limits(1, "openmp"):  # sums over several threads round differently from run to run
@@ -37,7 +40,7 @@ def k_means(rows: np.ndarray, k: int, random_seed: int) -> np.ndarray:
 
 
 def dice(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The Dice overlap of each cluster of one labelling with its partner in another, matched one to one."""
+    """Give the Dice overlap of each cluster of one labelling with its partner in another, matched one to one."""
     k = max(first.max(), second.max()) + 1
     shared = np.bincount(first * k + second, minlength=k * k).reshape(k, k)
     overlap = 2 * shared / np.maximum(np.add.outer(shared.sum(axis=1), shared.sum(axis=0)), 1)
@@ -45,7 +48,10 @@ def dice(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def best_count(counts: np.ndarray, overlaps: np.ndarray) -> int:
-    """The number of clusters with the best mean overlap. Merged networks replicate too, so a tie goes to the larger."""
+    """Give the number of clusters with the best mean overlap.
+
+    Merged networks replicate too, so a tie goes to the larger.
+    """
     return int(counts[overlaps >= overlaps.max() - DICE_TOLERANCE].max())
 
 
@@ -65,7 +71,8 @@ def contiguous(
     links.data = labels[links.row] == labels[links.col]
     links.eliminate_zeros()
     pieces = connected_components(links, directed=False)[1]
-    first, sizes = np.unique(pieces, return_index=True)[1], np.bincount(pieces, extents)
+    first = np.unique(pieces, return_index=True)[1]
+    sizes = np.bincount(pieces, extents)
     order = np.lexsort((-sizes, labels[first]))
     order = order[sizes[order] >= smallest * (1 - 1e-6)]
     numbers = np.zeros(len(sizes), int)

@@ -48,7 +48,7 @@ def usable_series(present: np.ndarray) -> np.ndarray:
 
 
 def centred(patterns: np.ndarray) -> np.ndarray:
-    """Each pattern less its mean over the participant's points. Censored and flat ones become exactly zero."""
+    """Give each pattern less its mean over the participant's points. Censored and flat ones become exactly zero."""
     return _centred(_by_point(patterns), usable_series(presence(patterns))).transpose(1, 2, 0)
 
 
@@ -83,7 +83,7 @@ def _centred(by_point: np.ndarray, present: np.ndarray) -> np.ndarray:
 
 
 def unit_length(vectors: np.ndarray) -> np.ndarray:
-    """Vectors along the last axis at length 1. Zeros stay."""
+    """Give vectors along the last axis at length 1. Zeros stay."""
     length = np.sqrt(_squared_lengths(vectors))[..., np.newaxis]
     return vectors / np.where(length > 0, length, 1)
 
@@ -96,18 +96,22 @@ def _squared_lengths(vectors: np.ndarray) -> np.ndarray:
 
 
 def from_products(products: np.ndarray, estimator: str) -> np.ndarray:
-    """Correlations (participants or pairs, ...) from the dot products (..., participants, participants).
+    """Give correlations (participants or pairs, ...) from the dot products (..., participants, participants).
 
     The vectors must be centred. One of length zero is missing, and gives NaN.
     """
     products = products.astype(float)
-    own = np.diagonal(products, axis1=-2, axis2=-1)
+    squares = np.diagonal(products, axis1=-2, axis2=-1)
     if estimator == "pairwise":
         first, second = np.triu_indices(products.shape[-1], 1)
-        shared, left, right = products[..., first, second], own[..., first], own[..., second]
+        shared = products[..., first, second]
+        left = squares[..., first]
+        right = squares[..., second]
     elif estimator == "loo":
         rows = products.sum(axis=-1)
-        shared, left, right = rows - own, own, rows.sum(axis=-1, keepdims=True) - 2 * rows + own
+        shared = rows - squares
+        left = squares
+        right = rows.sum(axis=-1, keepdims=True) - 2 * rows + squares
     else:
         raise ValueError(f"Patterns have no estimator {estimator!r}; choose loo or pairwise.")
     return np.moveaxis(_correlations(shared, left, right), -1, 0)
@@ -188,7 +192,7 @@ def pattern_means(patterns: np.ndarray, members: np.ndarray, own: np.ndarray) ->
 
 
 def trajectories(patterns: np.ndarray) -> np.ndarray:
-    """A chunk in which each participant who takes part has length 1 over all time points and points."""
+    """Give a chunk in which each participant who takes part has length 1 over all time points and points."""
     kept = patterns * usable_series(presence(patterns))[:, np.newaxis]
     return unit_length(kept.reshape(len(kept), -1)).reshape(kept.shape)
 
@@ -231,5 +235,5 @@ def time_by_time(own: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def over_time(values: np.ndarray) -> np.ndarray:
-    """The Fisher mean of (participants or pairs, time) over time, skipping NaN."""
+    """Give the Fisher mean of (participants or pairs, time) over time, skipping NaN."""
     return summarize(values.T, "mean")

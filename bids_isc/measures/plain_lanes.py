@@ -29,7 +29,8 @@ def _read(cells: Any, start: int) -> _Quartet:
 @register_jitable
 def load(array: np.ndarray, row: int) -> _Quartet:
     """Give a row of the array as lanes."""
-    cells, start = array.flat, row * WIDTH
+    cells = array.flat
+    start = row * WIDTH
     return _Quartet(_read(cells, start), _read(cells, start + 4), _read(cells, start + 8), _read(cells, start + 12))
 
 

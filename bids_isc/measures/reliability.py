@@ -13,8 +13,9 @@ SCALES = ("loo", "pairwise", "splithalf", "snr")
 
 
 def to_pairwise(value: ArrayLike, scale: str, n: ArrayLike) -> np.ndarray:
-    """The pairwise ISC that gives `value` on one of `SCALES` in a group of `n`. Arrays broadcast; NaN stays NaN."""
-    value, n = np.asarray(value), np.asarray(n)
+    """Find the pairwise ISC that gives `value` on one of `SCALES` in a group of `n`. NaN stays NaN."""
+    value = np.asarray(value)
+    n = np.asarray(n)
     with np.errstate(divide="ignore", invalid="ignore"):
         if scale == "snr":
             return 1 - 1 / (1 + value)
@@ -27,11 +28,12 @@ def to_pairwise(value: ArrayLike, scale: str, n: ArrayLike) -> np.ndarray:
 
 
 def from_pairwise(r: ArrayLike, scale: str, n: ArrayLike) -> np.ndarray:
-    """What a pairwise ISC of `r` amounts to on one of `SCALES` in a group of `n`. The reverse of `to_pairwise`.
+    """Tell what a pairwise ISC of `r` amounts to on one of `SCALES` in a group of `n`. The reverse of `to_pairwise`.
 
     A negative `r` that no group of this size could have gives -1.
     """
-    r, n = np.asarray(r), np.asarray(n)
+    r = np.asarray(r)
+    n = np.asarray(n)
     with np.errstate(divide="ignore", invalid="ignore"):
         if scale == "snr":
             return r / (1 - r)
@@ -43,7 +45,7 @@ def from_pairwise(r: ArrayLike, scale: str, n: ArrayLike) -> np.ndarray:
 
 
 def _sizes(scale: str, n: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The sizes of the two groups whose means an estimator correlates."""
+    """Give the sizes of the two groups whose means an estimator correlates."""
     if scale not in SCALES:
         raise ValueError(f"Unknown scale {scale!r}; choose from {', '.join(SCALES)}.")
     smaller = np.ones_like(n) if scale == "loo" else n // 2
@@ -51,7 +53,7 @@ def _sizes(scale: str, n: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def mean_reliability(r: ArrayLike, n: ArrayLike) -> np.ndarray:
-    """The correlation between the mean responses of two groups of `n` each, at a pairwise ISC of `r`.
+    """Give the correlation between the mean responses of two groups of `n` each, at a pairwise ISC of `r`.
 
     This is the Spearman-Brown formula, and also the share of a group mean's variance that is the shared response.
     """
@@ -59,7 +61,7 @@ def mean_reliability(r: ArrayLike, n: ArrayLike) -> np.ndarray:
 
 
 def size_for_reliability(r: ArrayLike, reliability: float) -> np.ndarray:
-    """The smallest group whose `mean_reliability` reaches `reliability`; infinite unless `r` is positive."""
+    """Give the smallest group whose `mean_reliability` reaches `reliability`; infinite unless `r` is positive."""
     r = np.asarray(r, dtype=float)
     with np.errstate(divide="ignore"):
         needed = np.ceil(reliability * (1 - r) / ((1 - reliability) * r) - 1e-9)
@@ -67,7 +69,7 @@ def size_for_reliability(r: ArrayLike, reliability: float) -> np.ndarray:
 
 
 def between_groups(chunk: np.ndarray, in_first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """ISC between two groups, as measured and freed of each group's noise.
+    """Give ISC between two groups, as measured and freed of each group's noise.
 
     The second divides the first by the geometric mean of the ISC within each group, and so estimates the
     correlation of the two groups' shared responses. Noise cancels only if all three terms correlate means of

@@ -19,15 +19,15 @@ def within_and_between(first: np.ndarray, second: np.ndarray, summary: str) -> t
     """
     others = ~np.eye(len(first), dtype=bool)
     between = [
-        summarize(correlate(np.broadcast_to(own, second.shape), second)[rest], summary)
-        for own, rest in zip(first, others, strict=True)
+        summarize(correlate(np.broadcast_to(series, second.shape), second)[rest], summary)
+        for series, rest in zip(first, others, strict=True)
     ]
     within = correlate(first, second)
     return within, np.where(np.isnan(within), np.nan, between)
 
 
 def noise_ceiling(reliability: np.ndarray) -> np.ndarray:
-    """The correlation that a perfect model would have with one series, given that between two such series.
+    """Give the correlation that a perfect model would have with one series, given that between two such series.
 
     It is 0 where `reliability` is negative, and NaN where that is.
     """

@@ -15,25 +15,27 @@ def mean_series(chunk: np.ndarray) -> np.ndarray:
 
 
 def peaks(series: np.ndarray, segments: tuple[int, ...], spacing: int, most: int) -> np.ndarray:
-    """The time points of a series' `most` highest local maxima above zero, the highest first.
+    """Give the time points of a series' `most` highest local maxima above zero, the highest first.
 
     Peaks lie `spacing` time points apart or more, and never at a segment's end, where the series may still be rising.
     """
-    found = np.concatenate(
+    maxima = np.concatenate(
         [part.start + signal.find_peaks(series[part], 0, distance=spacing)[0] for part in segment_slices(segments)]
     )
-    return found[np.argsort(-series[found], kind="stable")[:most]]
+    return maxima[np.argsort(-series[maxima], kind="stable")[:most]]
 
 
 def principal_series(gram: np.ndarray, count: int) -> np.ndarray:
-    """The leading principal series (time, at most `count`), orthonormal, from series @ series.T over all locations."""
+    """Give the leading principal series (time, at most `count`), orthonormal, from series @ series.T over all
+    locations.
+    """
     n_times = len(gram)
     strengths, directions = linalg.eigh(gram, subset_by_index=(max(n_times - count, 0), n_times - 1))
     return directions[:, strengths > 1e-6 * strengths[-1]][:, ::-1]
 
 
 def independent_maps(scores: np.ndarray, random_seed: int) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Spatial independent components (Lahnakoski et al. 2012) by FastICA.
+    """Give spatial independent components (Lahnakoski et al. 2012) by FastICA.
 
     Parameters
     ----------

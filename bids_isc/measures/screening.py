@@ -11,6 +11,7 @@ from bids_isc.measures.lag import LaggedEstimate, lagged_estimate
 from bids_isc.measures.series import batches, measured_points, presence
 
 _CLEAR_PEAK = 3.5  # standard deviations of chance, above no correlation
+_USUAL_SAMPLE = 70  # participants, up to whom that limit holds
 _CLEAR_GAIN = 2.0  # the same, above the correlation at lag 0
 _LEAST_CHANCE = 1e-9  # stands in for the spread of series without data
 _LOSS_AT_ZERO = 0.1  # share of the peak that lag 0 must lose; haemodynamics alone move a peak a little
@@ -87,7 +88,8 @@ def _judged(lagged: LaggedEstimate, chance: np.ndarray, segments: Sequence[int])
     spread = np.array([_robust_sd(curve) for curve in chance])
     step = np.array([_robust_sd(curve - np.roll(curve, lag)) for curve, lag in zip(chance, lags, strict=True)])
     peak_size = weight * fisher_z(peak) / np.maximum(spread, max(np.median(spread), _LEAST_CHANCE))
-    clear = peak_size > _CLEAR_PEAK
+    # Among more people, a higher peak is as rare by chance.
+    clear = peak_size > np.sqrt(_CLEAR_PEAK**2 + 2 * np.log(max(len(r) / _USUAL_SAMPLE, 1)))
     gain = weight * (fisher_z(peak) - fisher_z(at_zero)) > _CLEAR_GAIN * step
     shifted = clear & gain & (at_zero < (1 - _LOSS_AT_ZERO) * peak)
     return LagProfiles(lagged.lags, r, np.where(clear, lags, np.nan), peak, shifted, spread, peak_size)
@@ -96,12 +98,12 @@ def _judged(lagged: LaggedEstimate, chance: np.ndarray, segments: Sequence[int])
 def _over_all_shifts(chunk: np.ndarray, total: np.ndarray) -> np.ndarray:
     """Correlate each participant with the rest of the `total` at every circular shift, which is nearly all chance."""
     curves = np.empty(chunk.shape[:2])
-    for own, curve in zip(chunk, curves, strict=True):
-        others = total - own
+    for series, curve in zip(chunk, curves, strict=True):
+        others = total - series
         norms = np.linalg.norm(others, axis=0)
-        used = own.any(axis=0) & (norms > 1e-3)
-        cross = np.fft.rfft(own[:, used], axis=0) * np.fft.rfft(others[:, used] / norms[used], axis=0).conj()
-        curve[:] = np.fft.irfft(cross.sum(axis=1), len(own)) / max(used.sum(), 1)
+        used = series.any(axis=0) & (norms > 1e-3)
+        cross = np.fft.rfft(series[:, used], axis=0) * np.fft.rfft(others[:, used] / norms[used], axis=0).conj()
+        curve[:] = np.fft.irfft(cross.sum(axis=1), len(series)) / max(used.sum(), 1)
     # Censored points add nothing to the products, though they count in the length of the others' series.
     measured_share = measured_points(np.ascontiguousarray(chunk)).mean(axis=1, keepdims=True)
     return curves / np.sqrt(np.where(measured_share > 0, measured_share, 1))
@@ -133,10 +135,11 @@ def low_outliers_given_groups(r: np.ndarray, chance: np.ndarray, groups: Sequenc
 
 
 def mean_pairwise(chunk: np.ndarray) -> np.ndarray:
-    """The mean r of every two participants over the locations that both have; NaN on the diagonal."""
+    """Give the mean r of every two participants over the locations that both have; NaN on the diagonal."""
     if has_censoring(chunk):
         return _mean_over_shared_points(chunk)
-    flat, present = chunk.reshape(len(chunk), -1), presence(chunk).astype(np.float32)
+    flat = chunk.reshape(len(chunk), -1)
+    present = presence(chunk).astype(np.float32)
     shared = present @ present.T
     np.fill_diagonal(shared, 0)
     return np.clip(flat @ flat.T / np.where(shared > 0, shared, np.nan), -1, 1)
@@ -156,7 +159,7 @@ def _mean_over_shared_points(chunk: np.ndarray) -> np.ndarray:
 
 
 def duplicates(pairwise: np.ndarray, n_locations: int) -> np.ndarray:
-    """The pairs, (pairs, 2), that are nearer to identical than to the typical pair.
+    """Give the pairs, (pairs, 2), that are nearer to identical than to the typical pair.
 
     Two people share a response in places, and two copies share their noise everywhere. So `pairwise` should come
     from locations that were not chosen for their ISC. In a few locations two people can be much alike, so there only

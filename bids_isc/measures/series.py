@@ -96,7 +96,7 @@ def presence(chunk: np.ndarray) -> np.ndarray:
 
 
 def autocorrelation(chunk: np.ndarray) -> np.ndarray:
-    """The mean over participants of the autocorrelation at lag 1: (locations,), NaN where all are missing."""
+    """Give the mean over participants of the autocorrelation at lag 1: (locations,), NaN where all are missing."""
     n = presence(chunk).sum(axis=0)
     return np.einsum("itv,itv->v", chunk[:, 1:], chunk[:, :-1]) / np.where(n > 0, n, np.nan)
 

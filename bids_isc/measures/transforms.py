@@ -67,7 +67,8 @@ def cross_terms(terms: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.
             left = 2 * (first[pair] * n_frequencies + frequency)
             right = 2 * (second[pair] * n_frequencies + frequency)
             row = 2 * (pair * n_frequencies + frequency)
-            real, imaginary = load(terms, left), load(terms, left + 1)
+            real = load(terms, left)
+            imaginary = load(terms, left + 1)
             store(cross, row, real * load(terms, right) + imaginary * load(terms, right + 1))
             store(cross, row + 1, real * load(terms, right + 1) - imaginary * load(terms, right))
     return cross

@@ -7,7 +7,7 @@ from bids_isc.measures.series import segment_slices
 
 
 def warp(moving: np.ndarray, fixed: np.ndarray, segments: tuple[int, ...], reach: int) -> np.ndarray:
-    """For each time point of `fixed`, the time point of `moving` that goes with it: (time,) int.
+    """Find, for each time point of `fixed`, the time point of `moving` that goes with it: (time,) int.
 
     The path has the least squared distance among those that stay within their segment and within `reach` time
     points of the diagonal, and that advance by 0, 1 or 2 at each step. Its ends are free.
@@ -19,11 +19,13 @@ def warp(moving: np.ndarray, fixed: np.ndarray, segments: tuple[int, ...], reach
     """
     path = np.empty(len(fixed), np.intp)
     for part in segment_slices(segments):
-        first, second = moving[part], fixed[part]
+        first = moving[part]
+        second = fixed[part]
         costs = np.full((len(first), 2 * reach + 1), np.inf)
         halves = np.vecdot(first, first) / 2  # the other series' length is the same on every path
         for offset in range(-min(reach, len(first) - 1), min(reach, len(first) - 1) + 1):
-            low, high = max(-offset, 0), len(first) - max(offset, 0)
+            low = max(-offset, 0)
+            high = len(first) - max(offset, 0)
             moved = slice(low + offset, high + offset)
             costs[low:high, reach + offset] = halves[moved] - np.vecdot(first[moved], second[low:high])
         path[part] = np.arange(part.start, part.stop) + _cheapest(costs) - reach
@@ -32,9 +34,10 @@ def warp(moving: np.ndarray, fixed: np.ndarray, segments: tuple[int, ...], reach
 
 @compiled
 def _cheapest(costs: np.ndarray) -> np.ndarray:
-    """The cheapest way down the rows of `costs` that moves by at most one column at a time."""
+    """Give the cheapest way down the rows of `costs` that moves by at most one column at a time."""
     n_times, width = costs.shape
-    total, origin = costs.copy(), np.zeros(costs.shape, np.intp)
+    total = costs.copy()
+    origin = np.zeros(costs.shape, np.intp)
     for t in range(1, n_times):
         for k in range(width):
             best = k

@@ -40,7 +40,8 @@ class Windows:
     def sliding(
         cls, ticks: np.ndarray, segments: tuple[int, ...], censored: np.ndarray, length: int, step: int
     ) -> "Windows":
-        """Windows of `length` volumes, every `step` volumes from the start of each segment, and never past its end.
+        """Give windows of `length` volumes, every `step` volumes from the start of each segment, and never past its
+        end.
 
         `ticks` (time,) number the time points in volumes, rising, and skip those that were dropped. A window that
         lost more than half of its volumes that way is left out. `censored` is (participants, time).
@@ -50,15 +51,17 @@ class Windows:
         )
         starts, stops = np.searchsorted(ticks, [begins, begins + length])
         full = stops - starts >= max(length / 2, FEWEST_VOLUMES)
-        starts, stops = starts[full], stops[full]
+        starts = starts[full]
+        stops = stops[full]
         so_far = np.pad(np.cumsum(censored, axis=1), ((0, 0), (1, 0)))
         absent = (2 * (so_far[:, stops] - so_far[:, starts]) > stops - starts).T
         return cls(starts, stops, begins[full], absent)
 
     @classmethod
     def first(cls, length: int, censored: np.ndarray) -> "Windows":
-        """One window, of the first `length` time points."""
-        start, absent = np.zeros(1, int), 2 * censored[:, :length].sum(axis=1) > length
+        """Give one window, of the first `length` time points."""
+        start = np.zeros(1, int)
+        absent = 2 * censored[:, :length].sum(axis=1) > length
         return cls(start, start + length, start, absent[np.newaxis])
 
     def __len__(self) -> int:
@@ -75,7 +78,7 @@ class Windows:
             yield window
 
     def means(self, series: np.ndarray) -> np.ndarray:
-        """The mean of (time, columns) in each window: (windows, columns), NaN where more than half is NaN."""
+        """Give the mean of (time, columns) in each window: (windows, columns), NaN where more than half is NaN."""
         total, count = (
             np.pad(np.cumsum(values, axis=0, dtype=float), ((1, 0), (0, 0)))
             for values in (np.nan_to_num(series), ~np.isnan(series))
@@ -108,7 +111,7 @@ class Courses:
         return self.members.shape[1] + len(self.pairs)
 
     def measure(self, chunk: np.ndarray, windows: Windows) -> np.ndarray:
-        """(windows, courses): ISC of each set, then ISFC of each pair. NaN where there is no region or edge.
+        """Compute the ISC of each set and then the ISFC of each pair: (windows, courses), NaN where there is none.
 
         Each participant's correlations are averaged over regions or edges, and then summarised over participants.
         In that order no edge has to be computed on its own, which makes a null of many draws affordable.
@@ -146,7 +149,8 @@ class Courses:
         return self._sums(stack, partners) / np.where(counts > _FEWEST_PAIRS, counts, np.nan)
 
     def _sums(self, own: np.ndarray, partners: np.ndarray) -> np.ndarray:
-        (first, second), (n_regions, n_sets) = self.pairs.T, self.members.shape
+        (first, second) = self.pairs.T
+        (n_regions, n_sets) = self.members.shape
 
         def by_set(values: np.ndarray) -> np.ndarray:
             return (values.reshape(-1, n_regions) @ self.members).reshape(*values.shape[:-1], -1, n_sets)

@@ -74,7 +74,9 @@ def check_conditions(study: Study, settings: Settings, executor: Executor, write
 
 
 def _table(checks: Checks) -> dict[str, Any]:
-    condition, profiles, flags = checks.condition, checks.profiles, checks.flags
+    condition = checks.condition
+    profiles = checks.profiles
+    flags = checks.flags
     nearest = np.nan_to_num(checks.similarity, nan=-np.inf).argmax(axis=1)
     nearest_r = checks.similarity[np.arange(len(nearest)), nearest]
     return {
@@ -106,7 +108,8 @@ def _shown(table: dict[str, Any], checks: Checks) -> parts.Table:
 
 
 def _lead(checks: Checks, unit: str) -> str:
-    profiles, names = checks.profiles, [checks.condition.participants[index] for index in checks.flagged]
+    profiles = checks.profiles
+    names = [checks.condition.participants[index] for index in checks.flagged]
     verdict = f"Flagged, and still in the analysis: {listing(names)}." if names else "No participant is flagged."
     if unclear := int(np.isnan(profiles.peak_lag).sum()):
         verdict += f" The alignment of {unclear} of {len(profiles.r)} cannot be judged, since no peak stands out."
@@ -124,7 +127,9 @@ def _a_few(names: list[str]) -> str:
 
 
 def _warnings(checks: Checks) -> Iterator[str]:
-    names, isc, flags = checks.condition.participants, checks.profiles.at_zero, checks.flags
+    names = checks.condition.participants
+    isc = checks.profiles.at_zero
+    flags = checks.flags
     who = {flag: np.flatnonzero(applies).tolist() for flag, applies in flags.items()}
     if low := [f"{names[index]} (r = {isc[index]:.2f})" for index in who["outlier"]]:
         yield (

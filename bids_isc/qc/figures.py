@@ -16,7 +16,7 @@ from bids_isc.study.study import Study
 
 
 def figures(study: Study, checks: Checks) -> list[parts.Part]:
-    """The figures, in the report's order."""
+    """Give the figures, in the report's order."""
     motion = [_motion(checks)] if np.isfinite(checks.motion).any() else []
     responses = _responses(checks, study.locations)
     return [_alignment(checks), _participants(checks), _pairs(checks), *motion, responses, _coverage(study, checks)]
@@ -100,7 +100,8 @@ def _rank_correlation(first: np.ndarray, second: np.ndarray) -> float:
 
 
 def _responses(checks: Checks, locations: Locations) -> parts.Curves:
-    condition, series = checks.condition, checks.peak_series
+    condition = checks.condition
+    series = checks.peak_series
     measured = presence(series)[:, np.newaxis] & ~condition.censored[..., np.newaxis]
     count = np.where(measured.sum(axis=0) > 1, measured.sum(axis=0), np.nan)
     scores = series * np.sqrt((~condition.censored).sum(axis=1))[:, np.newaxis, np.newaxis]

@@ -98,7 +98,8 @@ def measure(study: Study, settings: Settings, condition: Condition, executor: Ex
     ranked = defined[np.argsort(-r[defined], kind="stable")]
     most = int(np.clip(_SAMPLE_BYTES // (FLOAT_BYTES * condition.censored.size), _FEWEST, _MOST))
     reliable = ranked[: n_reliable(len(ranked), most)]
-    spread, peaks = defined[:: math.ceil(len(defined) / most)], _peaks(study.locations, ranked)
+    spread = defined[:: math.ceil(len(defined) / most)]
+    peaks = _peaks(study.locations, ranked)
     chunk = data.take(np.concatenate([reliable, spread, peaks]))
     best, anywhere, at_peaks = np.split(chunk, np.cumsum([len(reliable), len(spread)]), axis=2)
 
@@ -166,7 +167,7 @@ def _separate_sets(
 
 
 def _peaks(locations: Locations, ranked: np.ndarray) -> np.ndarray:
-    """The best few of the ranked locations. Without coordinates, neighbours cannot be told apart, so only one."""
+    """Give the best few of the ranked locations. Without coordinates, neighbours cannot be told apart, so only one."""
     if isinstance(locations, Regions):
         return ranked[:_PEAKS]
     coordinates = locations.coordinates()

@@ -68,8 +68,8 @@ def local_peaks(points: Points, numbers: np.ndarray, effect: np.ndarray) -> np.n
     if not len(chosen):
         return chosen
     heights = np.abs(effect[chosen])
-    point, neighbour = points.geometry.adjacency(points.support[chosen]).nonzero()
-    point, neighbour = np.r_[point, neighbour], np.r_[neighbour, point]
+    adjacency = points.geometry.adjacency(points.support[chosen])
+    point, neighbour = (adjacency + adjacency.T).nonzero()
     exceeded = (heights[neighbour] > heights[point]) & (numbers[chosen[neighbour]] == numbers[chosen[point]])
     maxima = _highest_first(np.delete(chosen, point[exceeded]), effect)
     coordinates = points.geometry.coordinates(points.support[maxima])

@@ -53,7 +53,7 @@ def label(locations: np.ndarray, signs: np.ndarray, adjacency: sparse.csr_array)
 
 
 def cluster_p(found: Excursions, n_draws: int, adjacency: sparse.sparray, statistic: str) -> np.ndarray:
-    """Family-wise p of the cluster around each location, and 1 outside clusters.
+    """Give family-wise p of the cluster around each location, and 1 outside clusters.
 
     Parameters
     ----------

@@ -23,7 +23,7 @@ def bonferroni(p: np.ndarray) -> np.ndarray:
 
 
 def max_statistic(observed: np.ndarray, maxima: np.ndarray) -> np.ndarray:
-    """Family-wise p of each `observed` value, from each draw's largest (Nichols and Holmes 2002).
+    """Give family-wise p of each `observed` value, from each draw's largest (Nichols and Holmes 2002).
 
     Ties count, the data count as one more draw, and a draw that was undefined everywhere (-inf) does not.
     """
@@ -33,12 +33,12 @@ def max_statistic(observed: np.ndarray, maxima: np.ndarray) -> np.ndarray:
 
 
 def tie_level(observed: np.ndarray) -> np.ndarray:
-    """The lowest value that ties with `observed`, given that both were rounded to float32 on their way."""
+    """Give the lowest value that ties with `observed`, given that both were rounded to float32 on their way."""
     return observed * (1 - 1e-5 * np.sign(observed)) - 1e-6
 
 
 def z_scores(p: np.ndarray, statistic: np.ndarray, sides: str) -> np.ndarray:
-    """Normal deviates of p-values, finite even at 0 and 1, and signed like the statistic if two-sided."""
+    """Give normal deviates of p-values, finite even at 0 and 1, and signed like the statistic if two-sided."""
     if sides == "two":
         return -special.ndtri(np.clip(p / 2, 1e-300, 0.5)) * np.sign(statistic)
     return -special.ndtri(np.clip(p, 1e-300, 1 - 1e-6))

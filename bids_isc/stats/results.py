@@ -96,7 +96,7 @@ class Effect(NamedTuple):
 
     @classmethod
     def alone(cls, value: np.ndarray) -> "Effect":
-        """An effect without an interval."""
+        """Give an effect without an interval."""
         return cls(value, np.full(len(value), np.nan), np.full(len(value), np.nan))
 
 

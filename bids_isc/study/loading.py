@@ -37,7 +37,7 @@ def _own_output(stored: StoredRun) -> Iterator[None]:
 
 
 def open_stored(stored: StoredRun, paths: Sequence[Path]) -> Image:
-    """A run's series or mask."""
+    """Give a run's series or mask."""
     with _own_output(stored):
         return open_image(paths)
 
@@ -51,7 +51,7 @@ def _resampling(source: Geometry, target: Geometry, support: np.ndarray, stored:
 
 
 def has_data(runs: Sequence[StoredRun], geometry: Geometry, support: np.ndarray) -> np.ndarray:
-    """Which of these points are inside the masks of all of a participant's runs."""
+    """Tell which of these points are inside the masks of all of a participant's runs."""
     inside = np.ones(len(support), bool)
     for stored in runs:
         image = open_stored(stored, stored.mask)
@@ -63,7 +63,7 @@ def has_data(runs: Sequence[StoredRun], geometry: Geometry, support: np.ndarray)
 
 
 def loading_bytes(condition: Condition, locations: Locations) -> int:
-    """An upper estimate of the memory that loading one participant takes."""
+    """Give an upper estimate of the memory that loading one participant takes."""
     first = condition.runs()[0]
     reading = open_stored(first, first.series).reading_bytes
     return (
@@ -75,7 +75,7 @@ def loading_bytes(condition: Condition, locations: Locations) -> int:
 
 
 def staging_bytes(condition: Condition, locations: Locations) -> int:
-    """The size of one participant's series on their way into the store."""
+    """Give the size of one participant's series on their way into the store."""
     rows = max(sum(len(source.rows) for source in condition.sources[subject]) for subject in condition.participants)
     return FLOAT_BYTES * rows * len(locations)
 
@@ -145,14 +145,14 @@ def _stage(sources: Sequence[Source], runs: Sequence[StoredRun], locations: Loca
         project = _projection(
             _resampling(image.geometry, locations.geometry, locations.support, stored), locations, inside
         )
-        own = [
+        of_run = [
             (source, first) for source, first in zip(sources, firsts, strict=False) if source.stored.run == stored.run
         ]
         start = 0
         with _own_output(stored):
             for chunk in image.chunks():
                 values = project(chunk)
-                for source, first in own:
+                for source, first in of_run:
                     low, high = np.searchsorted(source.rows, [start, start + len(chunk)])
                     if high > low:
                         staged.write(values[source.rows[low:high] - start], first + low)
@@ -162,7 +162,7 @@ def _stage(sources: Sequence[Source], runs: Sequence[StoredRun], locations: Loca
 def _projection(
     weights: sparse.csr_array | None, locations: Locations, inside: np.ndarray
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """From a run's volumes to the locations. Sums stand for means, since series are standardised afterwards."""
+    """Give the weights from a run's volumes to the locations. Sums stand for means, since series are standardised."""
     kept = inside.astype(np.float32)
 
     def project(chunk: np.ndarray) -> np.ndarray:

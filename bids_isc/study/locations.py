@@ -35,13 +35,13 @@ class Points:
         return {}
 
     def paint(self, values: np.ndarray, fill: float = np.nan) -> np.ndarray:
-        """(..., locations) as (..., all of the geometry)."""
+        """Turn (..., locations) into (..., all of the geometry)."""
         image = np.full((*values.shape[:-1], self.geometry.size), fill, np.float32)
         image[..., self.support] = values
         return image
 
     def coordinates(self) -> np.ndarray:
-        """(locations, 3) in mm; NaN on a surface without a mesh."""
+        """Give the positions (locations, 3) in mm; NaN on a surface without a mesh."""
         return self.geometry.coordinates(self.support)
 
     def name_of(self, point: int) -> str:
@@ -74,7 +74,7 @@ class Regions:
 
     @classmethod
     def of_atlas(cls, atlas: Atlas, geometry: Geometry, inside: np.ndarray) -> Regions:
-        """An atlas's regions, within the points that `inside` marks."""
+        """Give an atlas's regions, within the points that `inside` marks."""
         indices = sorted(atlas.names)
         support = np.flatnonzero(inside & (atlas.labels > 0))
         places = (np.searchsorted(indices, atlas.labels[support]), np.arange(len(support)))
@@ -88,7 +88,7 @@ class Regions:
     def of_sets(
         cls, geometry: Geometry, sets: Sequence[np.ndarray], title: str, names: list[str], networks: Sequence[str] = ()
     ) -> Regions:
-        """Regions that may overlap, each given by its flat indices."""
+        """Give regions that may overlap, each given by its flat indices."""
         support, columns = np.unique(np.concatenate(sets), return_inverse=True)
         places = (np.repeat(np.arange(len(sets)), [len(points) for points in sets]), columns)
         members = sparse.csr_array((np.ones(len(columns), np.float32), places), shape=(len(sets), len(support)))
@@ -107,14 +107,14 @@ class Regions:
         return np.diff(self.members.indptr)
 
     def paint(self, values: np.ndarray, fill: float = np.nan) -> np.ndarray:
-        """(..., regions) as (..., all of the geometry). Where regions overlap, the later one shows."""
+        """Turn (..., regions) into (..., all of the geometry). Where regions overlap, the later one shows."""
         image = np.full((*values.shape[:-1], self.geometry.size), fill, np.float32)
         regions, points = self.members.nonzero()
         image[..., self.support[points]] = values[..., regions]
         return image
 
     def coordinates(self) -> np.ndarray:
-        """Each region's centre, (regions, 3) in mm; NaN if it is empty or on a surface without a mesh."""
+        """Give each region's centre, (regions, 3) in mm; NaN if it is empty or on a surface without a mesh."""
         totals = self.members @ self.geometry.coordinates(self.support)
         return totals / np.where(self.sizes, self.sizes, np.nan)[:, np.newaxis]
 

@@ -71,11 +71,11 @@ def differences(samples: Sequence[Sample], *, paired: bool) -> list[Caution]:
             continue
         means = [np.nanmean(column) for column in values]
         if np.ptp(means) >= nuisance.smallest and _differ(values, paired=paired):
-            each = [
+            per_sample = [
                 f"{nuisance.spelling.format(mean)} in {sample.name}"
                 for mean, sample in zip(means, samples, strict=True)
             ]
-            phrases.append(f"{nuisance.name}, {' against '.join(each)}")
+            phrases.append(f"{nuisance.name}, {' against '.join(per_sample)}")
     if not phrases:
         return []
     subject = "conditions" if paired else "groups"

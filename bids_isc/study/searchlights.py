@@ -16,8 +16,10 @@ class Searchlights:
     """None reaches from one hemisphere or subcortical structure of a surface into another. Surfaces need meshes."""
 
     def __init__(self, points: Points, radius: float) -> None:
-        self._radius, self._tree = radius + 1e-6, KDTree(points.coordinates())
-        self._structures, self._on_mesh = np.zeros(len(points), int), np.zeros(len(points), bool)
+        self._radius = radius + 1e-6
+        self._tree = KDTree(points.coordinates())
+        self._structures = np.zeros(len(points), int)
+        self._on_mesh = np.zeros(len(points), bool)
         if isinstance(geometry := points.geometry, Surface):
             self._structures = np.unique(geometry.axis.name[points.support], return_inverse=True)[1]
             self._on_mesh = geometry.axis.surface_mask[points.support]
@@ -27,7 +29,7 @@ class Searchlights:
         """All locations, such that those that follow each other lie close together."""
 
     def around(self, centres: np.ndarray) -> list[np.ndarray]:
-        """The locations in each centre's searchlight, ascending."""
+        """Give the locations in each centre's searchlight, ascending."""
         balls = self._tree.query_ball_point(self._tree.data[centres], self._radius, return_sorted=True)
         members = [
             ball[self._structures[ball] == self._structures[centre]]
@@ -37,16 +39,16 @@ class Searchlights:
             near = np.unique(np.concatenate([members[row] for row in rows]))
             sources = np.searchsorted(near, centres[rows])
             distances = dijkstra(self._paths[near][:, near], directed=False, indices=sources, limit=self._radius)
-            for row, own in zip(rows, distances, strict=True):
-                members[row] = near[np.isfinite(own)]
+            for row, from_centre in zip(rows, distances, strict=True):
+                members[row] = near[np.isfinite(from_centre)]
         return members
 
 
 def _paths(surface: Surface) -> sparse.csr_array:
-    """The lengths of the steps along the meshes, between the surface's flat indices."""
+    """Give the lengths of the steps along the meshes, between the surface's flat indices."""
     paths = sparse.csr_array((surface.size, surface.size))
     for side, indices, vertices, _ in surface.hemispheres():
-        own = mesh_paths(surface.meshes[side])[vertices][:, vertices].tocoo()
-        places = (indices[own.row].astype(np.int32), indices[own.col].astype(np.int32))
-        paths += sparse.csr_array((own.data, places), shape=paths.shape)
+        steps = mesh_paths(surface.meshes[side])[vertices][:, vertices].tocoo()
+        places = (indices[steps.row].astype(np.int32), indices[steps.col].astype(np.int32))
+        paths += sparse.csr_array((steps.data, places), shape=paths.shape)
     return paths

@@ -54,7 +54,7 @@ def read_seeds(study: Study, settings: Settings) -> Seeds:
 
 
 def _read(study: Study, settings: Settings, word: Path | str, warnings: list[str]) -> list[tuple[str, str, np.ndarray]]:
-    """The name, meaning and flat indices of each seed that a word stands for."""
+    """Give the name, meaning and flat indices of each seed that a word stands for."""
     if isinstance(word, Path):
         name = re.sub(r"_?(mask$|hemi-L)", "", word.name.partition(".")[0]) or "mask"
         warnings += other_template(word, study.space)
@@ -62,7 +62,8 @@ def _read(study: Study, settings: Settings, word: Path | str, warnings: list[str
         return [(name, f"the mask {word.name}", points)]
     regions = study.locations
     if match := _COORDINATE.fullmatch(word):
-        centre, radius = np.array(match.groups()[1:], float), settings.sphere_radius or SPHERE_RADIUS
+        centre = np.array(match.groups()[1:], float)
+        radius = settings.sphere_radius or SPHERE_RADIUS
         name = match[1] or " ".join(f"{axis}{mm:g}".replace("-", "m") for axis, mm in zip("xyz", centre, strict=True))
         (points,) = Spheres("", [name], centre[np.newaxis], np.array([radius]), []).members(study.geometry, "--seeds")
         return [(name, f"a sphere of {radius:g} mm radius at {', '.join(f'{mm:g}' for mm in centre)} mm", points)]

@@ -96,7 +96,7 @@ def n_raters(table: Ratings, condition: Condition) -> int:
 
 
 def _check_segments(path: Path, table: Ratings, condition: Condition) -> None:
-    """A number beyond the segments means that the table counts them differently, so its others are wrong too."""
+    """Refuse a number beyond the segments: the table then counts them differently, so its others are wrong too."""
     count = len(condition.spans)
     remedy = "from 1, in the order that --dry-run prints."
     if table.segments is None:
@@ -117,7 +117,7 @@ def _rates(table: Ratings, condition: Condition) -> bool:
 
 
 def _clock_restarts(condition: Condition) -> bool:
-    """Whether two segments stand at the same time on the clocks of different stimuli."""
+    """Tell whether two segments stand at the same time on the clocks of different stimuli."""
     times = condition.times
     return any(
         (a.trial_type, a.stimulus) != (b.trial_type, b.stimulus) or a.stimulus is None

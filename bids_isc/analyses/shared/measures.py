@@ -28,7 +28,7 @@ def measure_for(hypothesis: Hypothesis, in_condition: Callable[[Condition], Meas
 
 
 def compared_by(hypothesis: Hypothesis, **options: str) -> Hypothesis:
-    """Fix the estimator or the summary of a comparison, for a measure that has no other."""
+    """Give fix the estimator or the summary of a comparison, for a measure that has no other."""
     if not hypothesis.design.compares:
         return hypothesis
     return replace(hypothesis, options=replace(hypothesis.options, **options))  # type: ignore[arg-type]

@@ -75,11 +75,11 @@ class Regressors:
 
     def contrast(self, product: Product, levels: Sequence[tuple[int, int] | None]) -> np.ndarray:
         """Weigh the columns to give a term's effect, for two levels of each of its factors: (columns,)."""
-        own = self.columns_of(product)
+        of_term = self.columns_of(product)
         chosen = dict(zip(product, levels, strict=True))
-        parts = [variable.contrast(chosen[variable]) for variable in self.products[own.argmax()]]
-        weights = np.zeros(len(own))
-        weights[own] = functools.reduce(_cross, parts, np.ones(1))
+        parts = [variable.contrast(chosen[variable]) for variable in self.products[of_term.argmax()]]
+        weights = np.zeros(len(of_term))
+        weights[of_term] = functools.reduce(_cross, parts, np.ones(1))
         return weights / self.scales
 
     def aliases(self, contrast: np.ndarray) -> list[Product]:

@@ -24,7 +24,7 @@ def flipped_jackknife(a: Pairs, b: Pairs, *, signs: np.ndarray) -> np.ndarray:
 
 
 def flipped_t(values: np.ndarray, signs: np.ndarray) -> np.ndarray:
-    """Student's t of (participants, locations), skipping NaN, under each row of signs: (rows, locations)."""
+    """Give Student's t of (participants, locations), skipping NaN, under each row of signs: (rows, locations)."""
     n = jackknife.moments(values)[0]
     values = np.nan_to_num(values)
     mean = signs.astype(float) @ values / n
@@ -48,8 +48,12 @@ def pearson_filon(pooled: Pairs, n_times: int) -> np.ndarray:
     present = pooled.present[:n] & pooled.present[n:]
     matrix = square(np.clip(pooled.values, -1 + 1e-7, 1 - 1e-7).astype(float), pooled.present)
     i, j = np.triu_indices(n, 1)
-    r_a, r_b = matrix[i, j], matrix[n + i, n + j]
-    ii, ij, ji, jj = matrix[i, n + i], matrix[i, n + j], matrix[j, n + i], matrix[j, n + j]
+    r_a = matrix[i, j]
+    r_b = matrix[n + i, n + j]
+    ii = matrix[i, n + i]
+    ij = matrix[i, n + j]
+    ji = matrix[j, n + i]
+    jj = matrix[j, n + j]
     twice_covariance = (
         (ii - r_a * ji) * (jj - ji * r_b)
         + (ij - ii * r_b) * (ji - r_a * ii)
@@ -62,7 +66,7 @@ def pearson_filon(pooled: Pairs, n_times: int) -> np.ndarray:
 
 
 def flipped_zpf(pooled: Pairs, *, signs: np.ndarray, n_times: int) -> np.ndarray:
-    """The sum over pairs of ZPF times the pair's sign (Herbec et al. 2015): (1 + draws, locations)."""
+    """Give the sum over pairs of ZPF times the pair's sign (Herbec et al. 2015): (1 + draws, locations)."""
     zpf = pearson_filon(pooled, n_times)
     filled = np.nan_to_num(zpf)
     table = np.vstack([signs[part].astype(float) @ filled for part in batches(len(signs), len(zpf))])

@@ -30,7 +30,7 @@ def loo_correlations(pairs: Pairs, *, scores: np.ndarray, centre: bool = False, 
 
 
 def similarity_correlations(pairs: Pairs, *, scores: np.ndarray, model: str, centre: bool = False) -> np.ndarray:
-    """Spearman's correlation of pairwise ISC with the similarity of the pairs' scores (Finn et al. 2020).
+    """Give Spearman's correlation of pairwise ISC with the similarity of the pairs' scores (Finn et al. 2020).
 
     Parameters
     ----------
@@ -81,14 +81,15 @@ def _ranked_similarity(level: np.ndarray, model: str) -> np.ndarray:
 
 
 def observed(pairs: Pairs, *, correlations: partial) -> Effect:
-    """The correlation in the data as they are, given one of the functions above bound to its draws."""
+    """Give the correlation in the data as they are, given one of the functions above bound to its draws."""
     return Effect.alone(correlations(pairs, scores=correlations.keywords["scores"][:1], centre=False)[0])
 
 
 def score_correlations(values: np.ndarray, draws: np.ndarray) -> np.ndarray:
     """Correlate each draw's predictor (items,) with `values` (items, locations), over the items that are not NaN."""
     n, mean, squares = jackknife.moments(values)
-    valid, deviations = ~np.isnan(values), np.nan_to_num(values - mean)
+    valid = ~np.isnan(values)
+    deviations = np.nan_to_num(values - mean)
     counted = (valid[:, :1] if valid.all() else valid).astype(float)
     out = np.empty((len(draws), values.shape[1]), np.float32)
     for part in batches(len(draws), 2 * max(values.shape)):

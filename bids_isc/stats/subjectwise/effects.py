@@ -37,14 +37,16 @@ def isc_effect(chunk: np.ndarray, estimate: Estimate, *, estimator: str, summary
     low, high = ends + (z - centre)
     if estimator == "loo":
         _, own_low, own_high = fisher_z(_percentiles(estimate.values, counts, np.asarray))
-        low, high = np.minimum(low, own_low), np.maximum(high, own_high)
+        low = np.minimum(low, own_low)
+        high = np.maximum(high, own_high)
     return Effect(estimate.r, *np.where(estimate.n > 2, np.tanh([low, high]), np.nan))
 
 
 def _percentiles(values: np.ndarray, counts: np.ndarray, weigh: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """The median of the values, and the 2.5th and 97.5th percentile of its bootstrap: (3, locations)."""
+    """Give the median of the values, and the 2.5th and 97.5th percentile of its bootstrap: (3, locations)."""
     medians = weighted_summaries(values, counts, weigh, "median")
-    ordered, defined = np.sort(medians[1:], axis=0), np.count_nonzero(~np.isnan(medians[1:]), axis=0)
+    ordered = np.sort(medians[1:], axis=0)
+    defined = np.count_nonzero(~np.isnan(medians[1:]), axis=0)
     places = (np.array([[0.025], [0.975]]) * defined).astype(int)
     return np.vstack([medians[0], np.take_along_axis(ordered, places, axis=0)])
 

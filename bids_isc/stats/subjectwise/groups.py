@@ -19,7 +19,7 @@ from bids_isc.stats.subjectwise.resampling import of_pairs, weighted_summaries
 
 
 def permuted_difference(pooled: Pairs, *, labels: np.ndarray, estimator: str, summary: str, centre: bool) -> np.ndarray:
-    """How far groups differ in ISC, computed again for each row of `labels` (Chen et al. 2016).
+    """Tell how far groups differ in ISC, computed again for each row of `labels` (Chen et al. 2016).
 
     Returns (1 + draws, locations): the z of group 0 minus that of group 1, or among more groups the spread of their
     z, weighted by size. NaN where a group has fewer than two participants with data. Where some are missing, the
@@ -44,7 +44,7 @@ def permuted_difference(pooled: Pairs, *, labels: np.ndarray, estimator: str, su
 
 
 def _loo_within(matrix: np.ndarray, inside: np.ndarray, size: np.ndarray, summary: str) -> np.ndarray:
-    """Leave-one-out ISC among each row's members, converted to a group of `size`."""
+    """Give leave-one-out ISC among each row's members, converted to a group of `size`."""
     members = np.nonzero(inside)[1].reshape(len(inside), -1)
     present = np.diagonal(matrix).T.copy()
     out = np.empty((len(inside), matrix.shape[2]), np.float32)
@@ -78,7 +78,9 @@ def _member_values(matrix: np.ndarray, members: np.ndarray) -> np.ndarray:
 
 
 def permuted_within_between(pooled: Pairs, *, labels: np.ndarray, summary: str, centre: bool) -> np.ndarray:
-    """The z of pairs within groups, each group counting alike, minus that of pairs between: (1 + draws, locations)."""
+    """Give the z of pairs within groups, each group counting alike, minus that of pairs between: (1 + draws,
+    locations).
+    """
     first, second = np.triu_indices(labels.shape[1], 1)
     summaries = partial(weighted_summaries, pooled.values, summary=summary)
     n_groups = labels.max() + 1
@@ -88,7 +90,10 @@ def permuted_within_between(pooled: Pairs, *, labels: np.ndarray, summary: str, 
 
 
 def t_test(*groups: Pairs) -> tuple[np.ndarray, np.ndarray]:
-    """Student's t on each group's leave-one-out z (Nastase et al. 2019), or F among more than two groups; and p."""
+    """Give Student's t on each group's leave-one-out z (Nastase et al.
+
+    2019), or F among more than two groups; and p.
+    """
     values = (pairs.estimate("loo", "mean").values for pairs in groups)
     n, mean, squares = np.stack([jackknife.moments(fisher_z(one)) for one in values], axis=1)
     df = n.sum(axis=0) - len(n)
@@ -100,31 +105,33 @@ def t_test(*groups: Pairs) -> tuple[np.ndarray, np.ndarray]:
 
 
 def separate_mixed_test(*groups: Pairs) -> tuple[np.ndarray, np.ndarray]:
-    """One mixed model per group, and Welch's test of their intercepts: t or F, and p."""
+    """Fit one mixed model per group, and give Welch's test of their intercepts: t or F, and p."""
     fits = [mixed.fit(pairs.z, pairs.present, np.ones((len(pairs.values), 1))) for pairs in groups]
     mean, variance, df = np.stack([[fit.beta[:, 0], fit.covariance[:, 0, 0], fit.df] for fit in fits], axis=1)
     return _with_p(*welch(mean, variance, df), len(groups))
 
 
 def jackknife_test(*groups: Pairs) -> tuple[np.ndarray, np.ndarray]:
-    """Welch's test of each group's mean pairwise z, with its jackknife variance: t or F, and p."""
+    """Give Welch's test of each group's mean pairwise z, with its jackknife variance: t or F, and p."""
     return welch_test([_pseudo_values(pairs) for pairs in groups])
 
 
 def welch_test(values: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Welch's test of each group's (participants, locations), skipping NaN: t or F, and p."""
-    n, mean, squares = np.stack([jackknife.moments(own) for own in values], axis=1)
+    """Give Welch's test of each group's (participants, locations), skipping NaN: t or F, and p."""
+    n, mean, squares = np.stack([jackknife.moments(of_group) for of_group in values], axis=1)
     return _with_p(*welch(mean, squares / (n * (n - 1)), n - 1), len(values))
 
 
 def permuted_jackknife(*groups: Pairs, labels: np.ndarray, centre: bool) -> np.ndarray:
-    """The statistic of `jackknife_test`, with the pseudo-values regrouped by each row: (1 + draws, locations)."""
+    """Give the statistic of `jackknife_test`, with the pseudo-values regrouped by each row: (1 + draws, locations)."""
     table = regrouped(np.concatenate([_pseudo_values(pairs) for pairs in groups]), labels, len(groups))
     return centred(table) if centre and len(groups) == 2 else table
 
 
 def regrouped(values: np.ndarray, labels: np.ndarray, n_groups: int) -> np.ndarray:
-    """The statistic of `welch_test` of (participants, locations), grouped by each row of labels: (rows, locations)."""
+    """Give the statistic of `welch_test` of (participants, locations), grouped by each row of labels: (rows,
+    locations).
+    """
     powers = np.stack([~np.isnan(values), np.nan_to_num(values), np.nan_to_num(values) ** 2])
     table = np.empty((len(labels), values.shape[1]), np.float32)
     for draws in batches(len(labels), 16 * n_groups * values.shape[1]):
@@ -141,7 +148,8 @@ def _pseudo_values(pairs: Pairs) -> np.ndarray:
 
 def welch(mean: np.ndarray, variance: np.ndarray, df: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Compare estimates (groups, ...) of unequal variance (Welch 1951): t of two or F of more, and the error df."""
-    k, weight = len(mean), 1 / np.where(variance > 1e-14, variance, np.nan)
+    k = len(mean)
+    weight = 1 / np.where(variance > 1e-14, variance, np.nan)
     share = weight / weight.sum(axis=0)
     imbalance = ((1 - share) ** 2 / df).sum(axis=0)
     if k == 2:

@@ -27,15 +27,18 @@ _NO_PAIR = 0.01  # a count of pairs below this is rounding error
 
 
 def pseudo_values(seeds: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Tukey's pseudo-values of the mean over pairs: (participants, seeds * targets), NaN for those in no pair."""
+    """Give Tukey's pseudo-values of the mean over pairs: (participants, seeds * targets), NaN for those in no pair."""
 
     def per_participant(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         outgoing = first.transpose(0, 2, 1) @ (second.sum(axis=0) - second)
         incoming = (first.sum(axis=0) - first).transpose(0, 2, 1) @ second
         return (outgoing + incoming).reshape(len(first), -1).astype(float)
 
-    sums, counts = per_participant(seeds, targets), per_participant(*_marks(seeds, targets))
-    total, n_pairs, n = sums.sum(axis=0) / 2, counts.sum(axis=0) / 2, (counts > _NO_PAIR).sum(axis=0)
+    sums = per_participant(seeds, targets)
+    counts = per_participant(*_marks(seeds, targets))
+    total = sums.sum(axis=0) / 2
+    n_pairs = counts.sum(axis=0) / 2
+    n = (counts > _NO_PAIR).sum(axis=0)
     without = (total - sums) / np.where((counts > _NO_PAIR) & (counts < n_pairs - _NO_PAIR), n_pairs - counts, np.nan)
     return n * total / np.maximum(n_pairs, _NO_PAIR) - (n - 1) * without
 
@@ -47,7 +50,7 @@ def _marks(seeds: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def paired(a: Ends, b: Ends) -> tuple[Ends, Ends]:
-    """Two conditions' ends, in which a series that is missing in either is missing in both."""
+    """Give two conditions' ends, in which a series that is missing in either is missing in both."""
     seeds = _shared_participants(a[0], b[0])
     targets = seeds if a[1] is a[0] else _shared_participants(a[1], b[1])
     return Ends(seeds[0], targets[0]), Ends(seeds[1], targets[1])
@@ -71,7 +74,7 @@ def _shaped(values: np.ndarray, ends: Ends) -> np.ndarray:
 
 
 def jackknife_test(*samples: Ends) -> np.ndarray:
-    """The jackknife's t and two-sided p, stacked: of one condition, or of the first of two minus the second."""
+    """Give the jackknife's t and two-sided p, stacked: of one condition, or of the first of two minus the second."""
     t, df = jackknife.t_test(pseudo_values(*samples[0]) if len(samples) == 1 else _differences(*samples))
     return _shaped(np.stack([t, jackknife.two_sided_p(t, df)]), samples[0])
 
@@ -84,7 +87,7 @@ def flipped_jackknife(a: Ends, b: Ends, *, signs: np.ndarray) -> Iterator[np.nda
 
 
 def welch_test(*samples: Ends) -> np.ndarray:
-    """Welch's test of groups, each with its jackknife variance: t, or F among more than two, and p, stacked."""
+    """Give Welch's test of groups, each with its jackknife variance: t, or F among more than two, and p, stacked."""
     return _shaped(np.stack(groups.welch_test([pseudo_values(*ends) for ends in samples])), samples[0])
 
 
@@ -102,7 +105,8 @@ def permuted_difference(*samples: Ends, labels: np.ndarray, centre: bool) -> Ite
     That is the mean of group 0 minus that of group 1, or among more groups the spread of their means, weighted by size.
     """
     seeds, targets = (np.concatenate(chunks) for chunks in zip(*samples, strict=True))
-    sums, counts = _pair_sums(seeds, targets), _pair_sums(*_marks(seeds, targets))
+    sums = _pair_sums(seeds, targets)
+    counts = _pair_sums(*_marks(seeds, targets))
 
     def means(rows: np.ndarray) -> np.ndarray:
         members = [(rows == group).astype(np.float32) for group in range(len(samples))]
@@ -120,11 +124,12 @@ def permuted_difference(*samples: Ends, labels: np.ndarray, centre: bool) -> Ite
 
 
 def _pair_sums(seeds: np.ndarray, targets: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """A function from members (draws, participants) to the sum over their ordered pairs."""
+    """Give a function from members (draws, participants) to the sum over their ordered pairs."""
     within = seeds.transpose(0, 2, 1) @ targets
 
     def sums(members: np.ndarray) -> np.ndarray:
-        first, second = np.tensordot(members, seeds, 1), np.tensordot(members, targets, 1)
+        first = np.tensordot(members, seeds, 1)
+        second = np.tensordot(members, targets, 1)
         return first.transpose(0, 2, 1) @ second - np.tensordot(members, within, 1)
 
     return sums
@@ -133,10 +138,14 @@ def _pair_sums(seeds: np.ndarray, targets: np.ndarray) -> Callable[[np.ndarray],
 def _over_labels(
     statistic: Callable[[np.ndarray], np.ndarray], labels: np.ndarray, cost: int, centre: bool
 ) -> Iterator[np.ndarray]:
-    """The statistic of all rows, some at a time. To centre it as `permutation.centred` does takes a second pass."""
+    """Yield the statistic of all rows, some at a time.
+
+    To centre it as `permutation.centred` does takes a second pass.
+    """
     parts = list(batches(len(labels), cost, max(2**21, 4 * cost)))
     total = count = np.zeros(1)
     for table in (statistic(labels[rows]) for rows in parts) if centre else ():
-        total, count = total + np.nansum(table, axis=0, dtype=float), count + (~np.isnan(table)).sum(axis=0)
+        total = total + np.nansum(table, axis=0, dtype=float)
+        count = count + (~np.isnan(table)).sum(axis=0)
     for rows in parts:
         yield statistic(labels[rows]) - (total / np.maximum(count, 1)).astype(np.float32)

@@ -17,17 +17,17 @@ def moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def two_sided_p(t: np.ndarray, df: np.ndarray) -> np.ndarray:
-    """The two-sided p of Student's t."""
+    """Give the two-sided p of Student's t."""
     return 2 * special.stdtr(df, -np.abs(t))
 
 
 def t_ratio(effect: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """An effect over its standard error; NaN where that is only rounding error."""
+    """Give an effect over its standard error; NaN where that is only rounding error."""
     return effect / np.sqrt(np.where(variance > 1e-14, variance, np.nan))
 
 
 def t_test(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Student's t against zero of (items, locations), skipping NaN, and its degrees of freedom."""
+    """Give Student's t against zero of (items, locations), skipping NaN, and its degrees of freedom."""
     n, mean, squares = moments(values)
     return t_ratio(mean, squares / (n * (n - 1))), n - 1
 
@@ -39,7 +39,7 @@ def loo_t_test(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def pair_means_without(pairs: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """The mean of (pairs, locations) without each participant in turn: (participants, locations).
+    """Give the mean of (pairs, locations) without each participant in turn: (participants, locations).
 
     NaN for a missing participant, and where fewer than three have data.
     """
@@ -47,13 +47,13 @@ def pair_means_without(pairs: np.ndarray, present: np.ndarray) -> np.ndarray:
 
 
 def means_without(sums: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """As `pair_means_without`, given only the sum over each participant's pairs."""
+    """Do what `pair_means_without` does, given only the sum over each participant's pairs."""
     n = present.sum(axis=0)
     return (sums.sum(axis=0) - 2 * sums) / np.where(present & (n > 2), (n - 1) * (n - 2), np.nan)
 
 
 def pseudo_values(pairs: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """Tukey's pseudo-values of the mean over pairs: (participants, locations), NaN as in `pair_means_without`.
+    """Give Tukey's pseudo-values of the mean over pairs: (participants, locations), NaN as in `pair_means_without`.
 
     Their mean is the mean over pairs, and their standard error is the jackknife's.
     """
@@ -63,12 +63,12 @@ def pseudo_values(pairs: np.ndarray, present: np.ndarray) -> np.ndarray:
 
 
 def variance(without: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The jackknife variance from estimates (participants, locations) without each, and its degrees of freedom."""
+    """Give the jackknife variance from estimates (participants, locations) without each, and its degrees of freedom."""
     n, _, squares = moments(without)
     return squares * (n - 1) / n, n - 1
 
 
 def margin(variance: np.ndarray, df: np.ndarray) -> np.ndarray:
-    """Half the width of a 95% confidence interval."""
+    """Give half the width of a 95% confidence interval."""
     distinct, index = np.unique(df, return_inverse=True)  # the quantile is slow, and few df occur
     return np.sqrt(variance) * special.stdtrit(distinct, 0.975)[index]

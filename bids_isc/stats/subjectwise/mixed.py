@@ -41,23 +41,28 @@ def fit(z: np.ndarray, present: np.ndarray, design: np.ndarray) -> Fit:
     present : (participants, locations) bool
     design : (pairs, k)
     """
-    k, n = design.shape[1], present.sum(axis=0)
+    k = design.shape[1]
+    n = present.sum(axis=0)
     scale = np.sqrt(np.mean(design**2, axis=0))
-    beta, covariance = np.full((len(n), k), np.nan), np.full((len(n), k, k), np.nan)
+    beta = np.full((len(n), k), np.nan)
+    covariance = np.full((len(n), k, k), np.nan)
     strata = _strata(z, present, design / scale)
     ok = (n >= 4) & (n > k) & (np.linalg.eigvalsh(strata.sum(axis=0))[:, 0] > 1e-11)
-    strata, n = strata[:, ok], n[ok]
+    strata = strata[:, ok]
+    n = n[ok]
     products = _weighted(strata, n, _search(strata, n))
     inverse = np.linalg.inv(products[:, :k, :k])
     estimates = np.einsum("vab,vb->va", inverse, products[:, :k, k])
     residual = (products[:, k, k] - np.einsum("va,va->v", estimates, products[:, :k, k])) / (n * (n - 1) / 2 - k)
-    beta[ok], covariance[ok] = estimates / scale, inverse * residual[:, None, None] / np.outer(scale, scale)
+    beta[ok] = estimates / scale
+    covariance[ok] = inverse * residual[:, None, None] / np.outer(scale, scale)
     return Fit(beta, covariance, np.where(ok, present.sum(axis=0) - k, np.nan))
 
 
 def _strata(z: np.ndarray, present: np.ndarray, design: np.ndarray) -> np.ndarray:
-    """Cross-products of the columns [design, z] in the three eigenspaces: (3, locations, k + 1, k + 1)."""
-    k, n = design.shape[1], np.maximum(present.sum(axis=0), 3)[:, None, None]
+    """Give cross-products of the columns [design, z] in the three eigenspaces: (3, locations, k + 1, k + 1)."""
+    k = design.shape[1]
+    n = np.maximum(present.sum(axis=0), 3)[:, None, None]
     z = z.astype(float)
     total = np.empty((z.shape[1], k + 1, k + 1))
     if present.all() and not np.isnan(z).any():
@@ -76,12 +81,13 @@ def _strata(z: np.ndarray, present: np.ndarray, design: np.ndarray) -> np.ndarra
     sums = np.concatenate([design_sums, member_sums(z, len(present)).T[..., None]], axis=2)
     grand = sums.sum(axis=1, keepdims=True) / 2
     outer = grand.transpose(0, 2, 1) @ grand
-    mean, among = outer / (n * (n - 1) / 2), (sums.transpose(0, 2, 1) @ sums - 4 * outer / n) / (n - 2)
+    mean = outer / (n * (n - 1) / 2)
+    among = (sums.transpose(0, 2, 1) @ sums - 4 * outer / n) / (n - 2)
     return np.stack([mean, among, total - mean - among])
 
 
 def _weighted(strata: np.ndarray, n: np.ndarray, log_among: np.ndarray) -> np.ndarray:
-    """Cross-products weighted by the inverse covariance. `log_among` is the log of its middle eigenvalue."""
+    """Give cross-products weighted by the inverse covariance. `log_among` is the log of its middle eigenvalue."""
     among = np.exp(log_among)[:, None, None]
     return strata[0] / _mean_eigenvalue(n, log_among)[:, None, None] + strata[1] / among + strata[2]
 
@@ -91,16 +97,19 @@ def _mean_eigenvalue(n: np.ndarray, log_among: np.ndarray) -> np.ndarray:
 
 
 def _deviance(strata: np.ndarray, n: np.ndarray, log_among: np.ndarray) -> np.ndarray:
-    products, k = _weighted(strata, n, log_among), strata.shape[-1] - 1
-    design, everything = np.linalg.slogdet(products[:, :k, :k])[1], np.linalg.slogdet(products)[1]
+    products = _weighted(strata, n, log_among)
+    k = strata.shape[-1] - 1
+    design = np.linalg.slogdet(products[:, :k, :k])[1]
+    everything = np.linalg.slogdet(products)[1]
     covariance = (n - 1) * log_among + np.log(_mean_eigenvalue(n, log_among))
     return covariance + design + (n * (n - 1) / 2 - k) * (everything - design)
 
 
 def _search(strata: np.ndarray, n: np.ndarray) -> np.ndarray:
-    """Golden-section search for the least deviance, with the participants' variance kept at or above zero."""
+    """Search by golden sections for the least deviance, with the participants' variance at or above zero."""
     ratio = (np.sqrt(5) - 1) / 2
-    near, far = np.zeros(len(n)), np.full(len(n), 16.0)
+    near = np.zeros(len(n))
+    far = np.full(len(n), 16.0)
     best = near + (1 - ratio) * (far - near)
     lowest = _deviance(strata, n, best)
     for _ in range(_SEARCH_STEPS):
@@ -108,7 +117,8 @@ def _search(strata: np.ndarray, n: np.ndarray) -> np.ndarray:
         deviance = _deviance(strata, n, trial)
         better = deviance < lowest
         near, far = np.where(better, best, trial), np.where(better, far, near)
-        best, lowest = np.where(better, trial, best), np.minimum(deviance, lowest)
+        best = np.where(better, trial, best)
+        lowest = np.minimum(deviance, lowest)
     return best
 
 
@@ -119,7 +129,8 @@ def wald(model: Fit, contrast: np.ndarray, sides: str = "two") -> tuple[np.ndarr
     if len(contrast) == 1:
         t = estimates[:, 0] / np.sqrt(covariance[:, 0, 0])
         return t, jackknife.two_sided_p(t, model.df) if sides == "two" else special.stdtr(model.df, -t)
-    ok, ratio = ~np.isnan(model.df), np.full(len(estimates), np.nan)
+    ok = ~np.isnan(model.df)
+    ratio = np.full(len(estimates), np.nan)
     ratio[ok] = (estimates[ok] * np.linalg.solve(covariance[ok], estimates[ok, :, None])[..., 0]).mean(axis=1)
     return ratio, special.fdtrc(len(contrast), model.df, ratio)
 
@@ -140,12 +151,13 @@ def test_intercept(pairs: Pairs, other: Pairs | None = None, *, sides: str) -> t
 def slope(pairs: Pairs, *, design: np.ndarray, column: int) -> Effect:
     """Estimate one fixed effect and its 95% confidence interval."""
     model = fit(pairs.z, pairs.present, design)
-    beta, margin = model.beta[:, column], jackknife.margin(model.covariance[:, column, column], model.df)
+    beta = model.beta[:, column]
+    margin = jackknife.margin(model.covariance[:, column, column], model.df)
     return Effect(beta, beta - margin, beta + margin)
 
 
 def pair_design(labels: np.ndarray, covariates: np.ndarray | None = None) -> tuple[np.ndarray, list[tuple[int, int]]]:
-    """The fixed effects of pairs.
+    """Give the fixed effects of pairs.
 
     Parameters
     ----------
@@ -161,7 +173,8 @@ def pair_design(labels: np.ndarray, covariates: np.ndarray | None = None) -> tup
         The two groups that the pairs of each cell come from.
     """
     first, second = np.triu_indices(len(labels), 1)
-    low, high = np.minimum(labels[first], labels[second]), np.maximum(labels[first], labels[second])
+    low = np.minimum(labels[first], labels[second])
+    high = np.maximum(labels[first], labels[second])
     cells = [(a, b) for a in range(labels.max() + 1) for b in range(a, labels.max() + 1)]
     columns = [(low == a) & (high == b) for a, b in cells]
     if covariates is not None:

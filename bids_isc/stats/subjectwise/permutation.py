@@ -46,7 +46,8 @@ def permute(
     mixed = np.isin(block, block[values != values[leader]])
     # The units that move are the members of mixed blocks, and the other blocks as wholes.
     firsts, unit_of = np.unique(np.where(mixed, np.arange(len(values)), leader), return_inverse=True)
-    unit_values, strata = values[firsts], np.where(mixed, block, -np.bincount(block)[block])[firsts]
+    unit_values = values[firsts]
+    strata = np.where(mixed, block, -np.bincount(block)[block])[firsts]
     members = [np.flatnonzero(strata == stratum) for stratum in np.unique(strata)]
     count = math.prod(_count(unit_values[units]) for units in members)
     if count == 1:
@@ -56,7 +57,8 @@ def permute(
         )
     if unnamed := unnamed and blocks is None:
         count //= math.prod(map(math.factorial, Counter(Counter(values).values()).values()))
-    generator, wanted = np.random.default_rng(random_seed), min(count, n_draws + 1)
+    generator = np.random.default_rng(random_seed)
+    wanted = min(count, n_draws + 1)
     table = unit_values[np.newaxis]
     while len(table) < wanted:
         more = np.tile(unit_values, (wanted, 1))
@@ -71,7 +73,7 @@ def _count(values: np.ndarray) -> int:
 
 
 def _distinct(table: np.ndarray, unnamed: bool) -> np.ndarray:
-    """The first of all rows that are the same arrangement, in their order."""
+    """Give the first of all rows that are the same permutation, in their order."""
     keys = table.copy()
     for value in np.unique(table[0]) if unnamed else ():  # call each group by its first member
         inside = table == value

@@ -14,7 +14,7 @@ _MANY_PARTICIPANTS = 48
 
 
 def bootstrap_counts(n_participants: int, n_draws: int, random_seed: int) -> np.ndarray:
-    """How often each participant is drawn: (1 + draws, participants), all ones in draw 0."""
+    """Tell how often each participant is drawn: (1 + draws, participants), all ones in draw 0."""
     counts = np.random.default_rng(random_seed).multinomial(
         n_participants, [1 / n_participants] * n_participants, n_draws
     )
@@ -22,11 +22,12 @@ def bootstrap_counts(n_participants: int, n_draws: int, random_seed: int) -> np.
 
 
 def random_signs(n_items: int, n_draws: int, random_seed: int, *, symmetric: bool = False) -> tuple[np.ndarray, bool]:
-    """Distinct signs (1 + draws, items), all positive in draw 0, and whether they are all there are.
+    """Give distinct signs (1 + draws, items), all positive in draw 0, and whether they are all there are.
 
     `symmetric` says that flipping every sign leaves the statistic as it is, which halves their number.
     """
-    free, generator = n_items - symmetric, np.random.default_rng(random_seed)
+    free = n_items - symmetric
+    generator = np.random.default_rng(random_seed)
     flips: np.ndarray
     if free > 60:  # too many for a draw to come twice
         flips = generator.integers(2, size=(n_draws + 1, n_items), dtype=np.int8)
@@ -40,7 +41,7 @@ def random_signs(n_items: int, n_draws: int, random_seed: int, *, symmetric: boo
 
 
 def of_pairs(draws: np.ndarray) -> np.ndarray:
-    """The product of each pair's two entries: (draws, participants) to (draws, pairs).
+    """Give the product of each pair's two entries: (draws, participants) to (draws, pairs).
 
     A participant drawn twice makes no pair with itself, since only distinct participants are paired.
     """
@@ -110,7 +111,9 @@ def _medians(values: np.ndarray, order: np.ndarray, n_valid: np.ndarray, weights
         total = everything.copy()
         for item in order[v, n_valid[v] :]:
             total -= weights[item]
-        excess, lower, upper = -total, np.zeros(n_draws, np.int32), np.zeros(n_draws, np.int32)
+        excess = -total
+        lower = np.zeros(n_draws, np.int32)
+        upper = np.zeros(n_draws, np.int32)
         for item in order[v, : n_valid[v]]:
             for draw in range(n_draws):
                 balance = np.int32(excess[draw] + 2 * weights[item, draw])
@@ -126,14 +129,14 @@ def _medians(values: np.ndarray, order: np.ndarray, n_valid: np.ndarray, weights
 
 
 def bootstrap(values: np.ndarray, *, counts: np.ndarray, estimator: str, summary: str) -> np.ndarray:
-    """ISC, then each resample's ISC minus the observed one (Hall and Wilson 1991): (1 + draws, locations)."""
+    """Give ISC, then each resample's ISC minus the observed one (Hall and Wilson 1991): (1 + draws, locations)."""
     table = weighted_summaries(values, counts, of_pairs if estimator == "pairwise" else np.asarray, summary)
     table[1:] -= table[0]
     return table
 
 
 def sign_flips(values: np.ndarray, *, signs: np.ndarray, estimator: str, summary: str) -> np.ndarray:
-    """ISC with each participant's value, or all pairs it is in, multiplied by its sign: (1 + draws, locations)."""
+    """Give ISC with each participant's value, or all pairs it is in, multiplied by its sign: (1 + draws, locations)."""
     if (estimator, summary) == ("pairwise", "mean"):
         return _pair_means(values, signs, np.ones_like(signs[:1]))
 

@@ -84,12 +84,13 @@ class TimeShifts(Surrogates):
         return min(self.requested, self._n_possible - 1)
 
     def shifts(self, draws: slice) -> np.ndarray:
-        """The time point at which each series starts: (draws, segments, participants)."""
+        """Give the time point at which each series starts: (draws, segments, participants)."""
         pages = range(draws.start // _SHIFT_PAGE, (draws.stop - 1) // _SHIFT_PAGE + 1)
         return np.concatenate(list(map(self._page, pages)))[draws.start % _SHIFT_PAGE :][: draws.stop - draws.start]
 
     def _page(self, page: int) -> np.ndarray:
-        n, lengths = self.n_participants, np.array(self.segments)
+        n = self.n_participants
+        lengths = np.array(self.segments)
         if self.exact:
             draws = np.arange(page * _SHIFT_PAGE, (page + 1) * _SHIFT_PAGE) % self._n_possible
             digits = np.stack(np.unravel_index(draws, np.repeat(lengths, n - 1)), axis=1)
@@ -112,7 +113,7 @@ class Phases(Surrogates):
     """Random phases at every frequency (Theiler et al. 1992), shared by a participant's locations."""
 
     def angles(self, page: int) -> np.ndarray:
-        """The rotations of the `PAGE` draws from ``page * PAGE`` on: (frequencies, PAGE, participants) float32.
+        """Give the rotations of the `PAGE` draws from ``page * PAGE`` on: (frequencies, PAGE, participants) float32.
 
         The frequencies are those of each segment in turn.
         """
@@ -145,8 +146,9 @@ class MovingBlocks(Surrogates):
     block_length: int
 
     def times(self, page: int) -> np.ndarray:
-        """The source of each time point in the `PAGE` draws from ``page * PAGE`` on: (PAGE, participants, time)."""
-        generator, parts = self._generator(page), []
+        """Give each time point's source in the `PAGE` draws from ``page * PAGE`` on: (PAGE, participants, time)."""
+        generator = self._generator(page)
+        parts = []
         for part, length in zip(segment_slices(self.segments), self.segments, strict=True):
             size = min(self.block_length, length)
             circle = part.start + np.arange(length + size - 1, dtype=np.int32) % length

@@ -69,7 +69,7 @@ def _add_pairs(tile: np.ndarray, lengths: np.ndarray, starts: np.ndarray) -> np.
 
 
 def best_lags(chunk: np.ndarray, shifts: TimeShifts, max_lag: int) -> np.ndarray:
-    """The sum over participants of their highest product with all others at any lag: (1 + draws, locations)."""
+    """Give the sum over participants of their highest product with all others at any lag: (1 + draws, locations)."""
     table = np.zeros((shifts.n_draws + 1, chunk.shape[2]), np.float32)
     segments = shifts.segments
     parts = segment_slices(segments)
@@ -82,12 +82,12 @@ def best_lags(chunk: np.ndarray, shifts: TimeShifts, max_lag: int) -> np.ndarray
         for locations, tile in tiles(chunk):
             terms = [to_terms(tile[:, part]) for part in parts]
             sums = np.zeros((len(starts), WIDTH), np.float32)
-            for own in range(len(chunk)):
-                crossed = (cross_terms(one, np.full(len(chunk), own), np.arange(len(chunk))) for one in terms)
+            for participant in range(len(chunk)):
+                crossed = (cross_terms(one, np.full(len(chunk), participant), np.arange(len(chunk))) for one in terms)
                 lags = list(map(to_series, crossed, segments))
                 products = np.concatenate(lags, axis=1).take(rows, axis=1)
-                products[own] = 0
-                _add_best(products, np.array(segments), origins, starts, own, 2 * max_lag + 1, sums)
+                products[participant] = 0
+                _add_best(products, np.array(segments), origins, starts, participant, 2 * max_lag + 1, sums)
             table[draws, locations] = sums[:, : locations.stop - locations.start]
     table[:, presence(chunk).sum(axis=0) < 2] = np.nan
     return table
@@ -131,12 +131,12 @@ def _add_best(
 
 
 def spectra_of(series: np.ndarray, segments: tuple[int, ...]) -> np.ndarray:
-    """The Fourier terms of each segment in turn, along axis 1 of (sets, time, ...)."""
+    """Give the Fourier terms of each segment in turn, along axis 1 of (sets, time, ...)."""
     return np.concatenate([fft.rfft(series[:, part], axis=1) for part in segment_slices(segments)], axis=1)
 
 
 def series_of(spectra: np.ndarray, segments: tuple[int, ...]) -> np.ndarray:
-    """The reverse of `spectra_of`."""
+    """Do the reverse of `spectra_of`."""
     bands = zip(segment_slices([length // 2 + 1 for length in segments]), segments, strict=True)
     return np.concatenate([fft.irfft(spectra[:, band], length, axis=1) for band, length in bands], axis=1)
 
@@ -146,8 +146,9 @@ def _frequencies(segments: tuple[int, ...]) -> np.ndarray:
 
 
 def angles(surrogates: PhaseSurrogates, cost: int = 1) -> Iterator[np.ndarray]:
-    """How far each draw turns every set against set 0: batches of (draws, sets - 1, frequencies), the data first."""
-    counts, frequencies = [length // 2 + 1 for length in surrogates.segments], _frequencies(surrogates.segments)
+    """Yield how far each draw turns each set against set 0: batches of (draws, sets - 1, frequencies), data first."""
+    counts = [length // 2 + 1 for length in surrogates.segments]
+    frequencies = _frequencies(surrogates.segments)
     for draws, pages in surrogates.page_batches(cost * surrogates.n_participants * len(frequencies)):
         if isinstance(surrogates, TimeShifts):
             turns = np.repeat(surrogates.shifts(draws), counts, axis=1).swapaxes(1, 2) * frequencies
@@ -158,7 +159,7 @@ def angles(surrogates: PhaseSurrogates, cost: int = 1) -> Iterator[np.ndarray]:
 
 
 def cross_spectra(first: np.ndarray, second: np.ndarray, segments: tuple[int, ...]) -> np.ndarray:
-    """Terms (sets, frequencies, ...) whose real parts add up to the dot products over time of two such arrays."""
+    """Give terms (sets, frequencies, ...) whose real parts add up to the dot products over time of two such arrays."""
     weights = np.concatenate(
         [np.where(2 * np.arange(length // 2 + 1) % length, 2, 1).astype(np.float32) / length for length in segments]
     )
@@ -166,7 +167,7 @@ def cross_spectra(first: np.ndarray, second: np.ndarray, segments: tuple[int, ..
 
 
 def rotated_products(cross: np.ndarray, surrogates: PhaseSurrogates, max_lag: int = 0) -> np.ndarray:
-    """The sum over sets of the products of two series, as each set's first is altered: (1 + draws, locations).
+    """Give the sum over sets of the products of two series, as each set's first is altered: (1 + draws, locations).
 
     Parameters
     ----------
@@ -178,7 +179,8 @@ def rotated_products(cross: np.ndarray, surrogates: PhaseSurrogates, max_lag: in
         Every row is the highest product at any lag up to this.
     """
     flat = cross.reshape(-1, cross.shape[2])
-    terms, frequencies = np.concatenate([flat.real, -flat.imag]), _frequencies(surrogates.segments).astype(np.float32)
+    terms = np.concatenate([flat.real, -flat.imag])
+    frequencies = _frequencies(surrogates.segments).astype(np.float32)
     rows = []
     for turns in angles(surrogates):
         best = np.full((len(turns), flat.shape[1]), -np.inf, np.float32)

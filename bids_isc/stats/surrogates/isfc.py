@@ -29,14 +29,14 @@ def surrogate_isfc(
     second = first if targets is seeds else unit_spectra(targets, surrogates.segments)[0]
     plain, wide = _variances(first, second, real)
     scale = 1 / np.sqrt(np.where(plain > 1e-9, plain, np.nan))
-    own = np.tensordot(seeds, targets, ((0, 1), (0, 1)))
+    within = np.tensordot(seeds, targets, ((0, 1), (0, 1)))
     left = _stacked(first)
     right = left if targets is seeds else _stacked(second)
     for start in range(0, surrogates.n_draws + 1, PAGE):
         rotations = _rotations(surrogates, start // PAGE)
         totals = _totals(rotations, left)
         table = totals.transpose(0, 2, 1) @ (totals if right is left else _totals(rotations, right))
-        table -= own
+        table -= within
         table *= scale
         if start == 0 and adjust_variance:
             table[0] *= np.sqrt(plain / np.maximum(wide, 1e-9))
@@ -44,7 +44,7 @@ def surrogate_isfc(
 
 
 def variance_inflation(seeds: np.ndarray, targets: np.ndarray, segments: tuple[int, ...]) -> np.ndarray:
-    """How many times more ISFC varies by chance, given each end's shared response, than it does in surrogates.
+    """Tell how many times more ISFC varies by chance, given each end's shared response, than it does in surrogates.
 
     Returns (seeds, targets): a ratio of standard deviations, at least 1.
     """
@@ -54,7 +54,7 @@ def variance_inflation(seeds: np.ndarray, targets: np.ndarray, segments: tuple[i
 
 
 def _variances(seeds: np.ndarray, targets: np.ndarray, real: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The statistic's variance with random phases at both ends, and that plus what fixing either end adds."""
+    """Give the statistic's variance with random phases at both ends, and that plus what fixing either end adds."""
     weights = np.where(real, 1, 0.5).astype(np.float32)[:, np.newaxis]  # the mean square of a sign, or of a cosine
 
     def against(rest: np.ndarray, own: np.ndarray) -> np.ndarray:
@@ -72,26 +72,29 @@ def _power(spectra: np.ndarray) -> np.ndarray:
 
 
 def _stacked(spectra: np.ndarray) -> np.ndarray:
-    """(frequencies, everyone's real and then everyone's imaginary part, locations)."""
+    """Stack spectra as (frequencies, everyone's real and then everyone's imaginary part, locations)."""
     by_frequency = spectra.transpose(1, 0, 2)
     return np.ascontiguousarray(np.concatenate([by_frequency.real, by_frequency.imag], axis=1))
 
 
 def _rotations(surrogates: TimeShifts | Phases, page: int) -> np.ndarray:
-    """For each frequency, the matrix that turns `_stacked` spectra into the real and imaginary totals of a page."""
+    """Give each frequency's matrix that turns `_stacked` spectra into the real and imaginary totals of a page."""
     if isinstance(surrogates, Phases):
         angles = surrogates.angles(page)
     else:
         shifts = surrogates.shifts(slice(page * PAGE, (page + 1) * PAGE)).transpose(1, 0, 2)
         turns = [
-            np.multiply.outer(np.arange(length // 2 + 1) / length, own)
-            for own, length in zip(shifts, surrogates.segments, strict=True)
+            np.multiply.outer(np.arange(length // 2 + 1) / length, of_segment)
+            for of_segment, length in zip(shifts, surrogates.segments, strict=True)
         ]
-        angles = np.concatenate([own - np.rint(own) for own in turns], dtype=np.float32) * np.float32(2 * np.pi)
-    cos, sin = np.cos(angles), np.sin(angles)
+        angles = np.concatenate(
+            [of_segment - np.rint(of_segment) for of_segment in turns], dtype=np.float32
+        ) * np.float32(2 * np.pi)
+    cos = np.cos(angles)
+    sin = np.sin(angles)
     return np.block([[cos, -sin], [sin, cos]])
 
 
 def _totals(rotations: np.ndarray, stacked: np.ndarray) -> np.ndarray:
-    """The sum over participants in each draw: (draws, real and imaginary part of each frequency, locations)."""
+    """Give the sum over participants in each draw: (draws, real and imaginary part of each frequency, locations)."""
     return (rotations @ stacked).reshape(-1, PAGE, stacked.shape[2]).transpose(1, 0, 2)

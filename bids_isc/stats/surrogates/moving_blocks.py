@@ -11,7 +11,7 @@ from bids_isc.stats.surrogates.draws import PAGE, MovingBlocks, surrogate_statis
 
 
 def resampled_isc(chunk: np.ndarray, *, surrogates: MovingBlocks, estimator: str, summary: str) -> np.ndarray:
-    """The group's ISC in the data and in each draw: (1 + draws, locations)."""
+    """Give the group's ISC in the data and in each draw: (1 + draws, locations)."""
     if estimator != "loo":
         measure = partial(estimate, estimator=estimator, summary=summary, random_seed=surrogates.random_seed)
         return surrogate_statistics(chunk, surrogates=surrogates, statistic=lambda altered: measure(altered).r)
@@ -29,13 +29,15 @@ def resampled_isc(chunk: np.ndarray, *, surrogates: MovingBlocks, estimator: str
 def _resampled_sums(tile: np.ndarray, times: np.ndarray) -> np.ndarray:
     n_draws, n_participants, n_times = times.shape
     sums = np.empty((n_draws, n_participants, WIDTH), np.float32)
-    means, scales = np.empty_like(sums[0]), np.empty_like(sums[0])
+    means = np.empty_like(sums[0])
+    scales = np.empty_like(sums[0])
     total = np.empty((n_times, WIDTH), np.float32)
     for draw in range(n_draws):
         total[:] = 0
         for i in range(n_participants):
             _standardizers(tile[i], times[draw, i], means[i], scales[i])
-            mean, scale = load(means, i), load(scales, i)
+            mean = load(means, i)
+            scale = load(scales, i)
             for t in range(n_times):
                 store(total, t, load(total, t) + (load(tile, i * n_times + times[draw, i, t]) - mean) * scale)
         for i in range(n_participants):
@@ -48,7 +50,7 @@ def _resampled_sums(tile: np.ndarray, times: np.ndarray) -> np.ndarray:
 
 @compiled
 def _standardizers(series: np.ndarray, times: np.ndarray, mean: np.ndarray, scale: np.ndarray) -> None:
-    """A resampled series is no longer centred or of unit length: find what makes it so."""
+    """Find what centres each resampled series and brings it back to unit length."""
     total = squares = spread(0.0)
     for t in times:
         total += load(series, t)

@@ -18,7 +18,7 @@ def pair_batches(n_participants: int, length: int = 1) -> Iterator[tuple[np.ndar
 
 
 def numbers_held(n_participants: int, estimator: str, summary: str) -> int:
-    """How many numbers `summarize_pairs` holds for each draw and location."""
+    """Tell how many numbers `summarize_pairs` holds for each draw and location."""
     if (estimator, summary) == ("pairwise", "mean"):
         return _BATCH
     return max(n_participants * (n_participants - 1), 2 * N_SPLITS)
@@ -27,7 +27,7 @@ def numbers_held(n_participants: int, estimator: str, summary: str) -> int:
 def summarize_pairs(
     values: Iterable[np.ndarray], present: np.ndarray, summary: str, splits: np.ndarray | None = None
 ) -> np.ndarray:
-    """The group's pairwise ISC in each draw, or its split-half ISC if `splits` are given.
+    """Give the group's pairwise ISC in each draw, or its split-half ISC if `splits` are given.
 
     Parameters
     ----------
@@ -41,7 +41,8 @@ def summarize_pairs(
     -------
     (draws, locations), NaN where fewer than two participants have data.
     """
-    n, width = present.sum(axis=0), present.shape[1]
+    n = present.sum(axis=0)
+    width = present.shape[1]
     if splits is None and summary == "mean":
         total = sum(mean_z(batch)[:, :width] * np.float64(batch.shape[1]) for batch in values)
         return np.tanh(total / np.where(n > 1, n * (n - 1) / 2, np.nan))

@@ -17,7 +17,7 @@ from bids_isc.stats.surrogates.pair_summaries import numbers_held, pair_batches,
 
 
 def unit_spectra(chunk: np.ndarray, segments: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """The spectra of a chunk's segments, one after another, scaled to keep dot products.
+    """Give the spectra of a chunk's segments, one after another, scaled to keep dot products.
 
     Returns
     -------
@@ -33,15 +33,17 @@ def unit_spectra(chunk: np.ndarray, segments: tuple[int, ...]) -> tuple[np.ndarr
 
 
 def randomized_isc(chunk: np.ndarray, *, surrogates: Phases, estimator: str, summary: str) -> np.ndarray:
-    """The group's ISC in the data and in each draw: (1 + draws, locations)."""
-    present, spectra = presence(chunk), unit_spectra(chunk, surrogates.segments)[0]
+    """Give the group's ISC in the data and in each draw: (1 + draws, locations)."""
+    present = presence(chunk)
+    spectra = unit_spectra(chunk, surrogates.segments)[0]
     n, n_frequencies, n_locations = spectra.shape
     parts = np.stack([spectra.real, spectra.imag], axis=2).reshape(n, 2 * n_frequencies, n_locations)
     splits = halves(n, surrogates.random_seed) if estimator == "splithalf" else None
     out = np.empty((surrogates.n_draws + PAGE, n_locations), np.float32)
     for draws, pages in surrogates.page_batches(n * n_frequencies):
         angles = np.stack([surrogates.angles(page) for page in pages])
-        cos, sin = np.cos(angles), np.sin(angles)
+        cos = np.cos(angles)
+        sin = np.sin(angles)
         if estimator == "loo":
             for locations, tile in tiles(parts):
                 values = loo_from_sums(_rotated_sums(tile, cos, sin), present[:, locations].copy())
@@ -73,7 +75,8 @@ def shifted_in_band(chunk: np.ndarray, shifts: TimeShifts, inside: np.ndarray) -
         turns = shifts.shifts(draws)[:, segment] * cycles[:, np.newaxis]
         turns = (turns - np.rint(turns)).reshape(len(pages), PAGE, n_frequencies, n).swapaxes(1, 2)
         angles = np.ascontiguousarray(2 * np.pi * turns, np.float32)
-        cos, sin = np.cos(angles), np.sin(angles)
+        cos = np.cos(angles)
+        sin = np.sin(angles)
         for locations, tile in tiles(parts):
             values = loo_from_sums(_rotated_sums(tile, cos, sin), present[:, locations].copy())
             out[draws, locations] = summarize(values, "mean")
@@ -91,9 +94,12 @@ def _rotated_sums(tile: np.ndarray, cosines: np.ndarray, sines: np.ndarray) -> n
             for draw in range(n_draws):
                 real_sum = imaginary_sum = spread(0.0)
                 for i in range(n_participants):
-                    cos, sin = spread(cosines[page, f, draw, i]), spread(sines[page, f, draw, i])
-                    x, y = load(tile, 2 * (i * n_frequencies + f)), load(tile, 2 * (i * n_frequencies + f) + 1)
-                    real, imaginary = x * cos - y * sin, x * sin + y * cos
+                    cos = spread(cosines[page, f, draw, i])
+                    sin = spread(sines[page, f, draw, i])
+                    x = load(tile, 2 * (i * n_frequencies + f))
+                    y = load(tile, 2 * (i * n_frequencies + f) + 1)
+                    real = x * cos - y * sin
+                    imaginary = x * sin + y * cos
                     store(rotated, 2 * i, real)
                     store(rotated, 2 * i + 1, imaginary)
                     real_sum += real
@@ -106,11 +112,12 @@ def _rotated_sums(tile: np.ndarray, cosines: np.ndarray, sines: np.ndarray) -> n
 
 
 def _rotated_pairs(spectra: np.ndarray, rotations: np.ndarray) -> Iterator[np.ndarray]:
-    """A pair's correlation is linear in its cross-spectrum, so all its draws are one matrix product."""
+    """Yield the pairs' draws. A correlation is linear in its cross-spectrum, so they are one matrix product."""
     spectra = np.ascontiguousarray(spectra.transpose(0, 2, 1))
     for first, second in pair_batches(len(spectra)):
         values = np.empty((rotations.shape[1], len(first), spectra.shape[1]), np.float32)
         for pair, (i, j) in enumerate(zip(first, second, strict=True)):
-            turn, cross = rotations[i] * rotations[j].conj(), spectra[i].conj() * spectra[j]
+            turn = rotations[i] * rotations[j].conj()
+            cross = spectra[i].conj() * spectra[j]
             values[:, pair] = turn.view(np.float32) @ cross.view(np.float32).T
         yield values

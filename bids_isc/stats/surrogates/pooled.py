@@ -26,10 +26,12 @@ class Pooled(Test):
     summary: str
 
     def _run(self, *inputs: Any) -> ChunkResult:
-        histogram, observed = np.zeros(_BINS, np.int32), None
+        histogram = np.zeros(_BINS, np.int32)
+        observed = None
         for draws in shifted_batches(inputs[0], self.shifts, self.estimator, self.summary):
             if observed is None:
-                observed, draws = draws[0], draws[1:]
+                observed = draws[0]
+                draws = draws[1:]
             histogram += np.bincount(_bin(draws[np.isfinite(draws)]), minlength=_BINS)
         assert observed is not None
         return ChunkResult(self.effect(*inputs), observed, np.full(len(observed), np.nan), histogram=histogram)
@@ -45,5 +47,5 @@ class Pooled(Test):
 
 
 def _bin(r: np.ndarray) -> np.ndarray:
-    """Bins are even in the square root of r, and so finest near zero, where the null lies."""
+    """Find each value's bin. Bins are even in the square root of r, and so finest near zero, where the null lies."""
     return np.clip((np.sign(r) * np.sqrt(np.abs(r)) + 1) * (_BINS / 2), 0, _BINS - 1).astype(np.intp)

@@ -26,7 +26,7 @@ def analytic(chunk: np.ndarray, *, segments: tuple[int, ...]) -> tuple[np.ndarra
 
 
 def effective_df(chunk: np.ndarray, *, segments: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """The F test of consistency among participants, on the degrees of freedom that autocorrelation leaves.
+    """Give the F test of consistency among participants, on the degrees of freedom that autocorrelation leaves.
 
     A pair's correlation has variance 1 / df, where df follows from the two autocorrelation functions (Bartlett
     1946). The variance of the group's mean series is then set against that of everyone's deviations from it,
@@ -36,13 +36,14 @@ def effective_df(chunk: np.ndarray, *, segments: tuple[int, ...]) -> tuple[np.nd
     """
     total, variance, _, n = _moments(chunk, segments)
     ordered_pairs = np.maximum(n * (n - 1), 1)
-    r, df = np.minimum(total / ordered_pairs, 1 - 1e-7), 2 * ordered_pairs / variance
+    r = np.minimum(total / ordered_pairs, 1 - 1e-7)
+    df = 2 * ordered_pairs / variance
     ratio = np.where(np.isnan(df), np.nan, np.maximum(1 + (n - 1) * r, 0) / (1 - r))
     return ratio, special.fdtrc(df, (n - 1) * df, ratio)
 
 
 def _moments(chunk: np.ndarray, segments: tuple[int, ...]) -> tuple[np.ndarray, ...]:
-    """The sum of all correlations off the diagonal, its variance and third cumulant under the null, and n."""
+    """Give the sum of all correlations off the diagonal, its variance and third cumulant under the null, and n."""
     spectra, real = unit_spectra(chunk, segments)
     p1, p2, p3 = np.zeros((3, *spectra.shape[1:]))
     for spectrum in spectra:

@@ -24,14 +24,16 @@ _MEMBERS_AT_ONCE = 8
 
 
 def shifted_isc(chunk: np.ndarray, *, surrogates: TimeShifts, estimator: str, summary: str) -> np.ndarray:
-    """The group's ISC in the data and in each draw: (1 + draws, locations)."""
+    """Give the group's ISC in the data and in each draw: (1 + draws, locations)."""
     parts = shifted_batches(chunk, surrogates, estimator, summary)
     return np.concatenate(list(parts))
 
 
 def shifted_batches(chunk: np.ndarray, shifts: TimeShifts, estimator: str, summary: str) -> Iterator[np.ndarray]:
-    """The rows of `shifted_isc`, a few thousand at a time."""
-    n, present, segments = len(chunk), presence(chunk), shifts.segments
+    """Yield the rows of `shifted_isc`, a few thousand at a time."""
+    n = len(chunk)
+    present = presence(chunk)
+    segments = shifts.segments
     held = n if estimator == "loo" else numbers_held(n, estimator, summary)
     splits = halves(n, shifts.random_seed) if estimator == "splithalf" else None
     for draws in batches(shifts.n_draws + 1, max(held * WIDTH, 2 * n * len(segments), chunk.shape[2]), 2**22):
@@ -56,7 +58,7 @@ def _direct_is_faster(n_participants: int, segments: tuple[int, ...], n_draws: i
 
 
 def _wrapped_times(segments: tuple[int, ...]) -> np.ndarray:
-    """Each segment followed by its own first time points, so that a step from any start reads adjacent rows."""
+    """Give each segment followed by its own first time points, so that a step from any start reads adjacent rows."""
     parts = zip(segment_slices(segments), segments, strict=True)
     return np.concatenate([part.start + np.arange(length + _STEP - 1) % length for part, length in parts])
 
@@ -107,8 +109,10 @@ def _shift(
                 a = b = c = d = spread(0.0)
                 place = draw * n_rows + origin + t
                 if not (adding and multiplying):
-                    a, b = load(totals, place), load(totals, place + 1)
-                    c, d = load(totals, place + 2), load(totals, place + 3)
+                    a = load(totals, place)
+                    b = load(totals, place + 1)
+                    c = load(totals, place + 2)
+                    d = load(totals, place + 3)
                 for i in range(first, stop):
                     row = starts[draw, segment, np.uintp(i)] + t
                     row = rows[np.uintp(i)] = i * n_rows + origin + (row - length if row >= length else row)
@@ -122,9 +126,12 @@ def _shift(
                         store(totals, place + step, total)
                     continue
                 if t + _STEP > length:
-                    b, c, d = b * spread(1.0 * (t + 1 < length)), c * spread(1.0 * (t + 2 < length)), spread(0.0)
+                    b = b * spread(1.0 * (t + 1 < length))
+                    c = c * spread(1.0 * (t + 2 < length))
+                    d = spread(0.0)
                 for i in range(first, stop):
-                    row, slot = rows[np.uintp(i)], draw * n_participants + i
+                    row = rows[np.uintp(i)]
+                    slot = draw * n_participants + i
                     products = a * load(tile, row) + b * load(tile, row + 1)
                     products = products + c * load(tile, row + 2) + d * load(tile, row + 3)
                     store(sums, slot, load(sums, slot) + products)
@@ -134,7 +141,7 @@ def _shift(
 def _lag_tables(
     spectra: list[np.ndarray], segments: tuple[int, ...], first: np.ndarray, second: np.ndarray
 ) -> Iterator[np.ndarray]:
-    """For each segment, what it adds to these pairs' correlations at every lag: (pairs, lags, WIDTH)."""
+    """Yield what each segment adds to these pairs' correlations at every lag: (pairs, lags, WIDTH)."""
     for spectrum, length in zip(spectra, segments, strict=True):
         yield fft.irfft(_cross_spectra(spectrum, first, second), length, axis=1, overwrite_x=True)
 
@@ -163,7 +170,9 @@ def _cross_spectra(spectrum: np.ndarray, first: np.ndarray, second: np.ndarray) 
     flat = spectrum.reshape(len(spectrum), -1)
     cross = np.empty((len(first), flat.shape[1]), np.complex64)
     for pair in range(len(first)):
-        left, right, out = flat[first[pair]], flat[second[pair]], cross[pair]
+        left = flat[first[pair]]
+        right = flat[second[pair]]
+        out = cross[pair]
         for k in range(len(out)):
             out[k] = left[k].conjugate() * right[k]
     return cross.reshape(len(first), -1, WIDTH)
@@ -182,9 +191,11 @@ def _look_up(
     """Add each draw's correlations to `out`: to the pair's row, or to the rows of both its members."""
     n_pairs, length, _ = table.shape
     for draw in range(len(starts)):
-        start, origin = starts[draw, segment], draw * out.shape[1]
+        start = starts[draw, segment]
+        origin = draw * out.shape[1]
         for pair in range(n_pairs):
-            i, j = first[pair], second[pair]
+            i = first[pair]
+            j = second[pair]
             lag = start[np.uintp(j)] - start[np.uintp(i)]
             r = load(table, pair * length + (lag + length if lag < 0 else lag))
             if by_member:

@@ -1,0 +1,105 @@
+"""What all layouts share: their interface, and the tables of the report."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bids_isc.cautions import Caution
+from bids_isc.engine.run import Result
+from bids_isc.report import parts
+from bids_isc.results.outcome import Outcome, Threshold
+from bids_isc.results.writer import DerivativeWriter
+
+_ONLY_IN_FILES = ("statistic", "size")
+_HEADINGS = {
+    "p_fdr": "p (FDR)",
+    "p_fdr_by": "p (FDR, BY)",
+    "p_fwe": "p (FWE)",
+    "p_bonferroni": "p (Bonferroni)",
+    "p_cluster": "p (cluster)",
+    "p_tfce": "p (TFCE)",
+    "other_name": "with",
+    "other_network": "with",
+    "ci_low": "95% CI from",
+    "ci_high": "to",
+    "volume_mm3": "mm³",
+    "area_mm2": "mm²",
+}
+
+
+@dataclass(frozen=True)
+class Shown:
+    """What a layout adds to a section: figures for its start, tables for its end, cautions and methods."""
+
+    figures: Sequence[parts.Part] = ()
+    tables: Sequence[parts.Part] = ()
+    cautions: Sequence[Caution] = ()
+    methods: Sequence[parts.Method] = ()
+
+
+class Layout(ABC):
+    """Writes and shows an outcome at one kind of units."""
+
+    @property
+    @abstractmethod
+    def noun(self) -> str:
+        """The units in the plural, such as "voxels"."""
+
+    @abstractmethod
+    def place(self, unit: int) -> str:
+        """Say where a unit lies, as in "in V1" or "at 6, -80, 4 mm"; empty if that is not known."""
+
+    @abstractmethod
+    def present(self, outcome: Outcome, caption: str) -> Shown:
+        """Write the outcome's files, and describe its figures and tables."""
+
+    def significant(self, result: Result, threshold: Threshold) -> np.ndarray:
+        """Tell which units are significant."""
+        if result.inference is None:
+            return np.zeros(len(result.n), bool)
+        return result.inference.p_corrected <= threshold.alpha
+
+
+class OneFilePerColumn(Layout):
+    """A layout that writes each column of an outcome as a file of its own."""
+
+    @abstractmethod
+    def _write(self, writer: DerivativeWriter, values: np.ndarray, text: str, fill: float, **entities: str) -> None:
+        """Write one value per unit. `fill` stands where there is no unit."""
+
+    def _write_columns(self, outcome: Outcome, skipped: Sequence[str] = ()) -> None:
+        writer = outcome.test_writer
+        texts = outcome.column_descriptions()
+        for name, values in outcome.columns().items():
+            if name not in skipped:
+                self._write(writer, values, texts[name], 0 if name == "n" else np.nan, stat=name.replace("_", ""))
+        if outcome.result.inference is None or outcome.thresholded is None:
+            return
+        self._write(writer, outcome.result.inference.z, "The normal deviate of the uncorrected p.", np.nan, stat="z")
+        text = f"The {outcome.result.description.effect} where it is significant, and 0 elsewhere."
+        desc = f"{writer.entities['desc']}Thresholded"
+        self._write(outcome.threshold_writer, outcome.thresholded, text, 0, stat=outcome.effect_name, desc=desc)
+
+
+def numbers_table(table: Mapping[str, Any], *, title: str, caption: str) -> parts.Table:
+    """Show a table of results, with its columns named and rounded for reading."""
+    names = [name for name in table if name not in (*_ONLY_IN_FILES, "label")]
+    if "label" in table:  # A file has it last, where it moves no other column. A reader wants it beside the place.
+        names.insert(names.index("z" if "z" in names else "name") + 1, "label")
+    columns = {_HEADINGS.get(name, name): table[name] for name in names}
+    formats = {_HEADINGS.get(name, name): ".2g" for name in table if name == "p" or name.startswith("p_")}
+    return parts.Table(title=title, caption=caption, columns=columns, formats=formats, empty="Nothing is significant.")
+
+
+def strongest_first(outcome: Outcome) -> np.ndarray:
+    return np.argsort(-(np.abs(outcome.effect) if outcome.signed else outcome.effect), kind="stable")
+
+
+def capitalized(words: str) -> str:
+    """Start with a capital, and leave abbreviations as they are."""
+    return words[0].upper() + words[1:]
