@@ -47,7 +47,7 @@ def model(data, censored, formula):
 
 ROWS = {
     "paired": ("Two conditions, `jackknife`", paired, 5),
-    "groups": ("Two groups, `permutation`", groups, 5),
+    "groups": ("Two groups, `studentized`", groups, 5),
     "lme": ("A score, `lme`", partial(covariate, test="lme"), 5),
     "signflip": ("Pairwise `signflip`", partial(against_zero, test="signflip", estimator="pairwise"), 5),
     "participant-term": ("A term of `--model 'group + age + score'`", partial(model, formula="group + age + score"), 5),
