@@ -146,11 +146,13 @@ class Outcome:
         description = self.result.description
         options = self.hypothesis.options
         details: dict[str, Any] = {"Design": description.design, "Effect": description.effect, "Test": "none"}
+        details["Title"] = self.hypothesis.title
         if self.hypothesis.design.uses_estimator:
             details |= {"Estimator": options.estimator, "Summary": options.summary}
         if self.tested:
             details |= {
                 "Test": description.name,
+                "TestTitle": description.title,
                 "TestStatistic": description.statistic,
                 "Sides": description.sides,
                 "Draws": description.n_draws,
@@ -190,7 +192,8 @@ class Outcome:
         texts = {
             self.effect_name: f"The {description.effect}.",
             **{name: text for name, (_, text) in self.more_columns.items()},
-            "ci_low": "The lower end of the 95% confidence interval over participants.",
+            "ci_low": "The lower end of the 95% confidence interval over participants. It is not corrected, and is "
+            "not derived from p, so the two can disagree.",
             "ci_high": "The upper end of the 95% confidence interval over participants.",
             "n": "The number of participants with data.",
             "statistic": f"The test statistic: {description.statistic}.",

@@ -142,6 +142,7 @@ def participants_at_peak(outcome: Outcome, values: Sequence[np.ndarray], place: 
             labels=hypothesis.samples[0].participants,
             trend=True,
         )
+    caption += " The bars are medians."
     series = {sample.name: column for sample, column in zip(hypothesis.samples, values, strict=True)}
     return parts.Dots(title=title, caption=caption, series=series, y_label=y_label, strips=True, paired=design.paired)
 

@@ -51,6 +51,6 @@ def _caution(suite: str, test: str, what: str) -> Caution:
     message = (
         f"The {what} are short for the series' autocorrelation, where the test {usual} has an inflated false-positive "
         f"rate. So the test {test} was taken in its place: the {TESTS[suite][test].title}. A test that is asked for "
-        "by name is never replaced."
+        "by name is never replaced, so name one with --test or --isc-test to give all maps the same."
     )
     return Caution(Code.TEST_REPLACED, message)

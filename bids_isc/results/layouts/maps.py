@@ -119,6 +119,12 @@ class Maps(OneFilePerColumn):
         default_title = "Effect" if outcome.hypothesis.design.compares else capitalized(outcome.measure.name)
         # The conditions and groups of one measure share a scale. Comparisons may differ in their units.
         scale_set = f"{outcome.writer.entities['desc']}: {self.title or default_title}"
+        hypothesis = outcome.hypothesis
+        label = outcome.effect_name
+        if hypothesis.design.compares:
+            caption = f"The {outcome.result.description.effect} ({hypothesis.title}). {caption}"
+        if hypothesis.design.name in ("conditions", "groups", "stimuli") and len(hypothesis.samples) == 2:
+            label = " − ".join(sample.name for sample in hypothesis.samples)
         return map_figure(
             self.locations,
             self.space,
@@ -127,7 +133,7 @@ class Maps(OneFilePerColumn):
             viewer=self.viewer,
             title=self.title or default_title,
             caption=caption,
-            label=outcome.effect_name,
+            label=label,
             signed=outcome.signed,
             scale_set="" if outcome.hypothesis.design.compares else scale_set,
             limits=(0, _LEAST_SCALE) if faint else None,
