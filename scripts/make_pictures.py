@@ -18,4 +18,4 @@ SCALE = 0.6
 for name, source in SOURCES.items():
     image = Image.open(source).convert("RGB")
     smaller = image.resize((round(SCALE * image.width), round(SCALE * image.height)), Image.Resampling.LANCZOS)
-    smaller.quantize(256).save(PICTURES / f"{name}.png", optimize=True)
+    smaller.quantize(256, Image.Quantize.FASTOCTREE).save(PICTURES / f"{name}.png", optimize=True)
