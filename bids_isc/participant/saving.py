@@ -121,9 +121,13 @@ def _write_data(plan: Plan, cleaned: Cleaned, settings: Settings, folder: Path, 
         "censored": np.concatenate([segment.censored for segment in segments]),
     }
     stage(folder / names["volumes"][0], as_tsv(volumes))
+    reserved = sidecar("", {}, [])
+    regressors = {
+        name: {"Description": f"The regressor {name}."} for name in cleaned.design.columns if name not in reserved
+    }
     about: dict[str, tuple[str, dict[str, Any]]] = {
         "mask": ("Locations inside the brain mask that vary in every segment.", {"Type": "Brain"} | _spatial(plan)),
-        "design": ("What was regressed out, with one row per volume of the scan.", {}),
+        "design": ("What was regressed out, with one row per volume of the scan.", regressors),
         "volumes": ("Where each volume of the cleaned series comes from.", _VOLUME_COLUMNS),
     }
     stored = plain_values(settings, STORED_OPTIONS)
