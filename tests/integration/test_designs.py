@@ -252,7 +252,7 @@ def test_short_segments_get_a_test_that_holds_and_every_output_says_so(toy):
     sidecar = toy.result("*stat-p_desc-isc_statmap.json").read_text(encoding="utf-8")
     assert '"Test": "studentized"' in sidecar
     assert said in sidecar
-    assert "chose this test in place of its default" in methods(toy)
+    assert "chose this test for story in place of its default" in methods(toy)
     assert said not in toy.group("--test", "timeshift").err
     assert "shifting every participant's series" in methods(toy)
 
