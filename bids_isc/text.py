@@ -16,6 +16,10 @@ log = logging.getLogger(__name__)
 MAX_TEXT_BYTES = 128 * 2**20
 MAX_JSON_BYTES = 32 * 2**20
 
+_TELLING_BYTES = 200
+_BLOCK_CHARACTERS = 2**20
+_RARE_LINE_ENDS = "\v\f\x1e\x85\u2028\u2029"
+
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -55,28 +59,57 @@ def require(path: Path) -> None:
         raise unfetched
 
 
-def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
-    """Decode a file however it was saved, with plain line feeds."""
+def read_text(path: Path, limit: int = MAX_TEXT_BYTES, max_rows: int | None = None) -> str:
+    """Decode a file however it was saved, with plain line feeds. Its limits are checked before it is loaded."""
     require(path)
     if path.stat().st_size > limit:
         raise BadData(f"{path}: larger than the limit of {limit // 2**20} MB for such a file. Is it the right one?")
+    if max_rows is not None and _has_more_lines(path, max_rows):
+        raise BadData(f"{path}: has more than the limit of {max_rows:,} rows. Is it the right file?")
     try:
         text = _decode(path.read_bytes(), path).lstrip("\ufeff").rstrip("\x1a")
     except UnicodeError as error:
         raise CorruptFile(f"{path}: not readable as text ({error}). Save it again as UTF-8.") from error
     if "\0" in text:
         raise CorruptFile(f"{path}: holds binary data where text is expected. Save it again as UTF-8 text.")
+    return _with_line_feeds(text)
+
+
+def _with_line_feeds(text: str) -> str:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decode(raw: bytes, path: Path) -> str:
+def _has_more_lines(path: Path, most: int) -> bool:
+    """Count a file's line ends a block at a time, and stop as soon as there are too many."""
+    if path.stat().st_size <= most:
+        return False
+    with path.open("rb") as start:
+        encoding = _marked_encoding(start.read(_TELLING_BYTES)) or "utf-8"
+    count = 0
+    held_back = ""
+    with path.open(encoding=encoding, errors="replace", newline="") as stream:
+        while count <= most and (block := stream.read(_BLOCK_CHARACTERS)):
+            text = held_back + block
+            # A line end of several characters may go on in the next block.
+            held_back = "\r" * (len(text[-2:]) - len(text[-2:].rstrip("\r")))
+            count += sum(map(_with_line_feeds(text.removesuffix(held_back)).count, "\n" + _RARE_LINE_ENDS))
+    return count + len(held_back) > most
+
+
+def _marked_encoding(start: bytes) -> str | None:
+    """Give the encoding that a file's first bytes show, by their mark or by their zeros."""
     for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return raw.decode(encoding)
-    start = raw[:200]
+        if start.startswith(mark):
+            return encoding
     for zeros, encoding in ((start[1::2], "utf-16-le"), (start[::2], "utf-16-be")):
         if zeros.count(0) > 0.7 * len(zeros):
-            return raw.decode(encoding)
+            return encoding
+    return None
+
+
+def _decode(raw: bytes, path: Path) -> str:
+    if encoding := _marked_encoding(raw[:_TELLING_BYTES]):
+        return raw.decode(encoding)
     try:
         return raw.decode("utf-8")
     except UnicodeDecodeError:

@@ -11,8 +11,8 @@ from xml.etree import ElementTree
 import numpy as np
 
 from bids_isc.errors import BadData, listing
-from bids_isc.inputs.tables import Table, one_spelling, read_table, without_totals
-from bids_isc.text import read_text, require
+from bids_isc.inputs.tables import Table, one_spelling, read_table, table_text, without_totals
+from bids_isc.text import require
 
 FREESURFER_LUT = "FreeSurferColorLUT.txt"
 
@@ -155,7 +155,7 @@ def _xml_rows(path: Path) -> tuple[Rows, bool]:
 
 def _lines(path: Path) -> list[list[str]]:
     """Split a list into the words of each line, without comments."""
-    lines = (re.sub(r"(^|\s)#.*", "", line).split() for line in read_text(path).split("\n"))
+    lines = (re.sub(r"(^|\s)#.*", "", line).split() for line in table_text(path).split("\n"))
     return [words for words in lines if words]
 
 

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_isc.errors import BadData, CorruptFile, suggestion
+from bids_isc.errors import BadData, CorruptFile, listing, suggestion
 from bids_isc.text import from_plain_cell, read_text
 
 log = logging.getLogger(__name__)
@@ -68,9 +68,14 @@ class Table:
         for name in names:
             if name in self.cells:
                 return name
-            for column in self.cells:
-                if _key(column) == _key(name):
-                    return column
+            alike = [column for column in self.cells if _key(column) == _key(name)]
+            if any(self.cells[column] != self.cells[alike[0]] for column in alike[1:]):
+                raise BadData(
+                    f"{self.path}: '{name}' may be any of its columns {listing(map(repr, alike))}. Spell it exactly "
+                    "like one of them."
+                )
+            if alike:
+                return alike[0]
         return None
 
     def texts(self, name: str) -> list[str | None]:
@@ -120,12 +125,7 @@ class Table:
 
 def read_table(path: Path, required: Sequence[str] = (), keep: Callable[[str], bool] | None = None) -> Table:
     """Read a table that has the `required` columns. `keep` chooses the columns worth their memory."""
-    text = unicodedata.normalize("NFC", read_text(path))
-    if text.count("\n") > MAX_ROWS:
-        raise BadData(f"{path}: has more than the limit of {MAX_ROWS:,} rows. Is it the right file?")
-    lines = [(number, line) for number, line in _records(text) if re.search(r'[^\s;,|"]', line)]
-    if not lines:
-        raise CorruptFile(f"{path}: is empty. Restore the file.")
+    lines = _filled_records(path)
     start, delimiter = _find_header(path, [line for _, line in lines[:_LINES_BEFORE_HEADER]], required)
     header = _split(path, lines[start][1], delimiter)
     kept = {name: place for place, name in enumerate(header) if name and (keep is None or keep(name))}
@@ -164,6 +164,19 @@ def _sums_up(table: Table, row: int, above: list[int]) -> bool:
     return len(above) > 1
 
 
+def table_text(path: Path) -> str:
+    """Give the text of a table or list. Every reader starts here, so none parses a file past the limit of rows."""
+    return unicodedata.normalize("NFC", read_text(path, max_rows=MAX_ROWS))
+
+
+def _filled_records(path: Path) -> list[tuple[int, str]]:
+    """Give the line number and the text of each row that is not empty."""
+    lines = [(number, line) for number, line in _records(table_text(path)) if re.search(r'[^\s;,|"]', line)]
+    if not lines:
+        raise CorruptFile(f"{path}: is empty. Restore the file.")
+    return lines
+
+
 def _records(text: str) -> Iterator[tuple[int, str]]:
     """Yield each row's first line number and its text. A line break inside a quoted cell becomes a space."""
     number = 1
@@ -188,7 +201,7 @@ def _find_header(path: Path, lines: list[str], required: Sequence[str]) -> tuple
     wanted = {_key(name) for name in required}
     candidates = []
     for place, (line, below) in enumerate(itertools.pairwise(lines) if len(lines) > 1 else [(lines[0], None)]):
-        if line.startswith("sep=") or all(map(_is_value, re.split(r"[\s;,|]+", line))):
+        if line.startswith("sep=") or all(map(_is_value, re.split(r"[\s;,|]+", line, maxsplit=MAX_COLUMNS))):
             continue
         for rank, delimiter in enumerate(_DELIMITERS):
             names = [cell for cell in _split(path, line, delimiter) if cell]
@@ -221,10 +234,7 @@ def _rows(path: Path, lines: list[tuple[int, str]], delimiter: str, header: list
 
 def read_rows(path: Path) -> list[tuple[int, list[str]]]:
     """Read a table whose header may be numbers, as a matrix's is: the line number and the cells of each row."""
-    text = unicodedata.normalize("NFC", read_text(path))
-    lines = [(number, line) for number, line in _records(text) if re.search(r'[^\s;,|"]', line)]
-    if not lines:
-        raise CorruptFile(f"{path}: is empty. Restore the file.")
+    lines = _filled_records(path)
     middle = lines[len(lines) // 2][1]
     delimiter = next((delimiter for delimiter in _DELIMITERS if delimiter in middle), _DELIMITERS[0])
     return [(number, _split(path, line, delimiter)) for number, line in lines]

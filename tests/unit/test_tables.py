@@ -4,11 +4,15 @@ import numpy as np
 import pytest
 from toy import PLAIN
 
+from bids_isc import text
 from bids_isc.errors import BadData
 from bids_isc.inputs import tables
 from bids_isc.inputs.dataset import Dataset
 from bids_isc.inputs.events import read_events_table, select_events
+from bids_isc.inputs.legends import read_legend
+from bids_isc.inputs.pairs_file import read_pairs_file
 from bids_isc.inputs.participant_tables import read_labels, read_scores
+from bids_isc.inputs.selection import read_exclusions
 from bids_isc.inputs.tables import read_table
 from bids_isc.text import read_json
 
@@ -89,6 +93,41 @@ def test_tables_past_the_limits_are_refused(tmp_path):
         file.truncate(2**33)
     with pytest.raises(BadData, match="limit of 128 MB"):
         read_table(tmp_path / "huge.tsv")
+
+
+READERS = {
+    "table": read_table,
+    "rows": tables.read_rows,
+    "pairs": read_pairs_file,
+    "legend": lambda path: read_legend(path, [1]),
+    "exclusions": lambda path: read_exclusions([], path),
+}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("reader", READERS)
+def test_no_reader_decodes_a_table_past_the_limit_of_rows(tmp_path, monkeypatch, reader, encoding):
+    monkeypatch.setattr(tables, "MAX_ROWS", 50)
+    monkeypatch.delattr(text, "_decode")
+    for end in ("\n", "\r\n", "\r", "\r\r\n", "\f", *(["\u2028", "\x85"] if "utf" in encoding else [])):
+        with pytest.raises(BadData, match="limit of 50 rows"):
+            READERS[reader](saved(tmp_path, (f"1 récit{end}" * 51).encode(encoding), "table.txt"))
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r", "\r\r\n"])
+def test_a_table_at_the_limit_is_read_wherever_a_block_ends(tmp_path, monkeypatch, end):
+    monkeypatch.setattr(tables, "MAX_ROWS", 50)
+    path = saved(tmp_path, (f"name{end}" + f"\u0a0a\u010d{end}" * 49).encode("utf-16"))
+    for size in range(1, 9):
+        monkeypatch.setattr(text, "_BLOCK_CHARACTERS", size)
+        assert len(read_table(path)) == 49
+
+
+def test_a_name_that_fits_two_columns_is_refused(tmp_path):
+    table = read_table(saved(tmp_path, "Reading Age\treading_age\n1\t2\n"))
+    assert table.texts("reading_age") == ["2"]
+    with pytest.raises(BadData, match="may be any of its columns 'Reading Age', 'reading_age'"):
+        table.texts("reading age")
 
 
 def test_participants_as_a_spreadsheet_leaves_them(tmp_path):
