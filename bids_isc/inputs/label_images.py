@@ -11,13 +11,14 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from bids_isc.errors import BadData, MissingInput, listing
+from bids_isc.errors import BadData, CorruptFile, MissingInput, listing
 from bids_isc.geometry import Geometry, Surface
 from bids_isc.inputs.images import Image, gifti_shape, load, open_image, reading, workbench_names
 from bids_isc.inputs.legends import BACKGROUND, names_nothing
 
 LEAST_PROBABILITY = 0.25  # as in FSL's maxprob-thr25 images
 
+_FLOAT_ERROR = 1e-6  # of the largest value, since a header holds the scale factor as float32
 _SIDES = [
     ("hemi-L", "hemi-R"),
     (r"(?<![A-Za-z])lh(?![A-Za-z])", "rh"),
@@ -59,14 +60,48 @@ def read_labels(path: Path) -> LabelImage:
             names = {key: name for key, (name, _) in load(path).header.get_axis(0).label[0].items()}
     else:
         names = {} if is_cifti else workbench_names(path)
-    labels = _whole_labels(path, image.single(), negative_is_none=is_cifti)
+    labels = _whole_labels(path, read_map(image), negative_is_none=is_cifti)
     names = {int(index): names.get(index, "") for index in np.unique(labels)}
     return _without_background(path, image.geometry, labels, names)
+
+
+def read_map(image: Image) -> np.ndarray:
+    """Give the values of an atlas or a mask, with 0 for NaN, and without the error that a scale factor brings.
+
+    nibabel stretches floats over the whole range of an integer type, so label 40 can come back as 40.03, and the
+    background as 0.0004. Values that are whole within that error are rounded, unless two would become one.
+    """
+    values = np.nan_to_num(image.single())
+    if (values == values.round()).all() or not (step := _scale_step(image.paths[0])):
+        return values
+    stored = np.unique(values)
+    tolerance = step / 2 + _FLOAT_ERROR * abs(stored).max()
+    are_whole = abs(stored - stored.round()).max() <= tolerance and len(np.unique(stored.round())) == len(stored)
+    if are_whole and step < 1:
+        return values.round()
+    return np.where(abs(values) <= tolerance, 0, values)
+
+
+def _scale_step(path: Path) -> float:
+    """Give the distance between the values that a file of scaled integers can hold, or 0 for any other file."""
+    if not path.name.endswith((".nii", ".nii.gz")):
+        return 0
+    try:
+        with reading(path):
+            stored = load(path).dataobj
+    except CorruptFile:  # nibabel cannot open a file that was unzipped and kept its name.
+        return 0
+    return abs(stored.slope) if stored.dtype.kind in "iu" and (stored.slope, stored.inter) != (1, 0) else 0
 
 
 def _whole_labels(path: Path, values: np.ndarray, *, negative_is_none: bool) -> np.ndarray:
     values = np.nan_to_num(values)
     if abs(values - values.round()).max() > 0.01 or (values.min() < 0 and not negative_is_none):
+        if (step := _scale_step(path)) >= 1:
+            raise BadData(
+                f"{path}: was saved with a scale factor of {step:.3g}, so neighbouring labels cannot be told apart. "
+                "Pass the original atlas, or save its labels as int16 without scaling."
+            )
         raise BadData(f"{path}: holds values that are not whole labels. Pass a segmentation, not probabilities.")
     return values.round().astype(int)
 

@@ -22,6 +22,7 @@ from bids_isc.inputs.label_images import (
     join_hemispheres,
     read_hemisphere,
     read_labels,
+    read_map,
 )
 from bids_isc.inputs.legend_files import LEGEND_EXTENSIONS, find_legend, image_stem
 from bids_isc.inputs.legends import Legend, read_legend
@@ -130,7 +131,7 @@ def _shared_legend(table: Path, image: LabelImage, sides: Sequence[LabelImage]) 
 def read_mask(path: Path, geometry: Geometry, notes: list[str] | None = None) -> np.ndarray:
     """Tell which of the data's locations lie in a mask: those where it is neither 0 nor NaN."""
     image = open_image(both_hemispheres([path]) if path.suffix == ".gii" else [path])
-    values = np.nan_to_num(image.single())
+    values = read_map(image)
     if notes is not None and (abs(values - values.round()) > 0.01).any():
         notes.append(
             f"{path.name} holds fractions, and all that is not 0 counted as inside. Threshold it if it is a "
