@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bids_isc.api.labelled import Labels, index_labels, is_pandas, same_labels
 from bids_isc.errors import BadUsage, MissingInput, listing, suggestion
 from bids_isc.execution.executor import Executor
 from bids_isc.execution.folders import temporary_folder
@@ -80,7 +81,7 @@ def _settings(bids_dir: Folder, output_dir: Folder, level: str, options: Mapping
     for name, value in options.items():
         if name not in OPTIONS:
             raise BadUsage(f"There is no option {name!r}. {suggestion(name, list(OPTIONS))}")
-        if isinstance(value, tuple | list | np.ndarray):
+        if isinstance(value, tuple | list | np.ndarray) or is_pandas(value):
             if len(value):
                 flags[name] = list(value)
         elif value is not None:
@@ -134,6 +135,7 @@ class AlignedSeries:
         Parameters
         ----------
         values : (locations,) or (maps, locations)
+            A series or a data frame that has the names of the regions is matched by them.
         fill : float
             The value where there is no location, as outside the brain.
 
@@ -143,12 +145,23 @@ class AlignedSeries:
             The kind of image that the data came in. For GIFTI data, a dictionary of a ``"left"`` and a ``"right"``
             image, which ``nilearn.surface.SurfaceImage`` takes as its data.
         """
+        values = self._by_region(values) if is_pandas(values) and self.regions else values
         values = np.asarray(values, np.float32)
         if values.ndim not in (1, 2) or values.shape[-1] != len(self._locations):
             raise ValueError(
                 f"values must have one entry for each of {len(self._locations)} locations, not {values.shape}."
             )
         return as_image(self._locations.geometry, self._locations.paint(values, fill))
+
+    def _by_region(self, values: Any) -> Any:
+        """Bring a series, or the columns of a data frame, into the order of the regions if it has their names."""
+        labels = index_labels(values.axes[-1])
+        if not labels.names:
+            if list(labels.numbers) != sorted(labels.numbers):
+                raise ValueError("values are numbered, and not in order. Label them with the regions, or sort them.")
+            return values
+        order = same_labels(Labels(tuple(self.regions)), labels, "values", "regions")
+        return values if order is None else values.take(order, axis=values.ndim - 1)
 
     def __repr__(self) -> str:
         n_participants, n_times, n_locations = self.data.shape

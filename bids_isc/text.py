@@ -6,6 +6,7 @@ import codecs
 import json
 import logging
 import re
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,11 @@ _MARKS = [
 _ANNEX_POINTERS = (b"/annex/objects/", b"version https://git-lfs")
 _FORMULA = re.compile(r"'*\s*[=+@\uff1d\uff0b\uff0d\uff20-].", re.DOTALL)
 _SIGNED_NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
+
+
+def folded(text: str) -> str:
+    """Give a keyword as it is compared, whatever its letter case, its width or a full stop after it."""
+    return unicodedata.normalize("NFKC", text).casefold().removesuffix(".")
 
 
 def as_plain_cell(text: str) -> str:

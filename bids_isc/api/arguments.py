@@ -1,53 +1,115 @@
 """Check the arrays and numbers that a caller passes, and say what is wrong with them."""
 
-import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from bids_isc.api.caller import warn
+from bids_isc.api.labelled import Labels, Roster, entries, index_labels, is_pandas, labels_of, same_labels
 from bids_isc.engine.sources import Arrays
 from bids_isc.measures.isc import row_sums
 from bids_isc.measures.series import presence, standardize
 
-ArrayData = np.ndarray | Sequence[np.ndarray]
-"""An array (participants, time, locations), or one array (time, locations) per participant."""
+ArrayData = np.ndarray | Sequence[Any] | Mapping[Any, Any]
+"""An array (participants, time, locations), or one array or data frame (time, locations) per participant."""
 Seed = int | np.random.Generator | None
 
 _SAMPLED = 200  # entries of an axis that the check of the axes' order reads
 _UNRELATED_VOLUMES = 5  # this far apart, two volumes hardly share their noise
 _FEWEST_LOCATIONS_FOR_BLANKS = 4  # in fewer, a time point may well be zero everywhere by chance
-_CALLER = 4  # the stack level of the code that called a public function
+_EXPECTED = "an array (participants, time, locations) or a list of (time, locations) arrays"
 
 
-def checked_arrays(inputs: Mapping[str, ArrayData], censored: Any, *, fewest: int = 2) -> list[Arrays]:
+class Checked(NamedTuple):
+    """The inputs of a function, and the participants that its other arguments are matched to."""
+
+    inputs: list[Arrays]
+    roster: Roster
+
+
+def checked_arrays(
+    inputs: Mapping[str, ArrayData],
+    censored: Any,
+    *,
+    fewest: int = 2,
+    paired: bool = False,
+    same_locations: bool = True,
+) -> Checked:
     """Check each named input of a function, and give it its part of `censored`.
 
     `censored` is None, one array per input, or a single array. A single one serves every input of its shape, or else
-    lists the participants of all inputs in turn.
+    lists the participants of all inputs in turn. `paired` inputs have the same participants. Where participants or
+    locations have labels, they are brought into the order of the first input.
     """
-    all_series = [_series(data, name, fewest) for name, data in inputs.items()]
+    tables = {name: _one_per_participant(data, name) for name, data in inputs.items()}
+    labels = [labels_of(data) for data in inputs.values()]
+    for together in [list(tables)] if same_locations else [[name] for name in tables]:
+        tables |= _in_one_order({name: tables[name] for name in together})
+    all_series = [_series(data, name, fewest) for name, data in tables.items()]
     shapes = [(len(series), len(series[0])) for series in all_series]
-    masks = _masks(censored, list(inputs), shapes)
-    checked = [Arrays(series, mask) for series, mask in zip(all_series, masks, strict=True)]
-    for name, arrays in zip(inputs, checked, strict=True):
-        _warn_of_axis_order(arrays, name)
-        _warn_of_blank_time_points(arrays, name)
-    return checked
+    sizes = [size for size, _ in shapes]
+    if not paired and _is_frame(censored) and len(censored) == sum(sizes):
+        censored = _rows_for(censored, Roster("the data", labels, sizes))
+    given = _masks(censored, list(inputs), shapes)
+    checked = []
+    for name, series, mask, own, shape in zip(inputs, all_series, given, labels, shapes, strict=True):
+        checked.append(Arrays(series, _mask(mask, name, shape, own)))
+        _warn_of_axis_order(checked[-1], name)
+        _warn_of_blank_time_points(checked[-1], name)
+    if paired and inputs:
+        return _paired(checked, list(inputs), labels, given)
+    return Checked(checked, Roster("the data", labels, sizes))
 
 
-def _series(data: ArrayData, name: str, fewest: int) -> list[np.ndarray]:
-    expected = f"{name} must be an array (participants, time, locations) or a list of (time, locations) arrays"
-    if isinstance(data, np.ndarray) and data.ndim != 3:
-        raise ValueError(f"{expected}; its shape is {data.shape}.")
+def _paired(checked: list[Arrays], names: list[str], labels: list[Labels], given: list[Any]) -> Checked:
+    """Bring the participants of all inputs into the order of the first. `given` is the caller's `censored` for each."""
+    roster = Roster(names[0], labels[:1], checked[0].shape[:1])
+    for place in range(1, len(names)):
+        if (rows := roster.places(labels[place], names[place])) is not None:
+            # An array that serves all inputs is in the order of the first.
+            is_shared = given[0] is not None and given[place] is given[0]
+            mask = checked[0].censored if is_shared else checked[place].censored[rows]
+            checked[place] = Arrays([checked[place].series[row] for row in rows], mask)
+    return Checked(checked, roster)
+
+
+def _is_frame(data: Any) -> bool:
+    return is_pandas(data) and data.ndim == 2
+
+
+def _one_per_participant(data: Any, name: str) -> list[Any]:
+    if (isinstance(data, np.ndarray) or _is_frame(data)) and np.ndim(data) != 3:
+        raise ValueError(f"{name} must be {_EXPECTED}; its shape is {np.shape(data)}.")
+    return entries(data)
+
+
+def _in_one_order(inputs: dict[str, list[Any]]) -> dict[str, list[Any]]:
+    """Give all data frames among the participants' series the order of columns that the first labelled one has."""
+    frames = {
+        f"participant {place} of {name}": index_labels(table.columns)
+        for name, tables in inputs.items()
+        for place, table in enumerate(tables)
+        if _is_frame(table)
+    }
+    leader = next((owner for owner, labels in frames.items() if labels.names), next(iter(frames), ""))
+    orders = {owner: same_labels(frames[leader], labels, owner, leader) for owner, labels in frames.items()}
+    ordered = {name: list(tables) for name, tables in inputs.items()}
+    for name, tables in ordered.items():
+        for place, table in enumerate(tables):
+            if order := orders.get(f"participant {place} of {name}"):
+                tables[place] = table.iloc[:, order]
+    return ordered
+
+
+def _series(data: list[Any], name: str, fewest: int) -> list[np.ndarray]:
     series = [np.ma.filled(one.astype(float), np.nan) if np.ma.isMaskedArray(one) else np.asarray(one) for one in data]
     shapes = sorted({one.shape for one in series})
     if len(series) < fewest:
         needed = "two participants" if fewest == 2 else "one participant"
         raise ValueError(f"ISC needs at least {needed}; {name} has {len(series)}.")
     if len(shapes) > 1 or len(shapes[0]) != 2:
-        raise ValueError(f"{expected} of one shape; found {', '.join(map(str, shapes))}.")
+        raise ValueError(f"{name} must be {_EXPECTED} of one shape; found {', '.join(map(str, shapes))}.")
     if shapes[0][0] < 3 or shapes[0][1] < 1:
         raise ValueError(f"{name} needs at least 3 time points and 1 location; (time, locations) is {shapes[0]}.")
     if wrong := {str(one.dtype) for one in series if one.dtype.kind not in "biuf"}:
@@ -55,8 +117,8 @@ def _series(data: ArrayData, name: str, fewest: int) -> list[np.ndarray]:
     return series
 
 
-def _masks(censored: Any, names: list[str], shapes: list[tuple[int, int]]) -> list[np.ndarray]:
-    """Find the (participants, time) booleans of each input."""
+def _masks(censored: Any, names: list[str], shapes: list[tuple[int, int]]) -> list[Any]:
+    """Find the part of `censored` that is meant for each input."""
     if isinstance(censored, Mapping):
         if unknown := [str(name) for name in censored if name not in names]:
             raise ValueError(f"censored names {', '.join(unknown)}, and the data have {', '.join(names)}.")
@@ -65,19 +127,23 @@ def _masks(censored: Any, names: list[str], shapes: list[tuple[int, int]]) -> li
         masks = [None for _ in names]
     elif np.isscalar(censored):
         raise ValueError("censored must be booleans of shape (participants, time), not a single value.")
-    elif len(censored) == len(names) and all(mask is None or np.ndim(mask) == 2 for mask in censored):
+    elif (
+        not _is_frame(censored)
+        and len(censored) == len(names)
+        and all(mask is None or np.ndim(mask) == 2 for mask in censored)
+    ):
         masks = list(censored)
     elif len(names) > 1 and len(censored) == sum(size for size, _ in shapes):
         masks = [*np.split(np.asarray(censored), np.cumsum([size for size, _ in shapes])[:-1])]
     else:
         masks = [censored for _ in names]
-    return [_mask(mask, name, shape) for mask, name, shape in zip(masks, names, shapes, strict=True)]
+    return masks
 
 
-def _mask(mask: Any, name: str, shape: tuple[int, int]) -> np.ndarray:
+def _mask(mask: Any, name: str, shape: tuple[int, int], participants: Labels) -> np.ndarray:
     if mask is None:
         return np.zeros(shape, bool)
-    mask = np.asarray(mask)
+    mask = _rows_for(mask, Roster(name, [participants], shape[:1])) if _is_frame(mask) else np.asarray(mask)
     if mask.shape != shape:
         raise ValueError(
             f"censored must have the shape (participants, time) of {name}, {shape}, not {mask.shape}. For several "
@@ -86,6 +152,12 @@ def _mask(mask: Any, name: str, shape: tuple[int, int]) -> np.ndarray:
     if not np.isin(mask, (0, 1)).all():
         raise ValueError("censored must hold booleans, true where a time point is left out.")
     return mask.astype(bool)
+
+
+def _rows_for(censored: Any, roster: Roster) -> np.ndarray:
+    """Give the rows of a data frame of censored time points in the order of the participants."""
+    rows = roster.places(labels_of(censored), "censored")
+    return np.asarray(censored) if rows is None else np.asarray(censored)[rows]
 
 
 def _warn_of_axis_order(arrays: Arrays, name: str) -> None:
@@ -103,11 +175,10 @@ def _warn_of_axis_order(arrays: Arrays, name: str) -> None:
         # raw data share their anatomy.
         suspect = reordered > 0.02 and (not 0.005 < as_given < 0.95 or neighbours > as_given + 0.1)
     if suspect:
-        warnings.warn(
+        warn(
             f"{name} has {n_participants} participants, {n_times} time points and {n_locations} locations. If that "
             "is not so, reorder its axes to (participants, time, locations); from BrainIAK's order, that is "
-            "data.transpose(2, 0, 1).",
-            stacklevel=_CALLER,
+            "data.transpose(2, 0, 1)."
         )
 
 
@@ -128,23 +199,11 @@ def _warn_of_blank_time_points(arrays: Arrays, name: str) -> None:
         empty = [point for point in suspects if not series[point].any()]
         blank[row, empty] = len(empty) < (~arrays.censored[row]).sum()
     if blank.any():
-        warnings.warn(
+        warn(
             f"In {name}, {blank.any(axis=0).sum()} time points are zero at every location in one or more "
             "participants. If they were censored, name them with censored=. Taken for measurements, they lower ISC, "
-            "and those that participants share inflate the false-positive rate.",
-            stacklevel=_CALLER,
+            "and those that participants share inflate the false-positive rate."
         )
-
-
-def per_participant(values: ArrayLike | None, n_participants: int, name: str) -> np.ndarray | None:
-    """Check that there is one value for each participant."""
-    if values is None:
-        return None
-    if np.shape(values) != (n_participants,):
-        raise ValueError(
-            f"{name} must have one value for each of {n_participants} participants, not {np.shape(values)}."
-        )
-    return np.asarray(values)
 
 
 def segment_lengths(segments: Sequence[int] | None, n_times: int, *, shortest: int = 2) -> tuple[int, ...]:

@@ -4,9 +4,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from bids_isc.api.arguments import ArrayData, Seed, checked_arrays, per_participant
+from bids_isc.api.arguments import ArrayData, Seed, checked_arrays
+from bids_isc.api.caller import warn, warn_of
+from bids_isc.api.predictors import block_labels, other_covariates, per_participant, scores
 from bids_isc.api.running import options_from, test_isc
 from bids_isc.stats.catalogue import DesignError
+from bids_isc.stats.coded_numbers import slope_over_codes
 from bids_isc.stats.designs import Conditions, Covariate, Groups, Stimuli, WithinBetween
 from bids_isc.stats.results import Inference
 
@@ -31,8 +34,8 @@ def compare_conditions(
     Parameters
     ----------
     a, b : (participants, time, locations) array, or a list of (time, locations) arrays
-        The same participants in the same order; the lengths may differ. At each location, a participant who is
-        missing in one condition is left out of both.
+        The same participants, in the same order unless both have labels; the lengths may differ. At each location, a
+        participant who is missing in one condition is left out of both.
     test : {"jackknife", "signflip", "lme", "ttest", "zpf"}
         By default "jackknife". "ttest" (Nastase et al. 2019) and "zpf" (Herbec et al. 2015) have inflated
         false-positive rates, and warn so.
@@ -75,7 +78,7 @@ def compare_conditions(
     >>> bids_isc.compare_conditions(intact, scrambled).p <= 0.001
     array([ True,  True])
     """
-    inputs = checked_arrays({"a": a, "b": b}, censored)
+    inputs = checked_arrays({"a": a, "b": b}, censored, paired=True).inputs
     sizes = tuple(arrays.shape[0] for arrays in inputs)
     if sizes[0] != sizes[1]:
         raise ValueError(
@@ -174,7 +177,10 @@ def compare_groups(
     >>> bids_isc.compare_groups(controls, patients).p <= 0.01
     array([ True,  True])
     """
-    inputs = checked_arrays({f"group {number}": data for number, data in enumerate((a, b, *more), 1)}, censored)
+    groups = {f"group {number}": data for number, data in enumerate((a, b, *more), 1)}
+    inputs, roster = checked_arrays(groups, censored)
+    if len(set(roster.names)) < roster.size:
+        warn("Some labels of participants occur twice in the groups. For the same people, use compare_conditions.")
     sizes = tuple(arrays.shape[0] for arrays in inputs)
     lengths = tuple(arrays.shape[1] for arrays in inputs)
     kind = Groups if same_stimulus and len(set(lengths)) == 1 else Stimuli
@@ -182,7 +188,7 @@ def compare_groups(
         if kind is Stimuli:
             raise DesignError("ISC between groups needs the same stimulus in all. Compare the ISC within each instead.")
         kind = WithinBetween
-    design = kind(sizes, lengths, per_participant(exchangeability_blocks, sum(sizes), "exchangeability_blocks"))
+    design = kind(sizes, lengths, block_labels(exchangeability_blocks, roster))
     options = options_from(
         test=test,
         estimator=estimator,
@@ -217,6 +223,7 @@ def covariate_test(
     ----------
     data : (participants, time, locations) array, or a list of (time, locations) arrays
     covariate : (participants,)
+        A series or a mapping is matched to the other arguments by its labels, as are `adjust_for` and the blocks.
     test : {"lme", "permutation", "mantel"}
         The slope of pairwise z on the pair's mean score, in a mixed model (G. Chen et al. 2017); the correlation of
         leave-one-out z with the score; or inter-subject representational similarity (Finn et al. 2020).
@@ -268,22 +275,25 @@ def covariate_test(
     >>> bids_isc.covariate_test(data, score).p <= 0.001
     array([ True,  True])
     """
-    (arrays,) = checked_arrays({"data": data}, censored)
+    (arrays,), roster = checked_arrays({"data": data}, censored)
     n_participants, n_times, _ = arrays.shape
-    columns = [per_participant(covariate, n_participants, "covariate")]
+    if adjust_for is not None and test != "lme":
+        raise ValueError(f"The test {test} cannot adjust for other covariates. Choose lme.")
+    covariates = [("covariate", per_participant(covariate, roster, "covariate"))]
     if adjust_for is not None:
-        if test != "lme":
-            raise ValueError(f"The test {test} cannot adjust for other covariates. Choose lme.")
-        others = np.atleast_2d(np.transpose(adjust_for))
-        columns += [per_participant(column, n_participants, "adjust_for") for column in others]
-    if any(np.asarray(column).dtype.kind in "SU" for column in columns):
-        raise ValueError("Covariates must be numbers. Code two categories as 0 and 1, or use compare_groups.")
+        covariates += other_covariates(adjust_for, roster).items()
+    columns = [scores(cells, roster, name) for name, cells in covariates]
+    for (name, cells), values in zip(covariates, columns, strict=True):
+        # Adjusting for two codes presumes no order among them.
+        if values is columns[0] or len(np.unique(values)) > 2:
+            remedy = "use compare_groups, or C() in isc_model"
+            warn_of(slope_over_codes(name, values, remedy, declared=cells.is_categorical))
     design = Covariate(
         (n_participants,),
         (n_times,),
-        scores=np.array(columns, dtype=float).T,
+        scores=np.column_stack(columns),
         similarity=similarity,
-        exchangeability_blocks=per_participant(exchangeability_blocks, n_participants, "exchangeability_blocks"),
+        exchangeability_blocks=block_labels(exchangeability_blocks, roster),
     )
     options = options_from(
         test=test,

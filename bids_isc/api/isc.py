@@ -66,7 +66,7 @@ def isc(
     array([0.5, 0.5], dtype=float32)
     """
     measure = partial(estimate, estimator=estimator, summary=summary, random_seed=seed_from(random_seed))
-    parts = map_locations(measure, checked_arrays({"data": data}, censored), nprocs)
+    parts = map_locations(measure, checked_arrays({"data": data}, censored).inputs, nprocs)
     return Estimate(
         r=np.concatenate([part.r for part in parts]),
         values=np.hstack([part.values for part in parts]),
@@ -145,7 +145,7 @@ def isc_test(
     >>> bids_isc.isc_test(data).p_fwe <= 0.05
     array([ True, False])
     """
-    (arrays,) = checked_arrays({"data": data}, censored)
+    (arrays,) = checked_arrays({"data": data}, censored).inputs
     n_participants, n_times, _ = arrays.shape
     design = OneSample((n_participants,), segment_lengths(segments, n_times))
     options = options_from(

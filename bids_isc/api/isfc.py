@@ -89,7 +89,8 @@ def isfc(
     """
     if estimator not in ("loo", "pairwise"):
         raise ValueError(f"There is no estimator {estimator!r} for ISFC. Choose loo or pairwise.")
-    inputs = checked_arrays({"data": data} if targets is None else {"data": data, "targets": targets}, censored)
+    named = {"data": data} if targets is None else {"data": data, "targets": targets}
+    inputs = checked_arrays(named, censored, paired=True, same_locations=False).inputs
     series = inputs[0]
     ends = inputs[-1]
     if ends.shape[:2] != series.shape[:2]:

@@ -1,7 +1,6 @@
 """One model of the pairs' ISC, on arrays."""
 
 import itertools
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,13 +9,17 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from bids_isc.api import running
-from bids_isc.api.arguments import ArrayData, Seed, checked_arrays, per_participant
+from bids_isc.api.arguments import ArrayData, Seed, checked_arrays
+from bids_isc.api.caller import warn, warn_of
+from bids_isc.api.labelled import Roster
+from bids_isc.api.predictors import block_labels, pair_matrix, table_columns
 from bids_isc.engine.sources import Arrays
 from bids_isc.errors import listing
 from bids_isc.stats.designs import ModelTerm
 from bids_isc.stats.model.design import build_model
 from bids_isc.stats.model.formula import Mention, columns_of
-from bids_isc.stats.model.variables import CENSORED, complete_participants, is_missing
+from bids_isc.stats.model.misreadings import two_readings
+from bids_isc.stats.model.variables import CENSORED, CONDITION, complete_participants
 from bids_isc.stats.results import Inference
 
 
@@ -40,7 +43,7 @@ def isc_model(
     Parameters
     ----------
     data : (participants, time, locations) array, or a mapping from conditions to such arrays
-        All conditions have the same participants in the same order; their lengths may differ.
+        All conditions have the same participants, in the same order unless they have labels; their lengths may differ.
     model : str
         A formula such as ``"group * condition + age + same(family)"``. A column of numbers gives a slope per unit of
         the pair's mean, and a column of words compares ISC within its levels. ``condition`` compares the keys of
@@ -48,9 +51,10 @@ def isc_model(
         keys of `pairs` ask whether two participants are more alike than their own levels of ISC predict.
         ``C(column)`` makes a factor of a column of numbers. Put a name with spaces or signs in backticks.
     participants : data frame, or mapping of columns, optional
-        One row per participant, in the order of `data`. Those who lack a value are left out, with a warning.
+        One row per participant, in the order of `data` unless both have labels. These are in the index, or in a
+        column ``participant_id``. Those who lack a value are left out, with a warning.
     pairs : mapping of str to (participants, participants), optional
-        Symmetric predictors of pairs. Their diagonals are not read.
+        Symmetric predictors of pairs. Their diagonals are not read. A data frame is matched by its labels.
     n_draws : int, default 1000
         The number of permutations.
     random_seed : int, numpy.random.Generator or None, default 0
@@ -90,26 +94,26 @@ def isc_model(
     >>> {term: bool(result.p.max() < 0.001) for term, result in results.items()}
     {'group': True, 'age': False}
     """
-    by_condition = dict(data) if isinstance(data, Mapping) else {"data": data}
-    inputs = checked_arrays(by_condition, censored)
+    has_conditions = isinstance(data, Mapping) and not any(getattr(one, "ndim", 0) == 2 for one in data.values())
+    by_condition = dict(data) if isinstance(data, Mapping) and has_conditions else {"data": data}
+    inputs, roster = checked_arrays(by_condition, censored, paired=True)
     sizes = [arrays.shape[0] for arrays in inputs]
     if len(set(sizes)) != 1:
         raise ValueError(f"Every condition needs the same participants, and they have {listing(sizes) or 'none'}.")
     if not isinstance(model, str):
         raise ValueError(f"model must be a formula such as 'group + age', not {type(model).__name__}.")
     mentions = columns_of(model)
-    columns = _columns(participants, mentions, inputs)
-    matrices = _matrices(pairs or {}, sizes[0])
-    blocks = per_participant(exchangeability_blocks, sizes[0], "exchangeability_blocks")
-    names = [f"participant {number}" for number in range(sizes[0])]
-    if blocks is not None:
-        blocks = np.array(
-            [name if is_missing(block) else str(block) for name, block in zip(names, blocks, strict=True)]
-        )
+    columns = _columns(participants, mentions, roster)
+    blocks = block_labels(exchangeability_blocks, roster)
+    matrices = _matrices(pairs or {}, mentions, roster)
+    names = roster.names
+    given = [*columns, *matrices]
+    if CENSORED not in given:
+        columns[CENSORED] = list(np.mean([arrays.censored.mean(axis=1) for arrays in inputs], axis=0))
 
     complete = complete_participants(mentions, sizes[0], columns, matrices)
     if not complete.all():
-        warnings.warn(f"Left out for lack of a value: {listing(itertools.compress(names, ~complete))}.", stacklevel=2)
+        warn(f"Left out for lack of a value: {listing(itertools.compress(names, ~complete))}.")
         inputs = [Arrays(list(itertools.compress(one.series, complete)), one.censored[complete]) for one in inputs]
     built = build_model(
         model,
@@ -119,6 +123,7 @@ def isc_model(
         conditions=[str(name) for name in by_condition],
         blocks=None if blocks is None else blocks[complete],
     )
+    warn_of([*two_readings(mentions, given, [CENSORED]), *built.cautions])
     options = running.options_from(n_draws=n_draws, random_seed=random_seed, correction=correction, cluster_p=cluster_p)
     lengths = tuple(arrays.shape[1] for arrays in inputs)
     results = {}
@@ -127,24 +132,21 @@ def isc_model(
     return results
 
 
-def _columns(participants: Any, mentions: list[Mention], inputs: list[Arrays]) -> dict[str, list[Any]]:
-    """Take the columns of a table, and add each participant's censored share unless it has a column of that name."""
-    n_participants = inputs[0].shape[0]
-    if participants is not None and not hasattr(participants, "items"):
+def _columns(participants: Any, mentions: list[Mention], roster: Roster) -> dict[str, list[Any]]:
+    """Read the columns of a table that the formula names. The others are listed without values, for messages."""
+    if participants is None:
+        return {}
+    if not hasattr(participants, "items") or getattr(participants, "ndim", 2) != 2:
         raise ValueError("participants must be a data frame or a mapping of columns, such as {'age': [23, 31, ...]}.")
-    columns = {CENSORED: list(np.mean([arrays.censored.mean(axis=1) for arrays in inputs], axis=0))}
-    named = {mention.column for mention in mentions}
-    for name, values in {} if participants is None else participants.items():
-        if name in named:
-            per_participant(values, n_participants, f"The column {name!r}")
-        is_categorical = getattr(getattr(values, "dtype", None), "name", "") == "category"
-        columns[str(name)] = [str(cell) if is_categorical and not is_missing(cell) else cell for cell in values]
+    named = {mention.column for mention in mentions if mention != Mention(CONDITION)}
+    used = [name for name in participants if str(name) in named]
+    columns: dict[str, list[Any]] = {str(name): [] for name in participants}
+    for name, (values, is_categorical) in table_columns(participants, used, roster, "participants").items():
+        columns[name] = [str(cell) if is_categorical and cell is not None else cell for cell in values]
     return columns
 
 
-def _matrices(pairs: Mapping[str, ArrayLike], n_participants: int) -> dict[str, np.ndarray]:
-    matrices = {name: np.asarray(matrix, float) for name, matrix in pairs.items()}
-    for name, matrix in matrices.items():
-        if matrix.shape != (n_participants, n_participants):
-            raise ValueError(f"pairs[{name!r}] must be {n_participants} by {n_participants}, not {matrix.shape}.")
-    return matrices
+def _matrices(pairs: Mapping[str, ArrayLike], mentions: list[Mention], roster: Roster) -> dict[str, np.ndarray]:
+    if pairs and not any(mention.column in pairs for mention in mentions):
+        warn(f"The model names nothing of pairs, which has {listing(pairs)}. So none of it is fitted.")
+    return {name: pair_matrix(matrix, roster, f"pairs[{name!r}]") for name, matrix in pairs.items()}

@@ -1,12 +1,15 @@
 """Spatial and lagged ISC, on arrays."""
 
+import itertools
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bids_isc.api.arguments import ArrayData, checked_arrays, segment_lengths
+from bids_isc.api.caller import warn
 from bids_isc.api.running import map_locations
 from bids_isc.measures import patterns
 from bids_isc.measures.censoring import weighted_means
@@ -14,6 +17,7 @@ from bids_isc.measures.isc import summarize
 from bids_isc.measures.lag import LaggedEstimate, lagged_estimate
 from bids_isc.measures.patterns import SpatialEstimate
 from bids_isc.measures.series import standardize
+from bids_isc.missing_values import find_marks, is_missing
 
 
 def spatial_isc(
@@ -37,7 +41,8 @@ def spatial_isc(
         The mean is taken over Fisher z.
     events : (time,), optional
         Each time point's event, as a number or name. Patterns are then averaged per event and standardised over
-        events, and the results have one entry per event, in the order of `numpy.unique`.
+        events, and the results have one entry per event, in the order of `numpy.unique`. A time point with None,
+        NaN or a mark such as "-" belongs to no event.
     matrix : bool
         Also correlate every time point with every other, leaving one participant out.
     censored : (participants, time) bool, optional
@@ -61,15 +66,14 @@ def spatial_isc(
     >>> print(bids_isc.spatial_isc(data, estimator="pairwise").r.mean().round(1))
     0.5
     """
-    (arrays,) = checked_arrays({"data": data}, censored)
+    (arrays,) = checked_arrays({"data": data}, censored).inputs
     chunk = arrays.chunk()
     if chunk.shape[2] < patterns.FEWEST_POINTS:
         raise ValueError(f"A pattern needs at least {patterns.FEWEST_POINTS} locations; data has {chunk.shape[2]}.")
     if events is not None:
         if np.shape(events) != chunk.shape[1:2]:
             raise ValueError(f"events must name each of {chunk.shape[1]} time points, not {np.shape(events)}.")
-        names, numbers = np.unique(events, return_inverse=True)
-        members = (numbers == np.arange(len(names))[:, np.newaxis]).astype(np.float32)
+        members = _members_of_events(events)
         n_measured = ~arrays.censored @ members.T
         chunk = standardize(members @ chunk / np.maximum(n_measured, 1)[..., np.newaxis], censored=n_measured == 0)
     centred = patterns.centred(chunk)
@@ -81,6 +85,21 @@ def spatial_isc(
         if matrix
         else None,
     )
+
+
+def _members_of_events(events: Any) -> np.ndarray:
+    """Mark the time points of each event: (events, time) float32."""
+    cells = list(events)
+    marks = find_marks("events", ((str(point), cell) for point, cell in enumerate(cells))).cells
+    in_event = np.array([not is_missing(cell) and cell not in marks for cell in cells])
+    if not in_event.any():
+        raise ValueError("events names no event: all its entries are missing.")
+    if not in_event.all():
+        warn(f"{np.count_nonzero(~in_event)} time points have no event, and were left out.")
+    names, numbers = np.unique(list(itertools.compress(cells, in_event)), return_inverse=True)
+    members = np.zeros((len(names), len(cells)), np.float32)
+    members[numbers, np.flatnonzero(in_event)] = 1
+    return members
 
 
 def lagged_isc(
@@ -133,11 +152,11 @@ def lagged_isc(
     array([2, 2])
     """
     if reference is None:
-        inputs = checked_arrays({"data": data}, censored)
+        inputs = checked_arrays({"data": data}, censored).inputs
     else:
         of_data_alone = isinstance(censored, np.ndarray) and censored.ndim == 2 and len(censored) == len(data)
         masks = {"data": censored} if of_data_alone else censored
-        inputs = checked_arrays({"data": data, "reference": reference}, masks, fewest=1)
+        inputs = checked_arrays({"data": data, "reference": reference}, masks, fewest=1).inputs
         if inputs[0].shape[1:] != inputs[1].shape[1:]:
             raise ValueError(
                 f"reference must have data's (time, locations), {inputs[0].shape[1:]}, not {inputs[1].shape[1:]}."

@@ -1,6 +1,5 @@
 """Send a caller's arrays through the engine, on threads of this process."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ from scipy import sparse
 from threadpoolctl import ThreadpoolController
 
 from bids_isc.api.arguments import Seed, seed_from
+from bids_isc.api.caller import warn
 from bids_isc.engine.run import Plan, map_units, n_rows, run_test
 from bids_isc.engine.sources import Arrays
 from bids_isc.engine.temporal import TemporalISC
@@ -27,7 +27,6 @@ Item = TypeVar("Item")
 Output = TypeVar("Output")
 
 _CHUNK_NUMBERS = 2**22
-_CALLER = 3  # the stack level of the code that called a public function
 
 
 @dataclass(frozen=True)
@@ -92,5 +91,5 @@ def test_isc(
     inference = run_test(plan, inputs, threads(nprocs)).inference
     assert inference is not None
     for message in inference.description.warnings:
-        warnings.warn(message, stacklevel=_CALLER)
+        warn(message)
     return inference

@@ -5,13 +5,17 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
 from bids_isc.errors import BadData, listing
-from bids_isc.inputs.participants import same_label
-from bids_isc.inputs.tables import Table, folded, read_rows, read_table, without_totals
+from bids_isc.inputs.participants import whom_cells_name
+from bids_isc.inputs.tables import MAX_COLUMNS, Table, read_rows, read_table, without_totals
+from bids_isc.missing_values import is_mark, numeric_marks
+from bids_isc.participant_labels import entity_key, match_participants
+from bids_isc.text import folded
 
 MEMBERS = ("participant_1", "participant_2")
 _LINES_BEFORE_HEADER = 10
@@ -46,13 +50,29 @@ class PairsFile:
         """Tell whether a predictor has this name, in any letter case."""
         return self.table.find(name) in self.names
 
-    def matrix(self, name: str, participants: Sequence[str]) -> np.ndarray:
+    def labels(self) -> list[str]:
+        """List the labels of participants that the file has."""
+        return list(dict.fromkeys(cell for column in MEMBERS for cell in self.table.texts(column) if cell))
+
+    def unmatched(self, participants: Sequence[str]) -> list[str]:
+        """List the labels that name none of these participants."""
+        return [label for label, names in match_participants(self.labels(), participants).items() if not names]
+
+    def matrix(self, name: str, participants: Sequence[str], known: Sequence[str] = ()) -> np.ndarray:
         """Give a predictor as a symmetric (participants, participants) array, with zeros on the diagonal.
 
-        A participant who has no value at all has NaN. Among the others, every pair must have one value.
+        A participant who has no value at all has NaN. Among the others, every pair must have one value. `known` are
+        all participants of the dataset.
         """
-        first, second = (self._places(column, participants) for column in MEMBERS)
-        values = self.table.numbers(name)
+        named = whom_cells_name(self.path, self.labels(), participants, known)
+        place_of = {participant: place for place, participant in enumerate(participants)}
+        places = {label: place_of.get(participant or "", -1) for label, participant in named.items()}
+        first, second = (
+            np.array([places.get(cell or "", -1) for cell in self.table.texts(column)], int) for column in MEMBERS
+        )
+        marks = {cell for cell in set(self.table.texts(name)) if cell and is_mark(cell)}
+        values = self.table.blanked(name, marks).numbers(name)
+        values[np.isin(values, numeric_marks(values[first != second].tolist()))] = np.nan
         rows = np.flatnonzero((first >= 0) & (second >= 0) & (first != second) & ~np.isnan(values))
         if not len(rows):
             raise BadData(
@@ -74,30 +94,13 @@ class PairsFile:
         np.fill_diagonal(matrix, 0)
         if len(gaps := np.argwhere(np.triu(np.isnan(matrix) & np.outer(is_known, is_known)))):
             pairs = [f"{participants[one]} with {participants[other]}" for one, other in gaps]
-            cells = {cell for column in MEMBERS for cell in self.table.texts(column) if cell}
-            known = {_key(participant) for participant in participants}
-            unknown = sorted(cell for cell in cells if _key(cell) not in known)
+            unknown = self.unmatched(participants)
             hint = f" These labels match nobody who is analysed: {listing(unknown, 3)}." if unknown else ""
             raise BadData(
                 f"{self.path}: has no value of '{name}' for {listing(pairs, 3)}. List every pair, with 0 where "
                 f"there is no tie.{hint}"
             )
         return matrix
-
-    def _places(self, column: str, participants: Sequence[str]) -> np.ndarray:
-        """Find the participant that each row names in a column, or -1 for someone who is not analysed."""
-        cells = self.table.texts(column)
-        exact = {label: place for place, name in enumerate(participants) for label in (name, name[4:])}
-        places: dict[str | None, int] = {None: -1}
-        for cell in filter(None, dict.fromkeys(cells)):
-            if cell in exact:
-                places[cell] = exact[cell]
-                continue
-            matches = [name for name in participants if same_label("sub", cell, name[4:])]
-            if len(matches) > 1:
-                raise BadData(f"{self.path}: '{cell}' may be any of {listing(matches)}. Write the label in full.")
-            places[cell] = exact[matches[0]] if matches else -1
-        return np.array([places[cell] for cell in cells], int)
 
 
 def read_pairs_file(path: Path) -> PairsFile:
@@ -154,6 +157,6 @@ def _triangle_lengths(row_label: str, labels: list[str]) -> tuple[int, int]:
     return place, place + 1
 
 
+@lru_cache(maxsize=MAX_COLUMNS)
 def _key(label: str) -> str:
-    """Give what a label is compared by, without the prefix and the zeros that spreadsheets drop."""
-    return folded(label).removeprefix("sub-").removesuffix(".0").lstrip("0")
+    return entity_key("sub", label)

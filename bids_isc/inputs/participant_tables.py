@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,14 +10,19 @@ from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from bids_isc.cautions import Caution, Code
 from bids_isc.errors import AppError, BadData, BadUsage, listing, suggestion
+from bids_isc.inputs.column_levels import declared_levels
 from bids_isc.inputs.dataset import Dataset
-from bids_isc.inputs.names import ACQUISITION, parse_name, pick
-from bids_isc.inputs.participants import label_key, same_label
+from bids_isc.inputs.names import ACQUISITION, parse_name, pick, stem
+from bids_isc.inputs.participants import known_participants, label_key, same_label, whom_cells_name
 from bids_isc.inputs.tables import Table, read_table
+from bids_isc.missing_values import find_marks
+from bids_isc.participant_labels import ID_COLUMNS, match_participants
 
 log = logging.getLogger(__name__)
 
@@ -25,17 +31,41 @@ Runs = Mapping[str, Sequence[Mapping[str, str]]]
 Rows = dict[str, list[Table]]
 """For each participant, their rows in one kind of table."""
 
-_IDS = ("participant_id", "participant", "subject", "subject_id", "sub")
 _SESSIONS = ("session_id", "session", "ses")
-_BOOKKEEPING = (*_IDS, *_SESSIONS, "filename", "acq_time")
+_BOOKKEEPING = (*ID_COLUMNS, *_SESSIONS, "filename", "acq_time")
+
+
+class Column(NamedTuple):
+    """One column about the participants, from whichever tables have it.
+
+    Attributes
+    ----------
+    rows : dict
+        Each participant's rows, in which the marks for a missing value have become n/a.
+    has_levels : bool
+        Whether a sidecar declares its values as `Levels`.
+    cautions : list of Caution
+        About those marks, and about labels that match nobody.
+    """
+
+    rows: Rows
+    has_levels: bool
+    cautions: list[Caution]
 
 
 class ParticipantTables:
-    """participants.tsv, phenotype/, each participant's sessions.tsv and scans.tsv, and the user's own `files`."""
+    """participants.tsv, phenotype/, each participant's sessions.tsv and scans.tsv, and the user's own `files`.
+
+    Attributes
+    ----------
+    known : list of str
+        All participants of the dataset, whether they are analysed or not.
+    """
 
     def __init__(self, dataset: Dataset, runs: Runs, files: Sequence[Path] = ()) -> None:
         self._runs = runs
         self._root = dataset.raw or dataset.fmriprep
+        self.known = [*runs, *known_participants(dataset)]
         paths = [root / "participants.tsv" for root in reversed(dataset.links.values())]
         self._participants = [read_table(path, ["participant_id"]) for path in paths if os.path.lexists(path)]
         self._others = [*_phenotypes(self._root), *(_users_table(path) for path in dict.fromkeys(files))]
@@ -55,8 +85,33 @@ class ParticipantTables:
                 columns[kind] = list(dict.fromkeys(names))
         return columns
 
-    def rows(self, column: str) -> Rows:
-        """Give each participant's rows with a column. Where several tables have a value, they must agree."""
+    def has(self, column: str) -> bool:
+        """Tell whether any table has a column."""
+        of_runs = itertools.chain(*self._scans.values(), *self._sessions.values())
+        return any(table.find(column) for table in (*self._participants, *self._others, *of_runs))
+
+    def has_levels(self, column: str) -> bool:
+        """Tell whether a sidecar declares the values of a column as `Levels`."""
+        return self.has(column) and self.column(column).has_levels
+
+    def column(self, column: str) -> Column:
+        """Read a column. Where several tables have a value for a participant, they must agree."""
+        sources = self._sources(column)
+        tables = [(subject, table) for rows in sources for subject in rows for table in rows[subject]]
+        cells = [(subject, text) for subject, table in tables for text in table.texts(column) if text]
+        levels = declared_levels([table for _, table in tables], column, self._root)
+        marks = find_marks(column, cells, levels)
+        rows = {}
+        for subject in self._runs:
+            blanked = [[table.blanked(column, marks.cells) for table in source[subject]] for source in sources]
+            rows[subject] = _agreed(subject, column, blanked)
+        values = {label_key(text) for _, text in cells if text not in marks.cells}
+        has_levels = len(values & set(map(label_key, levels))) > 1
+        unmatched = [Caution(Code.SAMPLE, message) for message in self._unmatched(column)]
+        return Column(rows, has_levels, marks.cautions + unmatched)
+
+    def _sources(self, column: str) -> list[Rows]:
+        """Give each participant's rows in each kind of table that has a column."""
         candidates = [self._of_scans_or_participants(column), _having(self._sessions, column)]
         candidates += [self._rows_in(table) for table in self._others if table.find(column)]
         sources = [rows for rows in candidates if any(rows.values())]
@@ -66,7 +121,39 @@ class ParticipantTables:
                 f"Neither {self._root / 'participants.tsv'} nor a scans.tsv, a sessions.tsv, a table in phenotype/ or "
                 f"a --participants-file has the column '{column}'. {suggestion(column, known)}"
             )
-        return {subject: _agreed(subject, column, [rows[subject] for rows in sources]) for subject in self._runs}
+        return sources
+
+    def _unmatched(self, column: str) -> Iterator[str]:
+        """Report the labels that match nobody, and the sessions and runs without a row, in tables with a column."""
+        listed = [cell for table in self._participants for cell in table.texts("participant_id") if cell]
+        for table in (*self._participants, *self._others):
+            if not table.find(column):
+                continue
+            lacking = [subject for subject, rows in self._by_participant(table).items() if not len(rows)]
+            # participants.tsv may list people whose data are not here.
+            known = self.known if lacking else [*self.known, *listed]
+            matches = match_participants(filter(None, table.texts("participant_id")), known)
+            if unmatched := [label for label, names in matches.items() if not names]:
+                hint = f" It has no row for {listing(lacking)}." if lacking else ""
+                yield f"These labels in {table.path.name} match no participant: {listing(unmatched)}.{hint}"
+        for kind, tables, without_row in (
+            ("sessions.tsv", self._sessions, _sessions_without_row),
+            ("scans.tsv", self._scans, _runs_without_row),
+        ):
+            having = {subject: rows for subject, rows in _having(tables, column).items() if rows}
+            if names := [name for subject, rows in having.items() for name in without_row(rows, self._runs[subject])]:
+                yield f"'{column}' is read from {kind}, where no row matches {listing(names)}."
+
+    def _by_participant(self, table: Table) -> dict[str, Table]:
+        """Give each participant's rows: those that spell their label exactly, or else those that spell it otherwise."""
+        cells = table.texts("participant_id")
+        named = whom_cells_name(table.path, cells, self._runs, self.known)
+        exact: dict[str | None, list[int]] = {}
+        alike: dict[str | None, list[int]] = {}
+        for row, cell in enumerate(cells):
+            subject = named.get(cell or "")
+            (exact if subject in (cell, f"sub-{cell}") else alike).setdefault(subject, []).append(row)
+        return {subject: table.rows(exact.get(subject) or alike.get(subject, [])) for subject in self._runs}
 
     def _of_scans_or_participants(self, column: str) -> Rows:
         """Prefer scans.tsv, which knows the run: participants.tsv may list the values of all runs in one cell."""
@@ -76,13 +163,13 @@ class ParticipantTables:
         if table is None:
             return scans
         return {
-            subject: scans[subject] if in_scans and scans[subject] else [_one_row(_rows_of(table, subject), subject)]
-            for subject in self._runs
+            subject: scans[subject] if in_scans and scans[subject] else [_one_row(rows, subject)]
+            for subject, rows in self._by_participant(table).items()
         }
 
     def _rows_in(self, table: Table) -> Rows:
         """Give each participant's row or, if the table names sessions that are in use, their rows of those."""
-        by_subject = {subject: _rows_of(table, subject) for subject in self._runs}
+        by_subject = self._by_participant(table)
         if not any(map(len, by_subject.values())):
             log.warning("%s: has a row for none of the participants, such as %s.", table.path, next(iter(self._runs)))
         if table.find(*_SESSIONS):
@@ -97,7 +184,7 @@ def read_labels(dataset: Dataset, column: str, runs: Runs, files: Sequence[Path]
 
     Spellings of one label, such as Patient and patient or 1 and 1.0, become the first of the shortest.
     """
-    rows = ParticipantTables(dataset, runs, files).rows(column)
+    rows = ParticipantTables(dataset, runs, files).column(column).rows
     cells = {subject: [text for table in rows[subject] for text in table.texts(column) if text] for subject in rows}
     spellings: dict[Decimal | str, str] = {}
     for text in sorted((text for texts in cells.values() for text in texts), key=len):
@@ -118,15 +205,18 @@ def read_scores(dataset: Dataset, column: str, runs: Runs, files: Sequence[Path]
     """Give each participant's number in a column, or NaN; the mean where several of their runs have one."""
     scores = []
     whole: dict[Path, dict[int, float]] = {}
-    for tables in ParticipantTables(dataset, runs, files).rows(column).values():
+    for tables in ParticipantTables(dataset, runs, files).column(column).rows.values():
         values = []
         for table in tables:
             # Whether a comma marks decimals shows only in the whole column.
             if any(text and "," in text for text in table.texts(column)):
                 if table.path not in whole:
                     full = read_table(table.path)
-                    whole[table.path] = dict(zip(full.lines, full.numbers(column), strict=True))
-                values += [whole[table.path][line] for line in table.lines]
+                    marks = find_marks(column, zip(map(str, full.lines), full.texts(column), strict=True))
+                    numbers = full.blanked(column, marks.cells).numbers(column)
+                    whole[table.path] = dict(zip(full.lines, numbers, strict=True))
+                filled = itertools.compress(table.lines, table.texts(column))
+                values += [whole[table.path][line] for line in filled]
             else:
                 values += list(table.numbers(column))
         known = [value for value in values if not np.isnan(value)]
@@ -166,18 +256,11 @@ def _phenotypes(root: Path) -> Iterator[Table]:
 
 def _users_table(path: Path) -> Table:
     """Read a --participants-file, whose first column may go by another usual name than participant_id."""
-    for name in _IDS:
+    for name in ID_COLUMNS:
         with suppress(BadData):
             table = read_table(path, [name])
             return replace(table, cells={"participant_id": table.cells[str(table.find(name))]} | table.cells)
     return read_table(path, ["participant_id"])
-
-
-def _rows_of(table: Table, subject: str) -> Table:
-    cells = table.texts("participant_id")
-    label = subject.removeprefix("sub-")
-    rows = [row for row, cell in enumerate(cells) if cell in (subject, label)]
-    return table.rows(rows or [row for row, cell in enumerate(cells) if cell and same_label("sub", cell, label)])
 
 
 def _one_row(rows: Table, subject: str) -> Table:
@@ -206,9 +289,24 @@ def _session_rows(folder: Path, runs: Sequence[Mapping[str, str]]) -> Iterator[T
             log.warning("A table of sessions was not searched. %s", error)
 
 
+def _sessions_without_row(tables: Sequence[Table], runs: Sequence[Mapping[str, str]]) -> list[str]:
+    sessions = {stem(pick(run, ("sub", "ses"))): run for run in runs if "ses" in run}
+    return [name for name, run in sessions.items() if not any(len(_of_sessions(table, [run])) for table in tables)]
+
+
 def _scan_rows(folder: Path, runs: Sequence[Mapping[str, str]]) -> Iterator[Table]:
     wanted = [pick(run, ACQUISITION) for run in runs]
     for path in sorted([*folder.glob("sub-*_scans.tsv"), *folder.glob("ses-*/sub-*_scans.tsv")]):
         table = read_table(path, ["filename"])
-        files = [parse_name(Path((name or "none").replace("\\", "/"))) for name in table.texts("filename")]
-        yield table.rows([row for row, file in enumerate(files) if file and pick(file.entities, ACQUISITION) in wanted])
+        yield table.rows([row for row, scan in enumerate(_scans_in(table)) if scan in wanted])
+
+
+def _scans_in(table: Table) -> list[Mapping[str, str] | None]:
+    """Give the entities of the scan that each row of a scans.tsv names."""
+    files = [parse_name(Path((name or "none").replace("\\", "/"))) for name in table.texts("filename")]
+    return [pick(file.entities, ACQUISITION) if file else None for file in files]
+
+
+def _runs_without_row(tables: Sequence[Table], runs: Sequence[Mapping[str, str]]) -> list[str]:
+    listed = [scan for table in tables for scan in _scans_in(table)]
+    return [stem(scan) for run in runs if (scan := pick(run, ACQUISITION)) not in listed]

@@ -3,18 +3,46 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from decimal import Decimal
+from pathlib import Path
 
-from bids_isc.inputs.dataset import Dataset
+from bids_isc.errors import BadData, listing
+from bids_isc.inputs.dataset import Dataset, subjects
 from bids_isc.inputs.names import natural
-from bids_isc.inputs.tables import folded, read_table
+from bids_isc.inputs.tables import read_table
+from bids_isc.participant_labels import are_positions, entity_key, match_participants
+from bids_isc.text import folded
 
 
 def same_label(key: str, cell: str, label: str) -> bool:
     """Tell whether a table's cell names this label, with or without the prefix and the zeros that spreadsheets drop."""
-    cell = folded(cell).removeprefix(f"{key}-").removesuffix(".0")
-    return cell == label.casefold() or (cell.isdecimal() and label.isdecimal() and int(cell) == int(label))
+    return entity_key(key, cell) == entity_key(key, label)
+
+
+def known_participants(dataset: Dataset) -> list[str]:
+    """List everyone who has a folder in the raw dataset or in the derivative, whether they are analysed or not."""
+    roots = [root for root in dataset.links.values() if root.is_dir()]
+    return list(dict.fromkeys(f"sub-{label}" for root in roots for label in subjects(root)))
+
+
+def whom_cells_name(
+    path: Path, cells: Iterable[str | None], analysed: Collection[str], known: Collection[str]
+) -> dict[str, str | None]:
+    """Give the participant that each of a file's labels names, or None. Numbers that only count rows are refused."""
+    matches = match_participants(filter(None, cells), [*analysed, *known])
+    if are_positions(matches, analysed, known):
+        first = min(matches, key=float)
+        last = max(matches, key=float)
+        raise BadData(
+            f"{path}: its labels count from {first} to {last}, and the participants are {listing(analysed, 3)}. So "
+            "they seem to be positions, which would give one participant's values to another. Pass a copy that has "
+            f"the labels in full, such as {next(iter(analysed))}."
+        )
+    for cell, names in matches.items():
+        if len(names) > 1 and any(name in analysed for name in names):
+            raise BadData(f"{path}: '{cell}' may be any of {listing(names)}. Write the label in full.")
+    return {cell: names[0] if names else None for cell, names in matches.items()}
 
 
 def label_key(text: str) -> Decimal | str:

@@ -7,14 +7,15 @@ import itertools
 import logging
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from bids_isc.errors import BadData, CorruptFile, listing, suggestion
-from bids_isc.text import from_plain_cell, read_text
+from bids_isc.missing_values import is_mark
+from bids_isc.text import folded, from_plain_cell, read_text
 
 log = logging.getLogger(__name__)
 
@@ -32,15 +33,10 @@ _SUMMARIES = {"sum", "summe", "mean", "average"}
 _RECORD = re.compile(r"""^(?:(?<![^\t;,|\n])"(?:[^"\t]|"")*+"(?![^\t;,|\n])|.)*+""", re.MULTILINE)
 
 
-def folded(text: str) -> str:
-    """Give a keyword as it is compared, whatever its letter case, its width or a full stop after it."""
-    return unicodedata.normalize("NFKC", text).casefold().removesuffix(".")
-
-
 def one_spelling(texts: Iterable[str | None]) -> list[str | None]:
-    """Give keywords, each in the spelling that it first appears in."""
+    """Give keywords, each in the spelling that it first appears in, and None for a mark such as a dash."""
     spellings: dict[str, str] = {}
-    return [text and spellings.setdefault(folded(text), text) for text in texts]
+    return [spellings.setdefault(folded(text), text) if text and not is_mark(text) else None for text in texts]
 
 
 def _key(name: str) -> str:
@@ -117,6 +113,13 @@ class Table:
         """Give these rows alone."""
         cells = {name: [column[row] for row in chosen] for name, column in self.cells.items()}
         return Table(self.path, cells, [self.lines[row] for row in chosen])
+
+    def blanked(self, name: str, cells: Container[str]) -> Table:
+        """Give the table with n/a in place of these cells of a column."""
+        column = str(self.find(name))
+        return replace(
+            self, cells=self.cells | {column: ["" if cell in cells else cell for cell in self.cells[column]]}
+        )
 
     def where(self, row: int) -> str:
         """Give the file and line of a row, for messages."""

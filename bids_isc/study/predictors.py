@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from bids_isc.cautions import Caution, Code
 from bids_isc.errors import BadData, BadUsage, listing
 from bids_isc.inputs.pairs_file import PairsFile
+from bids_isc.inputs.participant_tables import ParticipantTables
 from bids_isc.stats.model.formula import Mention
+from bids_isc.stats.model.misreadings import two_readings
 from bids_isc.stats.model.variables import CENSORED, CONDITION, MEAN_FD
 from bids_isc.study import nuisance
+from bids_isc.study.column_checks import tables_of
 from bids_isc.study.study import Study
 from bids_isc.timeline.conditions import STIMULUS_COLUMN, Sample
 
@@ -21,28 +25,36 @@ _OF_RUNS = {MEAN_FD: nuisance.mean_displacement, CENSORED: nuisance.censored_sha
 
 @dataclass(frozen=True)
 class Predictors:
-    """Columns of participants, and square matrices of pairs. A missing value is NaN or None."""
+    """Columns of participants, and square matrices of pairs. A missing value is NaN or None.
+
+    `with_levels` are the columns for which a sidecar declares `Levels`.
+    """
 
     columns: dict[str, list[Any]]
     pairs: dict[str, np.ndarray]
+    with_levels: list[str]
+    cautions: list[Caution]
 
     def among(self, kept: np.ndarray) -> Predictors:
         """Keep the participants that `kept` marks."""
         places = np.flatnonzero(kept)
         columns = {name: [values[place] for place in places] for name, values in self.columns.items()}
-        return Predictors(columns, {name: matrix[np.ix_(places, places)] for name, matrix in self.pairs.items()})
+        pairs = {name: matrix[np.ix_(places, places)] for name, matrix in self.pairs.items()}
+        return replace(self, columns=columns, pairs=pairs)
 
 
 def read_predictors(
     study: Study, samples: Sequence[Sample], mentions: Sequence[Mention], pairs_file: PairsFile | None
 ) -> Predictors:
     """Read what the mentions name, for the participants that all samples have, each of which is one condition."""
-    predictors = Predictors({}, {})
+    tables = tables_of(study, samples[0].condition)
+    known = tables.known if tables else list(samples[0].condition.participants)
+    predictors = Predictors({}, {}, [], list(_cautions(mentions, tables, pairs_file, known)))
     as_numbers = {mention.column for mention in mentions if mention.function in ("", "distance")}
     for column in dict.fromkeys(mention.column for mention in mentions if mention != Mention(CONDITION)):
         in_pairs_file = pairs_file is not None and pairs_file.has(column)
         if pairs_file is not None and in_pairs_file:
-            predictors.pairs[column] = pairs_file.matrix(column, samples[0].participants)
+            predictors.pairs[column] = pairs_file.matrix(column, samples[0].participants, known)
         try:
             predictors.columns[column] = _of_tables(study, samples, column, column in as_numbers)
         except BadUsage as unknown:
@@ -52,7 +64,22 @@ def read_predictors(
                 others = f" {pairs_file.path.name} has {listing(pairs_file.names)}." if pairs_file else ""
                 raise BadUsage(f"--model: {unknown}{others}") from unknown
             predictors.columns[column] = list(np.mean([_OF_RUNS[column](sample) for sample in samples], axis=0))
+        if column in as_numbers and tables and tables.has_levels(column):
+            predictors.with_levels.append(column)
     return predictors
+
+
+def _cautions(
+    mentions: Sequence[Mention], tables: ParticipantTables | None, pairs_file: PairsFile | None, known: Sequence[str]
+) -> Iterator[Caution]:
+    """Warn of words that have two readings, and of labels in the file of pairs that match nobody."""
+    sources = [source for source in (tables, pairs_file) if source]
+    given = [word for word in (CONDITION, *_OF_RUNS) if any(source.has(word) for source in sources)]
+    yield from two_readings(mentions, given, _OF_RUNS)
+    if pairs_file and (unmatched := pairs_file.unmatched(known)):
+        yield Caution(
+            Code.SAMPLE, f"These labels in {pairs_file.path.name} match no participant: {listing(unmatched)}."
+        )
 
 
 def _of_tables(study: Study, samples: Sequence[Sample], column: str, as_numbers: bool) -> list[Any]:

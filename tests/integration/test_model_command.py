@@ -125,7 +125,7 @@ def test_a_dry_run_refuses_with_the_cause(study, words, code, cause):
 
 def test_the_function_leaves_out_those_without_a_value():
     data = np.random.default_rng(0).normal(size=(N, 50, 3)) + smooth_signal(50)[:, None]
-    with pytest.warns(UserWarning, match="lack of a value: participant 0"):
+    with pytest.warns(UserWarning, match="lack of a value: sub-00"):
         result = api.isc_model(data, "weight", participants=TABLE, n_draws=20)["weight"]
     assert_allclose(result.p, api.isc_model(data[1:], "weight", participants=TABLE[1:], n_draws=20)["weight"].p)
     with pytest.raises(ValueError, match="'weight' must have one value for each of 11"):

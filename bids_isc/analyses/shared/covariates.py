@@ -24,8 +24,11 @@ from bids_isc.results.outcome import Hypothesis
 from bids_isc.settings import Settings
 from bids_isc.settings.statistics import NO_TEST
 from bids_isc.stats import catalogue
+from bids_isc.stats.coded_numbers import slope_over_codes
 from bids_isc.stats.designs import Covariate
+from bids_isc.stats.model.formula import Mention
 from bids_isc.study import nuisance
+from bids_isc.study.column_checks import tables_of
 from bids_isc.study.study import Study
 from bids_isc.timeline.conditions import Condition, Sample
 
@@ -79,6 +82,10 @@ def _covariate(
     if group_of and not mixed_model:  # scores then move within groups only, so that a group difference is no effect
         blocks = groups if blocks is None else np.array([f"{a} {b}" for a, b in zip(groups, blocks, strict=True)])
     cautions = nuisance.correlations(sample, column, scores[:, tested])
+    tables = tables_of(study, condition)
+    declared = tables is not None and tables.has_levels(column)
+    remedy = f"compare them with --groups, or with {Mention(column, 'C').name} in --model"
+    cautions += slope_over_codes(column, scores[:, tested], remedy, declared=declared)
     if lacking := [subject for subject in condition.participants if subject not in sample.participants]:
         message = f"Left out for lack of a value of {listing(together + grouping)}: {listing(lacking)}."
         cautions.insert(0, Caution(Code.LEFT_OUT, message))

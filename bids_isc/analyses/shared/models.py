@@ -35,7 +35,6 @@ AFTER_OMNIBUS = Caution(
     "Comparisons of two among several groups or levels are not corrected for their number. Read them only where the "
     "omnibus test is significant.",
 )
-_MOST_CODES = 4
 
 
 def about_model(
@@ -56,6 +55,7 @@ def about_model(
             raise BadUsage(
                 f"--model names nothing of --pairs-file, which has {listing(pairs_file.names)}. Add one, or drop it."
             )
+        cautions += predictors.cautions
         everyone = samples[0].participants
         complete = complete_participants(mentions, len(everyone), predictors.columns, predictors.pairs)
         predictors = predictors.among(complete)
@@ -73,10 +73,12 @@ def about_model(
                 pairs=predictors.pairs,
                 conditions=[sample.name for sample in samples],
                 blocks=blocks_of(samples[:1]),
+                with_levels=predictors.with_levels,
             )
         except DesignError as error:
             context = "".join(f" {caution.message}" for caution in cautions)
             raise BadData(f"--model, in {listing(sample.name for sample in samples)}: {error}{context}") from error
+        cautions += model.cautions
         for term, hypothesis in zip(model.terms, _of_terms(model, samples, settings, options), strict=True):
             yield replace(hypothesis, cautions=(*cautions, *_cautions(model, term, samples)))
 
@@ -167,14 +169,6 @@ def _cautions(model: Model, term: Term, samples: Sequence[Sample]) -> Iterator[C
         if np.ptp(trs := [sample.condition.tr for sample in samples]) > 0.01 * min(trs):
             message = f"The TRs differ ({min(trs):g} and {max(trs):g} s), which by itself changes ISC."
             yield Caution(Code.CONFOUNDED, message)
-    if variable.kind == "number":
-        codes = np.unique(variable.values)
-        if 2 < len(codes) <= _MOST_CODES and (codes == codes.round()).all():
-            as_words = Mention(variable.mention.column, "C").name
-            message = (
-                f"{variable.name} is taken as a quantity. If its {len(codes)} numbers name groups, write {as_words}."
-            )
-            yield Caution(Code.INTERPRETATION, message)
     if any(product[0].name == MEAN_FD for product in model.products):
         return
     if variable.kind == "number":

@@ -2,16 +2,18 @@
 
 import contextlib
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from bids_isc.cautions import Caution
 from bids_isc.errors import listing
 from bids_isc.stats.catalogue import DesignError
 from bids_isc.stats.model.draws import Blocks, permutations
 from bids_isc.stats.model.formula import Mention, parse_formula
+from bids_isc.stats.model.misreadings import misreadings
 from bids_isc.stats.model.regressors import Product, Regressors, adds_to, gram_beyond_levels, independent_columns
 from bids_isc.stats.model.terms import Term, make_terms, name_of, without_condition
 from bids_isc.stats.model.variables import Variable, factor, make_variable
@@ -43,6 +45,8 @@ class Model:
     products : tuple
         What is fitted: the terms, and the lower-order terms that their interactions imply.
     blocks : Blocks, optional
+    cautions : tuple of Caution
+        Where the model may not be the one that was meant.
     """
 
     formula: str
@@ -51,6 +55,7 @@ class Model:
     terms: tuple[Term, ...]
     products: tuple[Product, ...]
     blocks: Blocks | None = None
+    cautions: tuple[Caution, ...] = ()
 
     def term(self, name: str) -> Term:
         """Look a term up by its name."""
@@ -135,6 +140,7 @@ def build_model(
     pairs: Mapping[str, np.ndarray] | None = None,
     conditions: Sequence[str] = ("",),
     blocks: Sequence[Any] | np.ndarray | None = None,
+    with_levels: Collection[str] = (),
 ) -> Model:
     """Build the model that a formula describes.
 
@@ -150,6 +156,8 @@ def build_model(
     conditions : sequence of str
     blocks : (participants,), optional
         Each participant's exchangeability block.
+    with_levels : collection of str
+        The columns whose values are declared as levels.
 
     Raises
     ------
@@ -166,9 +174,10 @@ def build_model(
     tested = [tuple(variables[mention] for mention in term) for term in written]
     products = _with_margins(tested)
     _check_products(products)
+    cautions = tuple(misreadings(formula, list(variables.values()), columns or {}, with_levels))
 
     def checked(blocks: Blocks | None) -> Model:
-        model = Model(formula, tuple(participants), tuple(conditions), make_terms(tested), products, blocks)
+        model = Model(formula, tuple(participants), tuple(conditions), make_terms(tested), products, blocks, cautions)
         _check(model)
         return model
 

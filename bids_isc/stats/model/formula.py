@@ -65,6 +65,32 @@ def columns_of(formula: str) -> list[Mention]:
     return list(dict.fromkeys(mention for term in parse_formula(formula) for mention in term))
 
 
+def crossed_with_itself(formula: str) -> list[Mention]:
+    """List the mentions that a formula multiplies by themselves. As in R, ``age:age`` expands to ``age`` alone.
+
+    Examples
+    --------
+    >>> [mention.name for mention in crossed_with_itself("group * age + age * (site + age)")]
+    ['age']
+    """
+    plain, mentions = _with_placeholders(formula)
+    crossed: set[str] = set()
+    # For each open bracket: all names inside it so far, and those of the product that is being read.
+    brackets: list[tuple[set[str], set[str]]] = [(set(), set())]
+    for word in plain.split():
+        if word == "(":
+            brackets.append((set(), set()))
+        elif word == "+":
+            brackets[-1][1].clear()
+        elif word not in "*:":
+            names = brackets.pop()[0] if word == ")" else {word}
+            inside, product = brackets[-1]
+            crossed |= names & product
+            inside |= names
+            product |= names
+    return [mention for placeholder, mention in mentions.items() if placeholder in crossed]
+
+
 def _with_placeholders(formula: str) -> tuple[str, dict[str, Mention]]:
     """Replace each mention by a plain name, so that the parser sees none of the user's text."""
     placeholders: dict[Mention, str] = {}

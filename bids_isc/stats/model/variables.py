@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from bids_isc.errors import listing, suggestion
+from bids_isc.missing_values import is_missing
 from bids_isc.stats.catalogue import DesignError
 from bids_isc.stats.model.formula import Mention
 
@@ -88,14 +89,6 @@ class Variable:
         return codes
 
 
-def is_missing(value: Any) -> bool:
-    """Tell whether a table's cell is None, NaN or pandas' NA."""
-    try:
-        return value is None or bool(value != value)
-    except TypeError:
-        return True
-
-
 def complete_participants(
     mentions: Sequence[Mention], n_participants: int, columns: Mapping[str, Any], pairs: Mapping[str, np.ndarray]
 ) -> np.ndarray:
@@ -123,7 +116,9 @@ def make_variable(
         return _condition(conditions)
     if column in pairs:
         if column in columns:
-            raise DesignError(f"'{column}' is a column of both the participants and the pairs. Rename one of them.")
+            raise DesignError(
+                f"'{column}' is a column of both the participants and the pairs. Give that of the pairs another name."
+            )
         if mention.function:
             raise DesignError(f"'{column}' already has a value for each pair. Write it without {mention.function}().")
         return _pair_variable(mention, pairs[column], participants)
