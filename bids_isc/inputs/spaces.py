@@ -64,7 +64,8 @@ class Space:
     def rank(self) -> tuple[object, ...]:
         """Rank the space; lower is better. Volumes, the usual templates and the scans' own resolution come first."""
         known = _PREFERRED.index(self.space) if self.space in _PREFERRED else len(_PREFERRED)
-        return self.is_surface, known, self.space, self.cohort, self.den, self.res != "", self.res != "2", self.res
+        resampled = self.res not in ("", "native")
+        return self.is_surface, known, self.space, self.cohort, self.den, resampled, self.res != "2", self.res
 
 
 def choose_spaces(
@@ -104,13 +105,18 @@ def _matching(wanted: str, spaces: set[Space]) -> set[Space]:
         raise BadUsage(f"--space {wanted}: write it like MNI152NLin2009cAsym:res-2, fsaverage5 or fsLR:den-91k.")
     if name in _NATIVE:
         raise BadUsage(f"--space {wanted}: locations of a native space do not correspond across people. {_RERUN}")
-    fixed = {pair[1]: "" if pair[2] == "native" else normal(pair[1], pair[2]) for pair in pairs if pair}
+    fixed = {pair[1]: normal(pair[1], pair[2]) for pair in pairs if pair}
     matches = {
         space
         for space in spaces
-        if (space.space.casefold() == name.casefold() and all(getattr(space, key) == fixed[key] for key in fixed))
+        if (space.space.casefold() == name.casefold() and all(_has(space, *item) for item in fixed.items()))
         or (name == "fsaverage" and space.space == _FSAVERAGE.get(fixed.get("den", "")))
     }
     if not matches:
         raise NothingMatched(f"--space {wanted} matches no run. {suggestion(wanted, sorted(map(str, spaces)))}")
     return matches
+
+
+def _has(space: Space, key: str, value: str) -> bool:
+    # fMRIPrep leaves res-native out of its file names, but some releases wrote it.
+    return (getattr(space, key) or "native") == value
