@@ -13,6 +13,7 @@ from pathlib import Path
 from bids_isc.errors import AppError, listing
 from bids_isc.inputs.dataset import Dataset, archives, data_folders, other_layout, subjects
 from bids_isc.inputs.discovery import Selection, outside_selection, scan_name, why_unusable
+from bids_isc.inputs.joins import scan_of
 from bids_isc.inputs.names import ACQUISITION, BidsFile, natural, parse_name, pick, stem
 from bids_isc.inputs.participants import same_label
 from bids_isc.inputs.selection import passes, read_filter
@@ -25,6 +26,10 @@ _PARTICIPANT = re.compile(r"sub-([a-z0-9+]+)|([a-z]*[0-9][a-z0-9]*)", re.IGNOREC
 """A label without its prefix needs a digit, so that a row of totals is no participant."""
 _SCAN_QUERIES = ("subject", "session", "task", "acquisition", "ceagent", "reconstruction", "direction", "run")
 _GONE = "results are stored, but fMRIPrep's BOLD is gone; restore it to use them"
+_JOINED = "it was joined from runs that lie beside it"
+_PERHAPS_JOINED = (
+    "XCP-D may have joined it from other runs; if it is a scan of its own, put fMRIPrep's output beside XCP-D's"
+)
 
 
 @dataclass(frozen=True)
@@ -64,7 +69,7 @@ def sentences(unused: Sequence[Unused], *, expected: bool) -> list[str]:
             names[item.reason, item.lacks_bold].append(item.name)
     texts = []
     for (reason, lacks_bold), concerned in names.items():
-        listed = listing(concerned, 3 if expected else 12)
+        listed = listing(concerned, 3 if expected else len(concerned))
         texts.append(f"Not used: {reason} for {listed}." if lacks_bold else f"Not used: {listed} ({reason}).")
     return texts
 
@@ -109,6 +114,8 @@ def _files(dataset: Dataset, settings: SelectionSettings, selection: Selection) 
             elif reason:
                 unwanted = bool(outside_selection(file.entities, settings)) or _is_excluded(file.entities, selection)
                 yield Unused(path.name, reason, expected=unwanted or key in passed_over or _is_variant(file, spaces))
+            elif (is_certain := selection.joins.get(scan_of(file.entities))) is not None:
+                yield Unused(path.name, _JOINED if is_certain else _PERHAPS_JOINED, expected=is_certain)
             elif key in spaces:
                 form = "space" if Space.of(file.entities) != spaces[key] else "echo or file format"
                 yield Unused(path.name, f"the same scan is used in another {form}", expected=True)
@@ -182,7 +189,7 @@ def _scans_without_output(
     query = read_filter(settings.bids_filter_file)
     of_scan = {key: values for key, values in query.items() if key in _SCAN_QUERIES}
     with_results = set(map(_scan_key, stored))
-    known = [BidsFile(Path(), dict(entities), "bold", ".json") for entities in stored]
+    known = [BidsFile(Path(), dict(scan), "bold", ".json") for scan in stored if scan_of(scan) not in selection.joins]
     if dataset.raw:
         known += [file for label in labels for file in _bold_files(dataset, dataset.raw, label)]
     for file in known:

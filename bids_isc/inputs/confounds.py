@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_isc.errors import BadData, CorruptFile, MissingInput, Problems, suggestion
+from bids_isc.errors import AppError, BadData, CorruptFile, MissingInput, Problems, suggestion
 from bids_isc.inputs.dataset import description, generator
 from bids_isc.inputs.names import natural
 from bids_isc.inputs.tables import Table, read_table
-from bids_isc.text import read_json
+from bids_isc.text import read_json, read_text
 
 MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 _TISSUES = ("white_matter", "csf")
@@ -40,6 +40,8 @@ _OLD_COLUMNS = dict(zip(("X", "Y", "Z", "RotX", "RotY", "RotZ"), MOTION, strict=
     "FramewiseDisplacement": "framewise_displacement",
 }
 _OLD_PREFIXES = {"aCompCor": "a_comp_cor_", "NonSteadyStateOutlier": "non_steady_state_outlier"}
+_TELLING_COLUMNS = {*MOTION, *_TISSUES, "framewise_displacement"}
+_HEADER_CHARACTERS = 2**15
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,19 @@ def read_confounds(path: Path, n_volumes: int, strategy: str, extra: Sequence[st
         if name.startswith("non_steady_state_outlier"):
             unsteady |= table.numbers(name) > 0
     return Confounds(columns, unsteady, _displacement(table), sources)
+
+
+def is_preprocessing_table(path: Path) -> bool:
+    """Tell a table like fMRIPrep's from others of its name, such as tedana's, which holds the errors of its fit.
+
+    One that cannot be read counts, so that it is reported when it is needed.
+    """
+    try:
+        start = read_text(path)[:_HEADER_CHARACTERS]
+    except AppError:
+        return True
+    words = map(_modern, re.findall(r"\w+", start))
+    return any(word in _TELLING_COLUMNS or word.startswith("non_steady_state_outlier") for word in words)
 
 
 def check_rows(table: Table, n_volumes: int) -> None:

@@ -8,14 +8,26 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bids_isc.errors import BadData, BadUsage, MissingInput, NothingMatched, Problems, listing, suggestion
+from bids_isc.inputs.confounds import is_preprocessing_table
 from bids_isc.inputs.dataset import Dataset, data_folders, other_layout, subjects
-from bids_isc.inputs.names import ACQUISITION, SPATIAL, VARIANT, BidsFile, most_specific, natural, pick, stem
+from bids_isc.inputs.joins import find_joins, scan_of
+from bids_isc.inputs.names import (
+    ACQUISITION,
+    SPATIAL,
+    SURFACE_EXTENSIONS,
+    VARIANT,
+    VOLUME_EXTENSIONS,
+    BidsFile,
+    is_image_series,
+    most_specific,
+    natural,
+    pick,
+    stem,
+)
 from bids_isc.inputs.selection import Exclusion, passes, read_exclusions, read_filter
 from bids_isc.inputs.spaces import Space, choose_spaces
 from bids_isc.settings.job import PREPROCESSED, SelectionSettings
 
-VOLUME_EXTENSIONS = (".nii.gz", ".nii")
-_SURFACE_EXTENSIONS = (".func.gii", ".dtseries.nii")
 ENTITIES = (*ACQUISITION, *VARIANT, "hemi", *SPATIAL, "desc")
 _OF_IMAGES = ("suffix", "extension", "desc", "hemi", "echo", *SPATIAL)
 """Entities of a filter that a confounds table cannot be expected to share."""
@@ -69,6 +81,8 @@ class Selection:
     labels: list[str]
     """The participants whose folders were searched."""
     exclusions: list[Exclusion]
+    joins: dict[frozenset[tuple[str, str]], bool]
+    """The series that are left out for being joined from others, and whether it is certain that they are."""
 
     @property
     def left_out(self) -> list[tuple[dict[str, str], str]]:
@@ -94,7 +108,8 @@ def discover(dataset: Dataset, settings: SelectionSettings, stored: Sequence[Map
     readable = [file for file in everything if file.entities.keys() <= set(ENTITIES)]
     unusable = [file for file in readable if is_image_series(file) and why_unusable(file, dataset.desc)]
     files = [file for file in readable if not (is_image_series(file) and why_unusable(file, dataset.desc))]
-    files = _without_concatenations(files) if dataset.cleaned else files
+    joins = find_joins(dataset, list(filter(is_image_series, files))) if dataset.cleaned else {}
+    files = [file for file in files if scan_of(file.entities) not in joins]
     if not any(map(is_image_series, files)):
         raise MissingInput(_why_no_bold(dataset, labels, everything))
     exclusions = read_exclusions(settings.exclude, settings.exclude_file)
@@ -120,19 +135,12 @@ def discover(dataset: Dataset, settings: SelectionSettings, stored: Sequence[Map
     for name, space in choose_spaces(offered, settings.space, set(map(Space.of, stored))).items():
         with problems.collect():
             bold = [file for file in scans[name] if is_image_series(file) and Space.of(file.entities) == space]
-            upstream = dataset.of_scan(dataset.upstream, bold[0].entities)
-            runs.append(_run(bold, dataset.files(bold[0].path.parent), upstream))
+            runs.append(_run(bold, dataset))
     problems.raise_any()
     runs.sort(key=lambda run: natural(run.name))
     applying = [(file, None if file.entities["task"] in other_tasks else _reason(file, exclusions)) for file in wanted]
-    return Selection(runs, _passed_over(files, applying, runs, settings), sorted(other_tasks), labels, exclusions)
-
-
-def _without_concatenations(files: list[BidsFile]) -> list[BidsFile]:
-    """Leave out the series without a run number that XCP-D makes by joining the numbered ones."""
-    without_run = [key for key in ACQUISITION if key != "run"]
-    numbered = {stem(pick(file.entities, without_run)) for file in files if "run" in file.entities}
-    return [file for file in files if "run" in file.entities or stem(pick(file.entities, without_run)) not in numbered]
+    passed_over = _passed_over(files, applying, runs, settings)
+    return Selection(runs, passed_over, sorted(other_tasks), labels, exclusions, joins)
 
 
 def _reason(file: BidsFile, exclusions: list[Exclusion]) -> str | None:
@@ -204,22 +212,17 @@ def _participants(dataset: Dataset, wanted: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(wanted)) or subjects(dataset.fmriprep)
 
 
-def is_image_series(file: BidsFile) -> bool:
-    """Tell whether a file is a BOLD series of any variant."""
-    return file.suffix == "bold" and file.extension in (*VOLUME_EXTENSIONS, *_SURFACE_EXTENSIONS)
-
-
 def why_unusable(file: BidsFile, wanted_desc: str) -> str | None:
     """Say why a BOLD series can never be analysed, going by its name."""
     desc = file.entities.get("desc")
     if unknown := [key for key in file.entities if key not in ENTITIES]:
-        return f"its name has an entity that is not read ({listing(unknown)}); rename it, with acq- to tell scans apart"
+        return f"its name has an entity that is not read ({listing(unknown)})"
     if "task" not in file.entities:
         return "its name has no task"
     if file.entities.get("part", "mag") != "mag":
         return "it is not a magnitude image"
     # fMRIPrep gives its surfaces no desc.
-    is_plain_surface = desc is None and file.extension in _SURFACE_EXTENSIONS
+    is_plain_surface = desc is None and file.extension in SURFACE_EXTENSIONS
     if (PREPROCESSED if is_plain_surface else desc) != wanted_desc:
         other = f"desc-{desc}; see --desc" if desc else "no desc"
         return f"only desc-{wanted_desc} series are read, and it has {other}"
@@ -283,11 +286,8 @@ def _check_exclusions(exclusions: list[Exclusion], files: list[BidsFile], labels
             raise BadUsage(f"The exclusion {name} matches no run. {suggestion(name, sorted(known))}")
 
 
-def _run(bold: list[BidsFile], neighbours: list[BidsFile], upstream: list[BidsFile]) -> Run:
-    """Give a scan's series in one space, with its companions.
-
-    Those that it lacks come from fMRIPrep's `upstream` files.
-    """
+def _run(bold: list[BidsFile], dataset: Dataset) -> Run:
+    """Give a scan's series in one space, with its own mask if it has one, and fMRIPrep's confounds if there are any."""
     bold = [file for file in bold if "echo" not in file.entities] or bold
     bold = [file for file in bold if file.extension == ".dtseries.nii"] or bold
     bold.sort(key=lambda file: file.entities.get("hemi", ""))
@@ -300,9 +300,10 @@ def _run(bold: list[BidsFile], neighbours: list[BidsFile], upstream: list[BidsFi
             "Choose one with --bids-filter-file, by echo or extension."
         )
     entities = {key: first.entities[key] for key in ENTITIES if key in first.entities and key not in ("hemi", "desc")}
-    of_scan = [file for file in neighbours if pick(file.entities, ACQUISITION) == pick(entities, ACQUISITION)]
+    of_scan = [file for file in dataset.files(first.path.parent) if scan_of(file.entities) == scan_of(entities)]
+    upstream = dataset.of_scan(dataset.upstream, entities)
     mask = _mask(of_scan, entities, first.extension) or _mask(upstream, entities, first.extension)
-    confounds = _confounds(of_scan, entities) or _confounds(upstream, entities)
+    confounds = _confounds(upstream, entities, dataset) or _confounds(of_scan, entities, dataset)
     return Run(entities, tuple(file.path for file in bold), mask, confounds)
 
 
@@ -318,6 +319,9 @@ def _mask(files: list[BidsFile], entities: Mapping[str, str], extension: str) ->
     return mask.path if mask else None
 
 
-def _confounds(files: list[BidsFile], entities: Mapping[str, str]) -> Path | None:
-    table = most_specific([file for file in files if _is_confounds(file) and file.suffix == "timeseries"], entities)
+def _confounds(files: list[BidsFile], entities: Mapping[str, str], dataset: Dataset) -> Path | None:
+    tables = [file for file in files if _is_confounds(file) and file.suffix == "timeseries"]
+    if dataset.cleaned or len(tables) > 1:  # a later pipeline may have written a table of the same name
+        tables = [file for file in tables if is_preprocessing_table(file.path)]
+    table = most_specific(tables, entities)
     return table.path if table else None

@@ -140,6 +140,11 @@ def open_image(paths: Sequence[Path]) -> Image:
         return Image((first,), geometry, math.prod(shape[3:]), round(seconds, 6) if seconds > 0 else None)
 
 
+def count_volumes(path: Path) -> int:
+    """Give the length of the series in one file, which may be one hemisphere."""
+    return gifti_shape(path)[1] if path.name.endswith(".gii") else open_image([path]).n_volumes
+
+
 def load(path: Path) -> Any:
     """Give nibabel's image, once its header is known to be within the limits."""
     if path.name.endswith(_CIFTI_EXTENSIONS):

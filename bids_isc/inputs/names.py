@@ -15,6 +15,8 @@ ACQUISITION = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run")
 VARIANT = ("echo", "part")
 """Entities that fMRIPrep keeps on some of a scan's files and drops from others."""
 SPATIAL = ("space", "cohort", "res", "den")
+VOLUME_EXTENSIONS = (".nii.gz", ".nii")
+SURFACE_EXTENSIONS = (".func.gii", ".dtseries.nii")
 
 _NUMBERED = {"run", "echo", "res", "cohort"}
 _PAIR = re.compile(r"([a-z]+)-([A-Za-z0-9+]+)")
@@ -56,6 +58,11 @@ def parse_name(path: Path) -> BidsFile | None:
     if len(entities) != len(words) or not suffix.isalnum():
         return None
     return BidsFile(path, entities, suffix, dot + extension)
+
+
+def is_image_series(file: BidsFile) -> bool:
+    """Tell whether a file is a BOLD series of any variant."""
+    return file.suffix == "bold" and file.extension in (*VOLUME_EXTENSIONS, *SURFACE_EXTENSIONS)
 
 
 def list_files(folder: Path) -> list[BidsFile]:

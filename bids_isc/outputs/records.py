@@ -9,6 +9,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, fields
+from enum import StrEnum
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,18 @@ _SAMPLE_BYTES = 2**16
 _KINDS = (("denoised", "bold"), ("excluded", "record"))
 _BEFORE_THEY_WERE_OPTIONS = {"desc": "preproc", "stimulus_column": "stim_file"}
 """What a release did that did not have these options yet."""
+
+
+class Reason(StrEnum):
+    """Why a volume is censored."""
+
+    NON_STEADY_STATE = "NonSteadyState"
+    MOTION = "Motion"
+    REMOVED = "Removed"
+    """Another pipeline's tables say that it was removed or interpolated."""
+    BLANK = "Blank"
+    """Its values show that it is empty or filled."""
+    FITTED = "FittedExactly"
 
 
 @dataclass(frozen=True)
@@ -64,6 +77,8 @@ class Record:
     files: dict[str, int]
     """The size of each output beside the record."""
     software_version: str
+    censoring_reasons: dict[str, int] | None
+    """How many of the scan's volumes each `Reason` applies to. None if stored by release 0.2.0 or an earlier one."""
 
     def to_json(self) -> dict[str, Any]:
         content = asdict(self) | {"segments": [_bids_keys(asdict(segment)) for segment in self.segments]}
@@ -106,6 +121,7 @@ def read_record(paths: Iterable[Path]) -> Record | None:
     try:
         if version != FORMAT_VERSION:
             raise KeyError("FormatVersion")
+        content.setdefault(_bids_key("censoring_reasons"), None)
         values = {field.name: content[_bids_key(field.name)] for field in fields(Record)}
         values["settings"] = _BEFORE_THEY_WERE_OPTIONS | values["settings"]
         values["segments"] = [

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,8 @@ from bids_isc.execution.threads import on_threads, read_ahead
 from bids_isc.geometry import Volume
 from bids_isc.inputs.images import open_image
 from bids_isc.outputs.images import Series
+from bids_isc.outputs.records import Reason
+from bids_isc.participant.blanks import SAMPLED_LOCATIONS, find_blanks, sampled
 from bids_isc.participant.design import Design
 from bids_isc.participant.planning import Plan
 from bids_isc.participant.segments import Segment, extract, zscore
@@ -53,9 +56,8 @@ def memory_needed(plan: Plan, settings: ParticipantSettings) -> int:
     # A mesh's smoothing weights grow with the square of both the kernel's width and the mesh's density.
     neighbours = 0 if isinstance(geometry, Volume) else int(settings.smoothing**2 * geometry.size / 25_000)
     stored = min(4 * rows * geometry.size, _IN_MEMORY_BYTES)
-    return (
-        plan.image.reading_bytes + stored + (100 + 40 * neighbours) * geometry.size + 48 * rows * regressors + 80 * MB
-    )
+    per_volume = 48 * max(regressors, SAMPLED_LOCATIONS)  # the design, and before it the search for blank volumes
+    return plan.image.reading_bytes + stored + (100 + 40 * neighbours) * geometry.size + rows * per_volume + 80 * MB
 
 
 def scratch_needed(plan: Plan) -> int:
@@ -69,12 +71,24 @@ def locations_in_mask(plan: Plan) -> int:
     return len(_brain(plan)) if plan.run.mask else plan.image.geometry.size
 
 
-def clean(plan: Plan, settings: ParticipantSettings, scratch: Path, threads: int) -> Cleaned | None:
-    """Process a run. Gives None if no location has a signal."""
+def clean(plan: Plan, settings: ParticipantSettings, scratch: Path, threads: int) -> tuple[Plan, Cleaned | None]:
+    """Process a run, and give its plan with any blank volumes censored.
+
+    Nothing is cleaned if that excludes the run, or if no location has a signal.
+    """
     indices = _brain(plan)
     notes: list[str] = []
-    while len(indices):
-        store, finite, varying = _load(plan, indices, settings.smoothing, scratch, threads)
+    is_first_reading = True
+    while len(indices) and not plan.exclusion:
+        store, finite, varying, sample = _load(plan, indices, settings.smoothing, scratch, threads)
+        if is_first_reading:
+            is_first_reading = False
+            if (blank := find_blanks(sample, plan.censored_for(Reason.REMOVED))).any():
+                # Which locations are finite and vary must be judged without these volumes.
+                store.discard()
+                plan = plan.with_blanks(blank, settings)
+                indices = _brain(plan)
+                continue
         unit = plan.image.geometry.unit
         flat = finite & ~varying
         if not finite.all():
@@ -85,11 +99,19 @@ def clean(plan: Plan, settings: ParticipantSettings, scratch: Path, threads: int
         if finite.all() and (varying.all() or not settings.smoothing):
             series = Series(store, plan.n_output, indices, settings.interpolate_tr or plan.clock.tr)
             cleaned = _regress(plan, settings, series, notes, threads)
-            return cleaned if cleaned.valid.any() else None
+            return plan, cleaned if cleaned.valid.any() else None
         # Smoothing has spread the damage, so the run is read again with a smaller mask.
         store.discard()
         indices = indices[finite & varying]
-    return None
+    return plan, None
+
+
+def checked_for_blanks(plan: Plan, settings: ParticipantSettings) -> Plan:
+    """Read a run without cleaning it, and give the plan that `clean` would."""
+    indices = _brain(plan)
+    sample = np.concatenate([chunk[:, indices[sampled(len(indices))]] for chunk in plan.image.chunks()])
+    blank = find_blanks(sample, plan.censored_for(Reason.REMOVED))
+    return plan.with_blanks(blank, settings) if blank.any() else plan
 
 
 def _brain(plan: Plan) -> np.ndarray:
@@ -97,9 +119,10 @@ def _brain(plan: Plan) -> np.ndarray:
     if plan.run.mask:
         return np.flatnonzero(open_image([plan.run.mask]).single() > 0)
     low, high = np.full((2, plan.image.geometry.size), np.nan, np.float32)
-    for chunk in plan.image.chunks():
-        low = np.fmin(low, np.fmin.reduce(chunk))
-        high = np.fmax(high, np.fmax.reduce(chunk))
+    measured = ~plan.censored_for(Reason.REMOVED, Reason.BLANK)
+    for volume in itertools.compress(itertools.chain.from_iterable(plan.image.chunks()), measured):
+        np.fmin(low, volume, out=low)
+        np.fmax(high, volume, out=high)
     return np.flatnonzero(high > low)
 
 
@@ -124,32 +147,42 @@ class _Variation:
 
 def _load(
     plan: Plan, indices: np.ndarray, fwhm: float, scratch: Path, threads: int
-) -> tuple[Store, np.ndarray, np.ndarray]:
-    """Give the smoothed series, and the locations that before smoothing were finite, and varied in every segment."""
+) -> tuple[Store, np.ndarray, np.ndarray, np.ndarray]:
+    """Give the smoothed series, and three things about the series before smoothing.
+
+    These are whether each location is finite in the uncensored volumes, whether it varies in every segment, and the
+    series of the `sampled` locations.
+    """
     rows = max(plan.clock.n_volumes, plan.n_output)
     on_disk = 4 * rows * len(indices) > _IN_MEMORY_BYTES
     store = Store(rows, len(indices), max(_TILE_BYTES // (4 * rows), 512), scratch if on_disk else None)
     smooth = smoother(plan.image.geometry, indices, fwhm)
     finite = np.ones(len(indices), bool)
     variations = [_Variation(segment) for segment in plan.segments]
+    unmeasured = plan.censored_for(Reason.REMOVED, Reason.BLANK)
+    sample = []
     row = 0
     baseline = None
     for chunk in read_ahead(plan.image.chunks()) if threads > 1 else plan.image.chunks():
         values = chunk.take(indices, axis=1)
+        here = slice(row, row + len(values))
+        sample.append(values[:, sampled(len(indices))].copy())
         if not np.isfinite(values).all():
-            finite &= np.isfinite(values).all(axis=0)
+            finite &= np.isfinite(values[~plan.censored[here]]).all(axis=0)
             values[~np.isfinite(values)] = 0
         for variation in variations:
             variation.see(values, row)
         # The regression removes any constant. Taking one off first keeps float32 exact on values near 10,000.
-        baseline = values[-1].copy() if baseline is None else baseline
-        values -= baseline
+        if baseline is None and not unmeasured[here].all():
+            baseline = values[~unmeasured[here]][-1].copy()
+        values -= 0 if baseline is None else baseline
+        values[unmeasured[here]] = 0
         store.write(smooth(values.astype(np.float32, copy=False)), row)
         row += len(values)
     varying = np.ones(len(indices), bool)
     for variation in variations:
         varying[variation.constant] = False
-    return store, finite, varying
+    return store, finite, varying, np.concatenate(sample)
 
 
 def _regress(plan: Plan, settings: ParticipantSettings, series: Series, notes: list[str], threads: int) -> Cleaned:
@@ -167,7 +200,7 @@ def _regress(plan: Plan, settings: ParticipantSettings, series: Series, notes: l
         raw = store.read(run, tile)
         residuals = raw.astype(float)
         residuals -= basis @ (basis.T @ residuals)
-        pieces = extract(residuals, design.kept, plan.segments)
+        pieces = extract(residuals, ~plan.censored, plan.segments)
         for segment, piece in zip(plan.segments, pieces, strict=True):
             deviations = zscore(piece, segment.censored)
             if not segment.censored.all():

@@ -13,6 +13,8 @@ import numpy as np
 MIN_DEGREES_OF_FREEDOM = 10
 
 _RANK_TOLERANCE = 1e-10
+_LEAST_RESIDUAL_SHARE = 1e-4
+"""A volume that keeps less of its variance than this is fitted exactly, but for the rounding of the regressors."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,11 @@ class Design:
     def degrees_of_freedom(self) -> int:
         """Count the kept volumes, less the independent regressors."""
         return int(self.kept.sum()) - self.basis.shape[1]
+
+    def fitted_exactly(self) -> np.ndarray:
+        """Tell which volumes have a leverage of 1, as under a spike regressor. Their residuals are always zero."""
+        leverages = np.einsum("tr,tr->t", self.basis, self.basis)
+        return leverages > 1 - _LEAST_RESIDUAL_SHARE
 
 
 def confounds_in(regressors: Sequence[str]) -> list[str]:

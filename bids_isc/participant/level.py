@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-from bids_isc.errors import AppError, CorruptFile, MissingInput, Problems, listing
+from bids_isc.errors import AppError, CorruptFile, MissingInput, Problems
 from bids_isc.execution.folders import temporary_folder
 from bids_isc.execution.resources import MB, check_room
 from bids_isc.execution.workers import Workers, start_workers
@@ -24,6 +24,7 @@ from bids_isc.outputs.records import Record, run_folder, stored_runs
 from bids_isc.participant.cleaning import clean, memory_needed, scratch_needed
 from bids_isc.participant.guide import guide, lacks_confounds
 from bids_isc.participant.methods import cleaning_methods
+from bids_isc.participant.notes import by_note
 from bids_isc.participant.planning import Plan, Planner
 from bids_isc.participant.preview import preview
 from bids_isc.participant.saving import put_in_place, up_to_date, write_aside
@@ -121,7 +122,7 @@ def _plan_all(runs: Sequence[Run], dataset: Dataset, settings: Settings) -> tupl
         planner.check_timing(plans)
     if not plans or not all(isinstance(error, CorruptFile) for error in problems.errors):
         problems.raise_any()
-    _warn([(plan.run.name, note) for plan in plans for note in plan.notes])
+    _warn([(plan.run.name, note) for plan in plans for note in plan.notes], len(runs))
     regressors = sorted({name for plan in plans for name in plan.confounds.columns})
     for pattern in settings.confound_columns:
         if is_pattern(pattern) and not columns_like(regressors, pattern):
@@ -131,11 +132,12 @@ def _plan_all(runs: Sequence[Run], dataset: Dataset, settings: Settings) -> tupl
         trs = Counter(plan.clock.tr for plan in of_task)
         usual = trs.most_common(1)[0][0]
         longest = max((len(segment) for plan in of_task for segment in plan.segments), default=0)
-        if not all(same_tr(tr, usual, longest) for tr in trs):
+        if odd := [plan for plan in of_task if not same_tr(plan.clock.tr, usual, longest)]:
             log.warning(
-                "task-%s has mixed TRs (%s s), which the group level refuses. Pass --interpolate-tr.",
+                "task-%s has mixed TRs, which the group level refuses: %g s, but %s. Pass --interpolate-tr.",
                 task,
-                listing(f"{tr:g}" for tr in sorted(trs)),
+                usual,
+                ", ".join(f"{plan.clock.tr:g} s in {plan.run.name}" for plan in odd),
             )
     return plans, problems
 
@@ -155,12 +157,9 @@ def _side_tasks(runs: Sequence[Run], plans: Sequence[Plan], planner: Planner, se
     return tasks
 
 
-def _warn(notes: Sequence[tuple[str, str]]) -> None:
-    runs = defaultdict(list)
-    for name, note in notes:
-        runs[note].append(name)
-    for note, names in runs.items():
-        log.warning("%s: %s", listing(names, 3), note)
+def _warn(notes: Sequence[tuple[str, str]], n_runs: int) -> None:
+    for warning in by_note(notes, n_runs):
+        log.warning("%s", warning)
 
 
 def _process_all(plans: list[Plan], dataset: Dataset, settings: Settings, workers: Workers, damage: Problems) -> None:
@@ -181,8 +180,10 @@ def _process_all(plans: list[Plan], dataset: Dataset, settings: Settings, worker
             damage.add(outcome)
         else:
             records[plan.run.name] = outcome
-            _warn([(plan.run.name, note) for note in outcome.warnings if note not in plan.notes])
-    _warn([(name, f"excluded, since {record.exclusion}.") for name, record in records.items() if record.exclusion])
+    done = [(plan, records[plan.run.name]) for plan in plans if plan.run.name in records]
+    notes = [(plan.run.name, note) for plan, record in done for note in record.warnings if note not in plan.notes]
+    notes += [(plan.run.name, f"excluded, since {record.exclusion}.") for plan, record in done if record.exclusion]
+    _warn(notes, len(plans))
     finished = [record for record in records.values() if not record.exclusion]
     # A group result's methods text covers this level too, and is not to be replaced by less.
     if finished and not (settings.output_dir / "group").exists():
@@ -191,8 +192,8 @@ def _process_all(plans: list[Plan], dataset: Dataset, settings: Settings, worker
         ).items():
             publish(settings.output_dir / f"logs/CITATION.{extension}", text)
     if not settings.no_report:
-        done = dict.fromkeys(plan.run.subject for plan in plans if plan.run.name in records)
-        _draw([subject for subject in done if _page_is_stale(settings, subject)], settings, workers)
+        participants = dict.fromkeys(plan.run.subject for plan, _ in done)
+        _draw([subject for subject in participants if _page_is_stale(settings, subject)], settings, workers)
     log.info(
         "%d run(s) are ready and %d excluded, in %s", len(finished), len(records) - len(finished), settings.output_dir
     )
@@ -203,7 +204,7 @@ def _process(plan: Plan, dataset: Dataset, settings: Settings, threads: int) -> 
     with temporary_folder(folder) as hidden, temporary_folder(settings.work_dir or settings.output_dir) as scratch:
         try:
             check_room(scratch, 0 if plan.exclusion else scratch_needed(plan), f"the scratch file of {plan.run.name}")
-            cleaned = None if plan.exclusion else clean(plan, settings, scratch, threads)
+            plan, cleaned = (plan, None) if plan.exclusion else clean(plan, settings, scratch, threads)
         except CorruptFile as error:
             return error
         record = write_aside(plan, cleaned, settings, hidden / "files", threads)

@@ -6,6 +6,7 @@ looked up in every run's record, and is named with the runs that had it.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from bids_isc.inputs.events import EVERY_ROW
 from bids_isc.inputs.names import ACQUISITION, parse_name, stem
 from bids_isc.inputs.spaces import Space
 from bids_isc.inputs.tables import folded
-from bids_isc.outputs.records import Record
+from bids_isc.outputs.records import Reason, Record
 from bids_isc.participant.design import confounds_in, filters_in
 from bids_isc.participant.saving import comparable
 from bids_isc.report.parts import Method
@@ -60,12 +61,33 @@ def _cleaning(records: Sequence[Record], space: Space, pipelines: Mapping[str, s
         "high_pass_runs": _runs(records, [high for high, _ in filters]),
         "low_pass_runs": _runs(records, [low for _, low in filters]),
         "unsteady_runs": _runs(records, [_had_confounds_table(record) for record in records]),
+        "reasons": _reasons(records),
+        "trimmed": [_trimmed(records, settings[side]) for side in ("trim_start", "trim_end")],
         "freedom": (min(freedom), max(freedom)),
         "censored_percent": 100 * sum(len(record.censored_volumes) for record in records) / max(volumes, 1),
         "trial_type": _trial_types(records),
         "every_event": any(EVERY_ROW in record.settings["trial_type"] for record in records),
     }
     return Method("cleaning", values)
+
+
+def _reasons(records: Sequence[Record]) -> list[str]:
+    """List why volumes were censored. An earlier release did not record it, but knew of fewer reasons."""
+    reasons: set[str] = set()
+    for record in records:
+        if record.censoring_reasons is not None:
+            reasons.update(record.censoring_reasons)
+        elif record.censored_volumes and record.settings["desc"] != PREPROCESSED:
+            reasons.add(Reason.REMOVED.value)
+    return sorted(reasons)
+
+
+def _trimmed(records: Sequence[Record], seconds: float) -> tuple[float, float]:
+    """Give the least and the most time that trimming took, since it drops whole volumes."""
+    taken = [
+        round(math.ceil(seconds / record.repetition_time - 1e-6) * record.repetition_time, 3) for record in records
+    ]
+    return min(taken), max(taken)
 
 
 def _credited(records: Sequence[Record], pipelines: Mapping[str, str]) -> list[tuple[str, str]]:

@@ -25,7 +25,7 @@ from bids_isc.errors import (
 )
 from bids_isc.geometry import Volume
 from bids_isc.inputs import custom, events, stimuli
-from bids_isc.inputs.cleaned import Volumes, check_length, restore, trace_volumes
+from bids_isc.inputs.cleaned import Volumes, check_length, on_clock_of_scan
 from bids_isc.inputs.confounds import Confounds, read_confounds
 from bids_isc.inputs.dataset import FMRIPREP, Dataset
 from bids_isc.inputs.discovery import Run
@@ -34,7 +34,7 @@ from bids_isc.inputs.images import Image, open_image
 from bids_isc.inputs.meshes import with_meshes
 from bids_isc.inputs.tables import Table, folded
 from bids_isc.inputs.timing import Clock, read_clock
-from bids_isc.outputs.records import fingerprints
+from bids_isc.outputs.records import Reason, fingerprints
 from bids_isc.participant import responses
 from bids_isc.participant.design import MIN_DEGREES_OF_FREEDOM, Design, build_design
 from bids_isc.participant.segments import Segment, cut
@@ -46,6 +46,10 @@ STORED_OPTIONS = (*(field.name for field in fields(ParticipantSettings)), "desc"
 _EVENTS_REMEMBERED = 100
 _COMPCOR_HIGH_PASS = 1 / 128
 _SMOOTHED = re.compile(r"smooth|blur|fwhm|sm\d", re.IGNORECASE)
+_BLANK_NOTE = (
+    "Some volumes arrive empty, repeated or interpolated, and no table says so. They are censored, and the run's "
+    "sidecar counts them."
+)
 _PHYSIO = {
     "rv": ("respiratory", "respiratory_variation", responses.respiratory_variation),
     "hr": ("cardiac", "heart_rate", responses.heart_rate),
@@ -61,7 +65,8 @@ class Plan:
     clock: Clock
     metadata: dict[str, Any]
     confounds: Confounds
-    censored: np.ndarray
+    reasons: dict[Reason, np.ndarray]
+    """For each reason to censor, whether it applies to each volume."""
     segments: list[Segment]
     whole_run_events: list[list[Any]] | None
     whole_run_stimuli: list[str]
@@ -73,10 +78,54 @@ class Plan:
     def n_output(self) -> int:
         return sum(map(len, self.segments))
 
+    @cached_property
+    def censored(self) -> np.ndarray:
+        """Whether each of the scan's volumes is censored."""
+        return self.censored_for(*Reason)
+
+    def censored_for(self, *reasons: Reason) -> np.ndarray:
+        """Tell which volumes are censored for any of these reasons."""
+        marks = [self.reasons[reason] for reason in reasons if reason in self.reasons]
+        return np.any([np.zeros(self.clock.n_volumes, bool), *marks], axis=0)
+
     def design(self, settings: ParticipantSettings, more: dict[str, np.ndarray] | None = None) -> Design:
         """Build the design. It is not kept, since with a low-pass filter that would take too much memory."""
         drifts = {"detrend": settings.detrend, "high_pass": settings.high_pass, "low_pass": settings.low_pass}
-        return build_design(self.confounds.columns | (more or {}), self.censored, self.clock.tr, **drifts)  # type: ignore[arg-type]
+        left_out = self.censored_for(*(reason for reason in Reason if reason is not Reason.FITTED))
+        return build_design(self.confounds.columns | (more or {}), left_out, self.clock.tr, **drifts)  # type: ignore[arg-type]
+
+    def with_blanks(self, blank: np.ndarray, settings: ParticipantSettings) -> Plan:
+        """Censor the volumes whose values have turned out to be blank."""
+        plan = replace(self, reasons=self.reasons | {Reason.BLANK: blank}, notes=[*self.notes, _BLANK_NOTE])
+        return plan.settled(settings)
+
+    def settled(self, settings: ParticipantSettings) -> Plan:
+        """Censor the volumes that the design fits exactly, mark the segments, and see whether enough is left."""
+        design = self.design(settings)
+        freedom = design.degrees_of_freedom() - (settings.confounds == "simony")
+        fitted = design.fitted_exactly() & (freedom >= MIN_DEGREES_OF_FREEDOM)
+        plan = replace(self, reasons=self.reasons | {Reason.FITTED: fitted})
+        segments = _cut([segment.event for segment in plan.segments], plan.clock, plan.censored, settings)
+        plan = replace(plan, segments=segments)
+        return replace(plan, exclusion=_exclusion(plan, freedom, settings))
+
+
+def _cut(timing: Sequence[Event], clock: Clock, censored: np.ndarray, settings: ParticipantSettings) -> list[Segment]:
+    return cut(timing, clock, censored, (settings.trim_start, settings.trim_end), settings.interpolate_tr)
+
+
+def _exclusion(plan: Plan, freedom: int, settings: ParticipantSettings) -> str | None:
+    if not plan.segments:
+        wanted = f" of trial type {listing(settings.trial_type)}" if settings.trial_type else ""
+        return f"it has no segment{wanted}"
+    if freedom < MIN_DEGREES_OF_FREEDOM:
+        return (
+            f"only {max(freedom, 0)} degrees of freedom are left after regression and censoring "
+            f"{plan.censored.sum()} of {plan.clock.n_volumes} volumes, and {MIN_DEGREES_OF_FREEDOM} are needed"
+        )
+    if all(segment.censored.all() for segment in plan.segments):
+        return "all volumes of its segments are censored"
+    return None
 
 
 @dataclass
@@ -100,37 +149,31 @@ class Planner:
         problems = Problems()
         notes: list[str] = []
         sources = list(run.bold)
-        image = self._image(run, sources)
-        volumes = None
-        if self.dataset.cleaned:
-            volumes = trace_volumes(self.dataset, run, image, notes)
-            image = restore(image, volumes)
-            # ICA-AROMA's series lie on a grid of their own, whatever that of the masks in their space.
-            if run.mask and not open_image([run.mask]).geometry.matches(image.geometry):
-                run = replace(run, mask=None)
-        elif run.confounds is None:
-            by_events = bool(self.settings.trial_type) and not self.settings.segments_file
-            check_length(self.dataset, run, image, notes, cut_by_events=by_events)
+        image, volumes = on_clock_of_scan(self.dataset, run, self._image(run, sources), notes)
+        by_events = bool(self.settings.trial_type) and not self.settings.segments_file
+        check_length(self.dataset, run, image, notes, cut_by_events=by_events)
+        # ICA-AROMA's series lie on a grid of their own, whatever that of the masks in their space.
+        if self.dataset.cleaned and run.mask and not open_image([run.mask]).geometry.matches(image.geometry):
+            run = replace(run, mask=None)
         sources += [run.mask] if run.mask else []
         clock, metadata, sidecars = read_clock(self.dataset, run, image, notes)
         sources += sidecars
         with problems.collect():
             self._check_mask(run, image)
-        censored = np.zeros(clock.n_volumes, bool)
         with problems.collect():
             confounds = self._confounds(run, clock, volumes, notes)
-            censored = self._censored(run, confounds)
+            reasons = self._reasons(run, confounds, volumes)
             sources += confounds.sources
         with problems.collect():
-            segments = self._segments(run, clock, censored, sources)
+            segments = self._segments(run, clock, sources)
         problems.raise_any()
         glance = self._glance_at_events(run, clock, sources, notes)
         inputs = fingerprints(self.dataset, sources)
-        plan = Plan(run, image, clock, metadata, confounds, censored, segments, *glance, inputs, notes)
+        plan = Plan(run, image, clock, metadata, confounds, reasons, segments, *glance, inputs, notes)
         notes += self._doubts(plan)
         if any(events.is_misnamed(path, run.entities) for path in sources):
             notes.append("Its events were read from the file beside it that has the run's task label under acq-.")
-        return replace(plan, exclusion=self._exclusion(plan))
+        return plan.settled(self.settings)
 
     def check_timing(self, plans: Sequence[Plan]) -> None:
         """Refuse trial types that no run has, and a segments file that fits no run."""
@@ -191,11 +234,8 @@ class Planner:
                 "Run fMRIPrep on this run again, or leave it out with --exclude. For the series of another "
                 "pipeline, pass --confounds none and no --fd-threshold."
             )
-        if volumes:
-            unusable = confounds.unsteady | volumes.censored
-            confounds = replace(confounds, unsteady=unusable, sources=(*confounds.sources, *volumes.sources))
         columns = dict(confounds.columns)
-        sources = list(confounds.sources)
+        sources = [*confounds.sources, *(volumes.sources if volumes else ())]
         if settings.custom_confounds:
             tables = custom.find_custom(settings.custom_confounds, run)
             custom_columns, chosen = custom.read_custom(tables, clock.n_volumes, settings.convolve)
@@ -212,18 +252,21 @@ class Planner:
             sources += recording.sources
         return replace(confounds, columns=columns, sources=tuple(sources))
 
-    def _censored(self, run: Run, confounds: Confounds) -> np.ndarray:
-        if not self.settings.fd_threshold:
-            return confounds.unsteady
-        if confounds.displacement is None:
-            raise BadData(f"{run.confounds}: has no framewise displacement or motion columns. Drop --fd-threshold.")
-        return confounds.unsteady | (confounds.displacement > self.settings.fd_threshold)
+    def _reasons(self, run: Run, confounds: Confounds, volumes: Volumes | None) -> dict[Reason, np.ndarray]:
+        """Give the reasons to censor that the run's tables hold."""
+        reasons = {Reason.NON_STEADY_STATE: confounds.unsteady}
+        if volumes:
+            reasons[Reason.REMOVED] = volumes.censored
+        if self.settings.fd_threshold:
+            if confounds.displacement is None:
+                raise BadData(f"{run.confounds}: has no framewise displacement or motion columns. Drop --fd-threshold.")
+            reasons[Reason.MOTION] = confounds.displacement > self.settings.fd_threshold
+        return reasons
 
-    def _segments(self, run: Run, clock: Clock, censored: np.ndarray, sources: list[Path]) -> list[Segment]:
-        settings = self.settings
+    def _segments(self, run: Run, clock: Clock, sources: list[Path]) -> list[Segment]:
+        """Cut the run, as yet without censoring."""
         try:
-            timing = self._events(run, clock, sources)
-            return cut(timing, clock, censored, (settings.trim_start, settings.trim_end), settings.interpolate_tr)
+            return _cut(self._events(run, clock, sources), clock, np.zeros(clock.n_volumes, bool), self.settings)
         except AppError as error:
             self.untimed[run.name] = first_problem(error)
             raise
@@ -310,17 +353,3 @@ class Planner:
         if settings.confounds == "simony" and not isinstance(plan.image.geometry, Volume):
             doubts.append("On a surface the most variable locations are grey matter, so 'simony' may remove signal.")
         return doubts
-
-    def _exclusion(self, plan: Plan) -> str | None:
-        if not plan.segments:
-            wanted = f" of trial type {listing(self.settings.trial_type)}" if self.settings.trial_type else ""
-            return f"it has no segment{wanted}"
-        left = plan.design(self.settings).degrees_of_freedom() - (self.settings.confounds == "simony")
-        if left < MIN_DEGREES_OF_FREEDOM:
-            return (
-                f"only {max(left, 0)} degrees of freedom are left after regression and censoring "
-                f"{plan.censored.sum()} of {plan.clock.n_volumes} volumes, and {MIN_DEGREES_OF_FREEDOM} are needed"
-            )
-        if all(segment.censored.all() for segment in plan.segments):
-            return "all volumes of its segments are censored"
-        return None

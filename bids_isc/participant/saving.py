@@ -29,7 +29,7 @@ _VOLUME_COLUMNS = {
     "segment": {"Description": "The segment's place in the sidecar of the series, counted from 1."},
     "trial_type": {"Description": "The segment's trial type."},
     "source_volume": {"Description": "The volume of the scan, counted from 0; a fraction if interpolated."},
-    "censored": {"Description": "1 if the volume took no part in the fit and holds zeros."},
+    "censored": {"Description": "1 if the volume does not count, and holds zeros."},
 }
 
 
@@ -53,6 +53,7 @@ def up_to_date(plan: Plan, settings: Settings) -> Record | None:
         if (
             record
             and record.software_version == __version__
+            and record.censoring_reasons is not None
             and sorted(record.inputs.values()) == sorted(plan.inputs.values())
             and comparable(record.settings) == comparable(plain_values(settings, STORED_OPTIONS))
             and is_whole(record, run_folder(settings.output_dir, plan.run.entities))
@@ -78,7 +79,7 @@ def write_aside(plan: Plan, cleaned: Cleaned | None, settings: Settings, aside: 
     aside.mkdir()
     if cleaned:
         _write_data(plan, cleaned, settings, aside, threads)
-    record = _record(plan, cleaned, settings, {path.name: path.stat().st_size for path in sorted(aside.iterdir())})
+    record = record_of(plan, cleaned, settings, {path.name: path.stat().st_size for path in sorted(aside.iterdir())})
     finished, excluded = records_of(settings.output_dir, plan.run)
     text = "The run's segments, cleaned and z-scored." if cleaned else "Why this run has no output."
     content = as_json(sidecar(text, record.settings, list(plan.inputs), **_imaging(plan), **record.to_json()))
@@ -150,7 +151,8 @@ def _spatial(plan: Plan) -> dict[str, Any]:
     return details
 
 
-def _record(plan: Plan, cleaned: Cleaned | None, settings: Settings, files: dict[str, int]) -> Record:
+def record_of(plan: Plan, cleaned: Cleaned | None, settings: Settings, files: dict[str, int]) -> Record:
+    """Describe what was done with a run."""
     tr = settings.interpolate_tr or plan.clock.tr
     whole_run = not (settings.trial_type or settings.segments_file)
     segments = [
@@ -166,14 +168,16 @@ def _record(plan: Plan, cleaned: Cleaned | None, settings: Settings, files: dict
         for segment in plan.segments
     ]
     design = cleaned.design if cleaned else plan.design(settings)
-    motion = plan.confounds.displacement
+    displacement = plan.confounds.displacement
+    # The first volume has no displacement, and that of dropped dummy scans is unknown.
+    motion = [] if displacement is None else displacement[~np.isnan(displacement)][1:]
     return Record(
         repetition_time=tr,
         segments=segments,
         censored_volumes=np.flatnonzero([flag for segment in plan.segments for flag in segment.censored]).tolist(),
         regressors=list(design.columns),
         degrees_of_freedom=design.degrees_of_freedom(),
-        mean_framewise_displacement=None if motion is None or len(motion) < 2 else float(motion[1:].mean()),
+        mean_framewise_displacement=float(np.mean(motion)) if len(motion) else None,
         whole_run_events=plan.whole_run_events,
         whole_run_stimuli=plan.whole_run_stimuli,
         warnings=plan.notes + (cleaned.notes if cleaned else []),
@@ -182,4 +186,5 @@ def _record(plan: Plan, cleaned: Cleaned | None, settings: Settings, files: dict
         inputs=plan.inputs,
         files=files,
         software_version=__version__,
+        censoring_reasons={reason.value: int(marks.sum()) for reason, marks in plan.reasons.items() if marks.any()},
     )

@@ -91,7 +91,7 @@ def _overview(plan: Plan, cleaned: Cleaned, settings: Settings) -> parts.RunOver
             parts.Span(name=piece.event.trial_type or "segment", start=piece.volumes[0], stop=piece.volumes[-1] + 1)
             for piece in plan.segments
         ],
-        motion=plan.confounds.displacement,
+        motion=None if plan.confounds.displacement is None else np.nan_to_num(plan.confounds.displacement),
         motion_threshold=settings.fd_threshold or None,
     )
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from bids_isc.errors import AppError, listing
 from bids_isc.inputs import events, stimuli
-from bids_isc.inputs.cleaned import check_length, restore, trace_volumes
+from bids_isc.inputs.cleaned import check_length, on_clock_of_scan
 from bids_isc.inputs.dataset import Dataset
 from bids_isc.inputs.discovery import Run
 from bids_isc.inputs.events import EVERY_ROW, Event
@@ -73,13 +73,10 @@ def survey(dataset: Dataset, runs: Sequence[Run], settings: Settings) -> list[Ta
 
 
 def _scan(dataset: Dataset, run: Run) -> Scan:
-    image = open_image(run.bold)
-    if dataset.cleaned:
-        image = restore(image, trace_volumes(dataset, run, image, []))
+    image, _ = on_clock_of_scan(dataset, run, open_image(run.bold), [])
     clock, _, _ = read_clock(dataset, run, image, [])
     with suppress(AppError):
-        if run.confounds is None and not dataset.cleaned:
-            check_length(dataset, run, image, [], cut_by_events=True)
+        check_length(dataset, run, image, [], cut_by_events=True)
         if path := events.find_events(dataset, run.entities):
             table = events.read_events_table(path)
             for column in ("onset", "duration"):

@@ -23,11 +23,13 @@ from bids_isc.inputs.names import natural
 from bids_isc.inputs.offsets import Offset
 from bids_isc.inputs.participants import session_order
 from bids_isc.outputs.records import Record, fingerprint, is_whole, read_record, record_paths, run_folder, stored_runs
+from bids_isc.participant.notes import by_note
 from bids_isc.participant.planning import STORED_OPTIONS
 from bids_isc.participant.saving import PATH_OPTIONS, comparable, records_of
 from bids_isc.settings import Settings
 from bids_isc.settings.loading import plain_values
 from bids_isc.settings.option import flag
+from bids_isc.timeline.earlier_releases import brought_up_to_date
 from bids_isc.timeline.offsets import checked_offsets
 from bids_isc.timeline.run_contents import Columns, RunContents
 
@@ -140,7 +142,7 @@ def read_catalog(dataset: Dataset, settings: Settings, workers: Workers) -> Cata
             record = read_record(records_of(settings.output_dir, run))
             folder = run_folder(settings.output_dir, run.entities)
             if record and is_whole(record, folder):
-                runs.append(StoredRun(run, record, folder, record.exclusion or _too_much_motion(run, record, settings)))
+                runs.append(StoredRun(run, record, folder, record.exclusion))
             else:
                 unfinished.append(run)
     if unfinished:
@@ -154,6 +156,13 @@ def read_catalog(dataset: Dataset, settings: Settings, workers: Workers) -> Cata
     _check_settings(runs, settings, problems)
     notices = _check_inputs(runs, dataset, workers, problems)
     problems.raise_any()
+    if earlier := [run for run in runs if run.record.censoring_reasons is None]:
+        runs = _with_records_of_today(runs, earlier, dataset, settings, workers)
+        notices.append(
+            f"{len(earlier)} run(s) were stored by an earlier release, and were checked against their inputs. "
+            "Once the participant level has run again, that takes no more time."
+        )
+    runs = _without_too_much_motion(runs, settings)
     unused = account(dataset, settings, selection, stored)
     runs, absent = _in_order_of_scanning(runs, selection, unused, dataset)
     for label in subjects(dataset.fmriprep):
@@ -226,6 +235,28 @@ def _much_shorter(bold: Sequence[Path], following: Sequence[Path]) -> bool:
     with suppress(AppError):
         return bool(following) and open_image(bold).n_volumes < _FALSE_START * open_image(following).n_volumes
     return False
+
+
+def _with_records_of_today(
+    runs: Sequence[StoredRun], earlier: Sequence[StoredRun], dataset: Dataset, settings: Settings, workers: Workers
+) -> list[StoredRun]:
+    def check(stored: StoredRun) -> Record:
+        return brought_up_to_date(stored.record, stored.run, dataset, _completed(settings, [stored]))
+
+    task_bytes = max(open_image(run.series).reading_bytes if run.series else 0 for run in earlier)
+    checked = replace(workers, client=None).map(check, earlier, label="Checking earlier results", task_bytes=task_bytes)
+    records = {run.run.name: record for run, record in zip(earlier, checked, strict=True)}
+    return [replace(run, record=records.get(run.run.name, run.record)) for run in runs]
+
+
+def _without_too_much_motion(runs: Sequence[StoredRun], settings: Settings) -> list[StoredRun]:
+    problems = Problems()
+    judged = []
+    for run in runs:
+        with problems.collect():
+            judged.append(replace(run, exclusion=run.exclusion or _too_much_motion(run.run, run.record, settings)))
+    problems.raise_any()
+    return judged
 
 
 def _too_much_motion(run: Run, record: Record, settings: Settings) -> str | None:
@@ -301,7 +332,10 @@ def _compare_inputs(stored: StoredRun, dataset: Dataset) -> tuple[list[Path], li
                 changed.append(path)
         except MissingInput:
             absent.append(uri)
-    current: list[Path | None] = [*stored.run.bold, stored.run.confounds]
+    current: list[Path | None] = list(stored.run.bold)
+    # Earlier releases could take another table for that of a cleaned series. `brought_up_to_date` sees if it matters.
+    if stored.record.censoring_reasons is not None or not dataset.cleaned:
+        current.append(stored.run.confounds)
     if stored.record.settings["trial_type"] and not stored.record.settings["segments_file"]:
         current.append(find_events(dataset, stored.run.entities))
     if (folder := stored.record.settings["custom_confounds"]) and Path(folder).is_dir():
@@ -328,18 +362,16 @@ def _same(first: Any, second: Any) -> bool:
 
 
 def _warnings(runs: Sequence[StoredRun]) -> list[str]:
-    names = defaultdict(list)
-    for run in runs:
-        for note in run.record.warnings if not run.exclusion else ():
-            names[note].append(run.run.name)
-    warnings = [
-        f"{'All runs' if len(of_runs) == len(runs) else listing(of_runs, 3)}: {note}" for note, of_runs in names.items()
-    ]
+    notes = [(run.run.name, note) for run in runs if not run.exclusion for note in run.record.warnings]
+    warnings = by_note(notes, len(runs))
     for task in sorted({run.run.entities["task"] for run in runs}):
         used = [run for run in runs if run.run.entities["task"] == task and not run.exclusion]
         regressors = {run.run.name: set(filter(_ALIKE_IN_ALL_RUNS.match, run.record.regressors)) for run in used}
         everything = set().union(*regressors.values())
         if lacking := {name: everything - of_runs for name, of_runs in regressors.items() if of_runs != everything}:
-            absent = listing(sorted(set().union(*lacking.values())), 5)
-            warnings.append(f"{absent} were regressed out of some runs, but not of {listing(lacking, 5)}.")
+            absent = sorted(set().union(*lacking.values()), key=natural)
+            some = "" if all(len(names) == len(absent) for names in lacking.values()) else "all "
+            warnings.append(
+                f"{', '.join(absent)} were regressed out of some runs, but not {some}of {', '.join(lacking)}."
+            )
     return warnings
