@@ -5,14 +5,18 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from bids_isc.errors import BadData, closest
+import numpy as np
+
+from bids_isc.errors import BadData, closest, listing
 from bids_isc.inputs.dataset import Dataset, func_folder
 from bids_isc.inputs.names import most_specific, parse_name, pick
 from bids_isc.inputs.participants import same_label
 from bids_isc.inputs.tables import Table, folded, read_table
+from bids_isc.inputs.time_units import Extent, Times, check_times, find_misfit, seconds_column
 from bids_isc.settings.participant import STIMULUS_COLUMN
 
 log = logging.getLogger(__name__)
@@ -105,6 +109,31 @@ def rows_of_run(table: Table, run: Mapping[str, str]) -> Table:
     return table.rows(rows)
 
 
+def unmatched_rows(table: Table, runs: Sequence[Mapping[str, str]]) -> Table:
+    """Give the rows that fit none of these runs."""
+    addresses = list(zip(*(table.optional(*names) for names in RUN_COLUMNS.values()), strict=True))
+    one_of_each = table.rows(list({address: row for row, address in enumerate(addresses)}.values()))
+    matched_lines = {line for run in runs for line in rows_of_run(one_of_each, run).lines}
+    matched = {address for address, line in zip(addresses, table.lines, strict=True) if line in matched_lines}
+    return table.rows([row for row, address in enumerate(addresses) if address not in matched])
+
+
+def unmatched_warnings(table: Table, stored: Sequence[Mapping[str, str]]) -> list[str]:
+    """Warn of the rows that fit none of the runs with participant results, and name their labels."""
+    unmatched = unmatched_rows(table, stored)
+    columns = [column for names in RUN_COLUMNS.values() if (column := table.find(*names))]
+    labels = dict.fromkeys(
+        " and ".join(f"{column} '{cell}'" for column, cell in zip(columns, cells, strict=True) if cell)
+        for cells in zip(*map(unmatched.texts, columns), strict=True)
+    )
+    if not labels:
+        return []
+    return [
+        f"{table.path.name}: line(s) {listing(unmatched.lines)} fit no run that has participant results, and were not "
+        f"used. They are for {listing(labels)}."
+    ]
+
+
 def other_columns(table: Table) -> list[str]:
     """Give the columns that say neither when an event was, nor what it is matched by, nor which run it belongs to."""
     used = {table.find(name) for name in _KNOWN_COLUMNS}
@@ -135,10 +164,10 @@ def select_events(table: Table, wanted: Sequence[str], stimulus_column: str = ST
         names = [name and (name if name in wanted else spellings.get(folded(name))) for name in names]
     rows = [row for row, name in enumerate(names) if name or not wanted]
     table = table.rows(rows)
-    onsets = table.numbers("onset")
-    durations = table.numbers("duration")
+    onsets = seconds_column(table, "onset")
+    durations = seconds_column(table, "duration")
     files = stimuli(table, stimulus_column) if rows else []
-    offsets = table.numbers("stimulus_onset") if table.find("stimulus_onset") else [math.nan] * len(table)
+    offsets = seconds_column(table, "stimulus_onset") if table.find("stimulus_onset") else [math.nan] * len(table)
     events = []
     for place, row in enumerate(rows):
         if not (math.isfinite(onsets[place]) and 0 <= durations[place] < math.inf):
@@ -151,3 +180,20 @@ def select_events(table: Table, wanted: Sequence[str], stimulus_column: str = ST
         duration = float(durations[place])
         events.append(Event(onset, duration, names[row], files[place], offset, table.where(place)))
     return sorted(events, key=lambda event: event.onset)
+
+
+def check_events(table: Table, used: Times, run: Extent, option: str) -> list[str]:
+    """Hold the `used` events of a table against their run, and return any warning. `option` takes a table of one's own.
+
+    The other rows show how far the table reaches. Those that end after the run, or hold no numbers, do not matter.
+    """
+    if not len(used.onsets):
+        return []
+    times = used
+    with suppress(BadData):
+        every = Times(table.numbers("onset"), np.nan_to_num(table.numbers("duration")))
+        if used.end <= run.latest:
+            in_time = every.onsets + every.lengths <= run.latest
+            times = Times(every.onsets[in_time], every.lengths[in_time])
+    remedy = f"Give onsets and durations in seconds from the start of the run, in a table for {option}."
+    return check_times(table.path, find_misfit(times, run), remedy)

@@ -11,6 +11,7 @@ import numpy as np
 from bids_isc.errors import BadData, closest
 from bids_isc.inputs.events import RUN_COLUMNS, rows_of_run
 from bids_isc.inputs.tables import Table, folded, read_table, without_totals
+from bids_isc.inputs.time_units import seconds_column
 
 ORIGIN, FITTED = "origin", "fitted"
 """The column, and the word in it, by which a table says that an offset was fitted to the data."""
@@ -46,7 +47,7 @@ def read_offsets(path: Path) -> Table:
     participants = table.texts(table.find(*RUN_COLUMNS["sub"]) or "participant_id")
     if None in participants:
         raise BadData(f"{table.where(participants.index(None))}: names no participant. Fill in participant_id.")
-    table.numbers("offset")
+    seconds_column(table, "offset")
     return table
 
 
@@ -71,12 +72,6 @@ def offsets_of_runs(table: Table, runs: Sequence[Mapping[str, str]]) -> list[Off
                 )
         offsets.append(Offset(float(seconds[first]), fitted[first]))
     return offsets
-
-
-def unmatched_rows(table: Table, runs: Sequence[Mapping[str, str]]) -> Table:
-    """Give the rows that fit none of these runs."""
-    matched = {line for run in runs for line in rows_of_run(table, run).lines}
-    return table.rows([row for row, line in enumerate(table.lines) if line not in matched])
 
 
 def address_columns(runs: Sequence[Mapping[str, str]]) -> dict[str, list[str | None]]:

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from bids_isc.errors import BadData
 from bids_isc.inputs.tables import folded, read_table
+from bids_isc.inputs.time_units import Extent, Misfit, Times, find_misfit, seconds_column
 
 _KEYS = ("onset", "duration", "condition", "segment", "participant_id")
+_FEWEST_ANSWERS = 5
+"""One of several raters who has fewer rows may have given up, or have seldom changed their mind."""
 _NUMERIC = re.compile(r"[+\-\u2212]?[.,]?\d")
 
 
@@ -31,6 +34,21 @@ class Ratings:
     def rows_of(self, condition: str) -> np.ndarray:
         """Tell which rows rate a condition."""
         return np.ones(len(self.onsets), bool) if self.conditions is None else self.conditions == folded(condition)
+
+    def misfit(self, rows: np.ndarray, stimulus: Extent) -> Misfit | None:
+        """Hold each rater's times in these rows against the stimulus, and give the worst misfit."""
+        raters = np.zeros(len(rows)) if self.raters is None else self.raters
+        names = np.unique(raters[rows])
+        misfits = []
+        for name in names:
+            own = rows & (raters == name)
+            times = Times(self.onsets[own], None if self.durations is None else self.durations[own])
+            if misfit := find_misfit(times, stimulus):
+                if len(names) > 1:
+                    is_certain = misfit.is_certain and (own.sum() >= _FEWEST_ANSWERS or times.end > stimulus.latest)
+                    misfit = replace(misfit, description=f"for {name}, {misfit.description}", is_certain=is_certain)
+                misfits.append(misfit)
+        return max(misfits, key=lambda misfit: misfit.is_certain, default=None)
 
     def at(self, times: np.ndarray, tr: float, condition: str, segment: int) -> np.ndarray:
         """Give the scores (times, scores) in one segment, NaN where there are none.
@@ -90,8 +108,8 @@ def read_ratings(path: Path) -> Ratings:
     names = [name for name in names if any(map(_NUMERIC.match, table.cells[name]))]
     if not names:
         raise BadData(f"{path}: holds no score. Give it rows, and a column of numbers beside 'onset'.")
-    onsets = table.numbers("onset")
-    durations = np.nan_to_num(table.numbers("duration")) if table.find("duration") else np.zeros(len(table))
+    onsets = seconds_column(table, "onset")
+    durations = np.nan_to_num(seconds_column(table, "duration")) if table.find("duration") else np.zeros(len(table))
     for row in np.flatnonzero(~np.isfinite(onsets) | (durations < 0))[:1]:
         raise BadData(f"{table.where(row)}: needs an onset, and no negative duration. Both are in seconds.")
     for column in filter(table.find, ("condition", "segment", "participant_id")):

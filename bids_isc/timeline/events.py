@@ -9,10 +9,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_isc.errors import BadData, MissingInput, Problems, listing
+from bids_isc.errors import AppError, BadData, MissingInput, Problems, listing
 from bids_isc.inputs.dataset import Dataset
-from bids_isc.inputs.events import find_events, read_events_table, read_segments_table, rows_of_run
+from bids_isc.inputs.events import (
+    check_events,
+    find_events,
+    read_events_table,
+    read_segments_table,
+    rows_of_run,
+    unmatched_warnings,
+)
+from bids_isc.inputs.images import open_image
 from bids_isc.inputs.tables import Table
+from bids_isc.inputs.time_units import Extent, Times, seconds_column
+from bids_isc.inputs.timing import read_clock
+from bids_isc.outputs.records import stored_runs
 from bids_isc.settings import Settings
 from bids_isc.timeline.alignment import Source
 from bids_isc.timeline.conditions import Condition, Span
@@ -34,7 +45,10 @@ def by_events(
     """
     spellings: dict[str, str] = {}
     users_table = read_segments_table(settings.events_file, settings.event_column) if settings.events_file else None
-    per_condition = [_events(dataset, users_table, settings, condition, spellings) for condition in conditions]
+    warnings: list[str] = []
+    per_condition = [
+        _events(dataset, users_table, settings, condition, spellings, warnings) for condition in conditions
+    ]
     keys = [
         key for key in per_condition[-1] if all(len(of_condition.get(key, ())) > 1 for of_condition in per_condition)
     ]
@@ -46,8 +60,9 @@ def by_events(
             "zero: cut the whole stimulus with --trial-type, or use whole runs."
         )
     rare = [name for key, name in spellings.items() if key not in keys]
-    warnings = [f"Events that too few participants have were left out: {listing(rare)}."] if rare else []
+    warnings += [f"Events that too few participants have were left out: {listing(rare)}."] if rare else []
     if users_table is not None:
+        warnings += unmatched_warnings(users_table, stored_runs(settings.output_dir))
         warnings += [warning for condition in conditions for warning in _doubtful_rows(users_table, condition)]
     averaged = [
         _averaged(condition, of_condition, keys)
@@ -87,9 +102,14 @@ def _table_of_run(dataset: Dataset, users_table: Table | None, stored: StoredRun
 
 
 def _events(
-    dataset: Dataset, users_table: Table | None, settings: Settings, condition: Condition, spellings: dict[str, str]
+    dataset: Dataset,
+    users_table: Table | None,
+    settings: Settings,
+    condition: Condition,
+    spellings: dict[str, str],
+    warnings: list[str],
 ) -> _Found:
-    """Give the events in their usual order."""
+    """Give the events in their usual order, and add to `warnings` where their times may not be seconds."""
     runs = condition.runs()
     if users_table is not None and not any(len(rows_of_run(users_table, stored.run.entities)) for stored in runs):
         raise BadData(
@@ -98,6 +118,7 @@ def _events(
         )
     by_event: _Found = defaultdict(lambda: defaultdict(list))
     places = defaultdict(list)
+    doubts: dict[str, str] = {}
     problems = Problems()
     for subject in condition.participants:
         of_subject = []
@@ -107,33 +128,58 @@ def _events(
             )
             with problems.collect():
                 table = _table_of_run(dataset, users_table, stored)
-                of_subject += [(name, stored, rows) for name, rows in _of_run(table, settings, stored, used)]
+                names, times = _named_events(table, str(settings.event_column))
+                for doubt in check_events(table, times, _extent(dataset, stored), "--events-file"):
+                    doubts[stored.run.name] = doubt
+                of_subject += [(name, stored, rows) for name, rows in _of_run(names, times, settings, stored, used)]
         for place, (name, stored, rows) in enumerate(of_subject):
             spellings.setdefault(name.casefold(), name)
             by_event[name.casefold()][subject].append((stored, rows))
             places[name.casefold()].append(place / len(of_subject))
     problems.raise_any()
+    if doubts:
+        first, *others = doubts
+        warnings.append(doubts[first] + (f" The events of {', '.join(others)} are doubtful too." if others else ""))
     return {key: by_event[key] for key in sorted(by_event, key=lambda key: np.mean(places[key]))}
 
 
-def _of_run(table: Table, settings: Settings, stored: StoredRun, used: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-    """Yield each event's name and uncensored rows in time order, within the segments that hold a row of `used`."""
-    record = stored.record
-    names = table.texts(str(settings.event_column))
+def _extent(dataset: Dataset, stored: StoredRun) -> Extent:
+    """Tell how long a run lasts. If its image cannot be read any more, it lasts at least as long as its segments."""
+    name = stored.run.name
+    last = max((segment.onset or 0) + segment.duration for segment in stored.record.segments)
+    try:
+        clock, _, _ = read_clock(dataset, stored.run, open_image(stored.run.bold), [])
+    except AppError:
+        return Extent(name, last, stored.record.repetition_time, may_be_longer=True)
+    # A cleaned series may have lost volumes.
+    return Extent(name, max(clock.n_volumes * clock.tr, last), clock.tr)
+
+
+def _named_events(table: Table, column: str) -> tuple[list[str], Times]:
+    """Give the names and the times of the rows that have a name in this column."""
+    names = table.texts(column)
     table = table.rows([row for row, name in enumerate(names) if name])
-    onsets = table.numbers("onset")
-    durations = table.numbers("duration")
+    onsets = seconds_column(table, "onset")
+    durations = seconds_column(table, "duration")
     if len(unknown := np.flatnonzero(~np.isfinite(onsets + durations))):
         raise BadData(
             f"{table.where(unknown[0])}: the event has no usable onset or duration. Fill it in, or name it n/a."
         )
+    return list(filter(None, names)), Times(onsets, durations)
+
+
+def _of_run(
+    names: Sequence[str], events: Times, settings: Settings, stored: StoredRun, used: np.ndarray
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield each event's name and uncensored rows in time order, within the segments that hold a row of `used`."""
+    record = stored.record
     firsts = itertools.accumulate((segment.volumes for segment in record.segments), initial=0)
     segments = [
         (first, (segment.onset or 0) + segment.delay + record.repetition_time * np.arange(segment.volumes))
         for first, segment in zip(firsts, record.segments, strict=False)
         if ((first <= used) & (used < first + segment.volumes)).any()
     ]
-    for onset, duration, name in sorted(zip(onsets, durations, filter(None, names), strict=True)):
+    for onset, duration, name in sorted(zip(events.onsets, events.lengths, names, strict=True)):
         for first, times in segments:
             if onset - record.repetition_time <= times[0] and times[-1] <= onset + duration:
                 continue  # the segment itself

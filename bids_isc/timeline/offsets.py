@@ -7,7 +7,9 @@ from pathlib import Path
 
 from bids_isc.errors import BadData, listing
 from bids_isc.inputs.discovery import Run
-from bids_isc.inputs.offsets import Offset, offsets_of_runs, read_offsets, unmatched_rows
+from bids_isc.inputs.events import unmatched_rows, unmatched_warnings
+from bids_isc.inputs.offsets import Offset, offsets_of_runs, read_offsets
+from bids_isc.inputs.time_units import Extent, check_times, offset_misfit
 from bids_isc.outputs.records import Record
 
 _LARGEST_REMAINDER = 0.25  # of a TR; rounding away more than this gets a warning
@@ -27,15 +29,11 @@ def checked_offsets(
         Every run that has participant results. A row may be for one that is not selected.
     """
     table = read_offsets(path)
-    warnings = []
-    unmatched = unmatched_rows(table, all_stored)
-    if len(unmatched) == len(table) > 0:
+    if len(unmatched_rows(table, all_stored)) == len(table) > 0:
         raise BadData(
             f"{path}: no row fits a run that has participant results, such as {records[0][0].name}. Check the labels."
         )
-    if len(unmatched):
-        lines = listing(map(str, unmatched.lines))
-        warnings.append(f"{path.name}: line(s) {lines} fit no run that has participant results, and shift nothing.")
+    warnings = unmatched_warnings(table, all_stored)
     offsets = offsets_of_runs(table, [run.entities for run, _ in records])
     rounded = []
     for (run, record), offset in zip(records, offsets, strict=True):
@@ -44,11 +42,8 @@ def checked_offsets(
         name = run.name
         tr = record.repetition_time
         longest = max((segment.volumes for segment in record.segments), default=0) * tr
-        if 2 * abs(offset.seconds) > longest:
-            raise BadData(
-                f"{path}: the offset of {name} is {offset.seconds:g} s, and its longest segment lasts {longest:g} s. "
-                "Offsets are in seconds. If that is right, correct the timing with --segments-file instead."
-            )
+        misfit = offset_misfit(offset.seconds, Extent(name, longest, tr))
+        warnings += check_times(path, misfit, "Offsets are in seconds.")
         if abs(offset.volumes(tr) * tr - offset.seconds) > _LARGEST_REMAINDER * tr:
             rounded.append(f"{name} ({offset.seconds:g} to {offset.volumes(tr) * tr:g} s)")
     if rounded:
@@ -56,4 +51,7 @@ def checked_offsets(
             f"Offsets were rounded to whole volumes: {listing(rounded, 5)}. For finer timing, run the participant "
             "level with corrected onsets in --segments-file, and with --interpolate-tr."
         )
+    shifts = [offset.volumes(record.repetition_time) for (_, record), offset in zip(records, offsets, strict=True)]
+    if any(offset.seconds for offset in offsets) and not any(shifts):
+        warnings.append(f"{path.name}: every offset is under half a volume, so nothing was shifted. Are they minutes?")
     return offsets, warnings

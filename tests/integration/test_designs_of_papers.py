@@ -117,7 +117,7 @@ def test_synchrony_rises_with_the_rating(toy, follow, tmp_path):
     assert (p[2:] <= 0.05).mean() < 0.2
     assert "randomising the phases of the rating" in methods(toy, "sadness")
 
-    constant = write_tsv(tmp_path / "flat.tsv", {"onset": [0, 600], "sadness": [1, 1]})
+    constant = write_tsv(tmp_path / "flat.tsv", {"onset": 2 * np.arange(300), "sadness": 1})
     assert "must vary" in toy.group("--analysis", "phase-synchrony", "--rating", constant, expect=65).err
 
 

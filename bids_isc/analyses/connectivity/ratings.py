@@ -20,6 +20,8 @@ from bids_isc.engine.windows import RatedCourses, RatingCorrelation, ScoreCourse
 from bids_isc.errors import BadData, listing
 from bids_isc.execution.executor import Executor
 from bids_isc.inputs.ratings import Ratings, read_ratings
+from bids_isc.inputs.tables import folded
+from bids_isc.inputs.time_units import Extent, check_times
 from bids_isc.report import parts
 from bids_isc.results.findings import Findings
 from bids_isc.results.layouts import LongTable, numbers_table
@@ -60,7 +62,42 @@ def checked_table(study: Study, path: Path) -> Ratings:
         raise BadData(f"{path}: its column 'condition' names none of {listing(names)}. Check the spelling.")
     for condition in rated:
         _check_segments(path, table, condition)
+        _check_times(path, table, condition)
     return table
+
+
+def doubts(study: Study, path: Path, table: Ratings, condition: Condition) -> list[Caution]:
+    """Warn of times that may not be seconds, and of rows for conditions that the study does not have."""
+    cautions = [Caution(Code.SAMPLE, message) for message in _check_times(path, table, condition)]
+    names = [other.name for other in study.conditions]
+    if table.conditions is not None and (unknown := sorted(set(table.conditions) - set(map(folded, names)))):
+        message = (
+            f"{path.name} has rows for {listing(unknown)}, which were not used, since the conditions are "
+            f"{listing(names)}."
+        )
+        cautions.append(Caution(Code.LEFT_OUT, message))
+    return cautions
+
+
+def _check_times(path: Path, table: Ratings, condition: Condition) -> list[str]:
+    """Hold the table against the stimulus, or against each segment if it numbers them. Return the warnings."""
+    rows = table.rows_of(condition.name)
+    stimuli = [(condition.name, rows, condition.times)]
+    if table.segments is not None:
+        stimuli = [
+            (
+                f"segment {number} of {condition.name}",
+                rows & (table.segments == number),
+                condition.times[span.start : span.stop],
+            )
+            for number, span in enumerate(condition.spans, 1)
+        ]
+    warnings = []
+    for name, own_rows, times in stimuli:
+        stimulus = Extent(name, float(times.max()) + condition.tr, condition.tr, may_be_longer=True)
+        remedy = "Give onsets and durations in seconds from the start of the stimulus."
+        warnings += check_times(path, table.misfit(own_rows, stimulus), remedy)
+    return warnings
 
 
 def check_varies(path: Path, name: str, values: np.ndarray, units: str, condition: Condition) -> None:
@@ -222,7 +259,8 @@ class _Job(Job):
         columns = self.timing.columns()
         by_score = {f"{name}_" if name in columns else name: values for name, values in means.items()}
         outcome.writer.write_table("timeseries", columns | by_score, "The mean of each score in each window.")
-        cautions = []
+        assert self.settings.rating is not None
+        cautions = doubts(self.study, self.settings.rating, self.table, self.timing.condition)
         for name, values in means.items():
             cautions += gaps(self.hypothesis.details["Rating"], name, values, "windows")
         lead = f"Each time course is related to {listing(means)}, averaged in the same windows."

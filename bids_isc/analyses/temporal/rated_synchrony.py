@@ -35,6 +35,7 @@ def rating_steps(study: Study, settings: Settings, default_edges: tuple[float, .
         if not table.rows_of(condition.name).any():
             yield Untested.warning(ratings.not_rated(settings.rating, condition))
             continue
+        doubts = ratings.doubts(study, settings.rating, table, condition)
         scores = dict(zip(table.names, ratings.scores_at(table, condition).T, strict=True))
         for name, file_label in labels(table.names).items():
             ratings.check_varies(settings.rating, name, scores[name], "time points", condition)
@@ -48,6 +49,7 @@ def rating_steps(study: Study, settings: Settings, default_edges: tuple[float, .
                     | {"Rating": settings.rating.name, "Score": name, "Estimator": "pairwise"},
                     cautions=(
                         *hypothesis.cautions,
+                        *doubts,
                         *ratings.gaps(settings.rating.name, name, scores[name], "time points"),
                     ),
                 )

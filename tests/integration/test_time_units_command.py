@@ -1,0 +1,55 @@
+"""Each option that takes a table with times refuses other units, and reports labels that match nothing."""
+
+import nibabel as nib
+import numpy as np
+import pytest
+from toy import AFFINE, PLAIN, SHAPE, write_tsv
+
+SECONDS = np.arange(0.0, 200, 2)
+
+
+@pytest.fixture
+def film(toy, tmp_path):
+    toy.fill(4, volumes=100, task="film").participant(*PLAIN)
+    toy.atlas = tmp_path / "atlas.nii.gz"
+    nib.Nifti1Image(np.indices(SHAPE)[0].astype("i2") + 1, AFFINE).to_filename(toy.atlas)
+    return toy
+
+
+@pytest.mark.parametrize("analysis", [("dynamic", "--window", "20"), ("phase-synchrony",)], ids=lambda words: words[0])
+def test_ratings(film, tmp_path, analysis):
+    def said(expect, **columns):
+        path = write_tsv(tmp_path / "fear.tsv", {"onset": SECONDS, "fear": np.sin(SECONDS / 9)} | columns)
+        options = ("--atlas", film.atlas, "--rating", path, "--test", "none")
+        return film.group("--analysis", *analysis, *options, expect=expect).err
+
+    assert "fear.tsv" not in said(0)
+    assert "times seem to be in milliseconds" in said(65, onset=1000 * SECONDS)
+    assert "durations seem to be in milliseconds" in said(65, duration=2000)
+    assert "times seem to be in volumes of 2 s" in said(65, onset=SECONDS / 2)
+    warnings = said(0, onset=3.3 * SECONDS, condition=["film"] * 99 + ["flim"])
+    assert "They were taken for seconds" in warnings
+    assert "has rows for flim, which were not used" in warnings
+
+
+def test_events_of_pattern_analyses(film, tmp_path):
+    def said(expect, per_second=1, **columns):
+        scenes = {"onset": per_second * SECONDS[::10], "duration": per_second * 20, "scene": list("abcdefghij")}
+        path = write_tsv(tmp_path / "scenes.tsv", scenes | columns)
+        options = ("--atlas", film.atlas, "--event-column", "scene", "--events-file", path, "--test", "none")
+        return film.group("--analysis", "spatial", *options, expect=expect).err
+
+    assert "scenes.tsv" not in said(0)
+    for unit, per_second in (("milliseconds", 1000), ("minutes", 1 / 60), ("volumes", 1 / 2), ("frames", 25)):
+        assert f"times seem to be in {unit}" in said(65, per_second)
+    assert "They are for task 'flim'" in said(0, task=["film"] * 9 + ["flim"])
+
+
+def test_offsets(film, tmp_path):
+    def said(expect, offset):
+        path = write_tsv(tmp_path / "offsets.tsv", {"participant_id": ["sub-01"], "offset": [offset]})
+        return film.group("--test", "none", "--offsets", path, expect=expect).err
+
+    assert "milliseconds" in said(65, 4000)
+    assert "clock time" in said(65, "00:04")
+    assert "minutes" in said(0, 4 / 60)
