@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import io
 import re
 from collections.abc import Sequence
@@ -22,6 +23,8 @@ from bids_isc.inputs.timing import seconds
 from bids_isc.text import read_json
 
 MAX_RECORDING_BYTES = 256 * 2**20
+
+_START_BYTES = 2**16
 
 
 def find_custom(path: Path, run: Run) -> list[Path]:
@@ -68,9 +71,12 @@ class Recording:
     """One channel of a physiological recording. Sample k stands at ``start + k / rate`` on the run's clock."""
 
     values: np.ndarray
+    """NaN where a sample is missing."""
     rate: float
     start: float
     sources: tuple[Path, ...]
+    scanner_triggers: np.ndarray | None = None
+    """The recording's column 'trigger', if it has one."""
 
 
 def read_recording(dataset: Dataset, run: Run, channel: str) -> Recording:
@@ -93,16 +99,18 @@ def read_recording(dataset: Dataset, run: Run, channel: str) -> Recording:
         names = [str(name).strip().casefold() for name in metadata["Columns"]]
         if channel in names:
             rate, start = (seconds(metadata[key], key, sidecars[-1]) for key in ("SamplingFrequency", "StartTime"))
-            if rate < 1:
-                raise BadData(f"{sidecars[-1]}: a SamplingFrequency of {rate:g} is too low. It is in Hz.")
-            return Recording(_samples(file.path, names.index(channel)), rate, start, (file.path, *sidecars))
+            if rate <= 0:
+                raise BadData(f"{sidecars[-1]}: SamplingFrequency is {rate:g}. Give the samples per second.")
+            columns = _columns(file.path, names, [name for name in (channel, "trigger") if name in names])
+            return Recording(columns[channel], rate, start, (file.path, *sidecars), columns.get("trigger"))
     raise MissingInput(
         f"{root}: has no {run.name}_physio.tsv.gz with a '{channel}' column, which --physio needs. "
         "Add the recording, or leave the run out with --exclude."
     )
 
 
-def _samples(path: Path, column: int) -> np.ndarray:
+def _columns(path: Path, names: Sequence[str], wanted: Sequence[str]) -> dict[str, np.ndarray]:
+    """Read the wanted columns of a recording. An empty line is a missing sample, so that later ones keep their time."""
     import pandas as pd
 
     with reading(path), igzip.open(path) as stream:
@@ -111,11 +119,21 @@ def _samples(path: Path, column: int) -> np.ndarray:
             raise BadData(
                 f"{path}: unpacks to more than the limit of {MAX_RECORDING_BYTES // 2**20} MB. Downsample it."
             )
-        if re.match(rb"(?!n/a)[A-Za-z]", content):
+        content = content.removeprefix(codecs.BOM_UTF8).replace(b"\r\r\n", b"\n").rstrip(b"\r\n\x1a")
+        if re.match(rb'"?(?!(n/a|nan?|inf)\b)[a-z]', content, re.IGNORECASE):
             raise BadData(
                 f"{path}: begins with column names. In BIDS these stand in the JSON sidecar alone; remove them."
             )
-        values = pd.read_csv(io.BytesIO(content), sep="\t", header=None, usecols=[column], dtype=float).to_numpy()[:, 0]
-    if not np.isfinite(values).all():
-        raise BadData(f"{path}, line {np.argmin(np.isfinite(values)) + 1}: has no value. Fill the gap.")
-    return values
+        first_row = re.search(rb"[^\r\n]*[^\s][^\r\n]*", content[:_START_BYTES])
+        width = first_row[0].count(b"\t") + 1 if first_row else len(names)
+        if width < len(names) or (first_row and first_row[0].rstrip().count(b"\t") >= len(names)):
+            raise BadData(
+                f"{path}: has {width} tab-separated column(s), and its sidecar's Columns names {len(names)}, so it is "
+                "unknown which is which. Correct the sidecar, or leave the run out with --exclude."
+            )
+        places = [names.index(name) for name in wanted]
+        table = pd.read_csv(
+            io.BytesIO(content), sep="\t", names=range(width), usecols=places, dtype=float, skip_blank_lines=False
+        )
+    table = table.where(np.isfinite(table))
+    return {name: table[place].to_numpy() for name, place in zip(wanted, places, strict=True)}

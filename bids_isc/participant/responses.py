@@ -7,14 +7,11 @@ from math import gamma
 
 import numpy as np
 
-from bids_isc.errors import BadData
 from bids_isc.inputs.custom import Recording
 from bids_isc.inputs.timing import Clock
+from bids_isc.participant import physiology
 
-_WINDOW_VOLUMES = 3  # as in Simony et al. (2016)
-_SHORTEST_WINDOW = 6.0  # seconds; a fast TR must not make the window shorter than a breath
 _RESPONSE_SECONDS = 50
-_FASTEST_PULSE = 180  # beats per minute
 
 
 def haemodynamic(t: np.ndarray) -> np.ndarray:
@@ -38,41 +35,13 @@ def convolve(values: np.ndarray, tr: float, response: Callable[[np.ndarray], np.
     return np.convolve(values - values.mean(), kernel)[: len(values)]
 
 
-def respiratory_variation(recording: Recording, clock: Clock) -> np.ndarray:
+def respiratory_variation(recording: Recording, clock: Clock, notes: list[str] | None = None) -> np.ndarray:
     """Give the belt signal's standard deviation around each volume, through the respiratory response."""
-    windows = _windows(recording, clock)
-    variation = np.array([recording.values[start:stop].std() for start, stop in windows])
-    if not variation.any():
-        raise BadData(f"{recording.sources[0]}: the respiratory channel is flat. Leave out the run, or --physio rv.")
+    variation = physiology.belt_variation(recording, clock, [] if notes is None else notes)
     return convolve(variation, clock.tr, respiratory)
 
 
-def heart_rate(recording: Recording, clock: Clock) -> np.ndarray:
-    """Give beats per minute around each volume, from the mean interval between pulses, through the cardiac response."""
-    from scipy.signal import find_peaks
-
-    low, high = np.percentile(recording.values, [2, 99.5])
-    distance = max(recording.rate * 60 / _FASTEST_PULSE, 1)
-    beats, _ = find_peaks(recording.values, distance=distance, prominence=0.4 * (high - low))
-    rates = []
-    for time, window in zip(clock.times, _windows(recording, clock), strict=True):
-        inside = beats[slice(*np.searchsorted(beats, window))]
-        if len(inside) < 2:
-            raise BadData(
-                f"{recording.sources[0]}: no pulse is found around {time:.0f} s. Leave out the run, or --physio hr."
-            )
-        rates.append(60 * recording.rate / np.diff(inside).mean())
-    return convolve(np.array(rates), clock.tr, cardiac)
-
-
-def _windows(recording: Recording, clock: Clock) -> np.ndarray:
-    """Give the first and the last-plus-one sample of the window centred on each volume, (volumes, 2)."""
-    end = recording.start + len(recording.values) / recording.rate
-    if recording.start > clock.times[0] + clock.tr or end < clock.times[-1] - clock.tr:
-        raise BadData(
-            f"{recording.sources[0]}: covers {recording.start:g} to {end:g} s, and the run lasts until "
-            f"{clock.times[-1]:g} s. Check its StartTime and SamplingFrequency, or leave the run out."
-        )
-    half = max(_WINDOW_VOLUMES * clock.tr, _SHORTEST_WINDOW) / 2
-    edges = (clock.times[:, np.newaxis] + [-half, half] - recording.start) * recording.rate
-    return edges.round().astype(int).clip(0, len(recording.values))
+def heart_rate(recording: Recording, clock: Clock, notes: list[str] | None = None) -> np.ndarray:
+    """Give beats per minute around each volume, through the cardiac response."""
+    rates = physiology.beats_per_minute(recording, clock, [] if notes is None else notes)
+    return convolve(rates, clock.tr, cardiac)
