@@ -265,3 +265,10 @@ def test_blocks_within_groups_are_permuted_whole():
     assert model.blocks_for(model.terms[0]).whole
     with pytest.raises(DesignError, match="allow no permutation"):
         build_model("same(group)", NAMES, columns=COLUMNS, blocks=[0] * 4 + [1] * 6 + [2] * 5 + [3] * 9)
+
+
+def test_families_that_cannot_be_the_units_are_warned_of():
+    columns = {"family": np.arange(N) // 2, "arm": ["a"] * 4 + ["b"] * 20, "side": ["a"] * 12 + ["b"] * 12}
+    assert build_model("side + same(family)", NAMES, columns=columns).cautions == ()
+    (caution,) = build_model("arm + same(family)", NAMES, columns=columns).cautions
+    assert "treat their members as independent" in caution.message

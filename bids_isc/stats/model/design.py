@@ -3,12 +3,12 @@
 import contextlib
 import itertools
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from bids_isc.cautions import Caution
+from bids_isc.cautions import Caution, Code
 from bids_isc.errors import listing
 from bids_isc.stats.catalogue import DesignError
 from bids_isc.stats.model.draws import Blocks, permutations
@@ -188,6 +188,12 @@ def build_model(
         if implied := _implied_blocks(list(variables.values())):
             with contextlib.suppress(DesignError):  # A cell has too few of them to be its units.
                 return checked(implied)
+            message = (
+                f"The sets of {implied.implied_by} could not be the units of the tests, so the other terms treat "
+                "their members as independent. Their p-values may be too small."
+            )
+            if any(not term.is_of_pairs for term in model.terms):
+                return replace(model, cautions=(*cautions, Caution(Code.INTERPRETATION, message)))
         return model
     numbers = np.unique(np.asarray(blocks).astype(str), return_inverse=True)[1]
     if numbers.max() + 1 in (1, len(participants)):
