@@ -110,7 +110,7 @@ def read_recording(dataset: Dataset, run: Run, channel: str) -> Recording:
 
 
 def _columns(path: Path, names: Sequence[str], wanted: Sequence[str]) -> dict[str, np.ndarray]:
-    """Read the wanted columns of a recording. An empty line is a missing sample, so that later ones keep their time."""
+    """Read the wanted columns of a recording. An empty cell is a missing sample, so that later ones keep their time."""
     import pandas as pd
 
     with reading(path), igzip.open(path) as stream:
@@ -133,7 +133,7 @@ def _columns(path: Path, names: Sequence[str], wanted: Sequence[str]) -> dict[st
             )
         places = [names.index(name) for name in wanted]
         table = pd.read_csv(
-            io.BytesIO(content), sep="\t", names=range(width), usecols=places, dtype=float, skip_blank_lines=False
+            io.BytesIO(content), sep="\t", names=range(width), usecols=places, dtype=float, skip_blank_lines=width > 1
         )
     table = table.where(np.isfinite(table))
     return {name: table[place].to_numpy() for name, place in zip(wanted, places, strict=True)}
