@@ -29,7 +29,7 @@ class ParticipantSettings(Section):
     confound_columns: tuple[str, ...] = option(
         (),
         "Also regress out these columns of fMRIPrep's confounds table. Give names, or patterns such as "
-        "'motion_outlier*'.",
+        "'motion_outlier*'. A volume that they fit exactly is censored.",
         str,
         nargs="+",
         metavar="NAME",

@@ -16,7 +16,7 @@ from bids_isc.participant.planning import Planner
 from bids_isc.participant.saving import record_of
 from bids_isc.settings import Settings
 
-_AGAIN = "Run the participant level again, to clean these runs again."
+_AGAIN = "Run the participant level, to clean these runs again."
 
 
 def brought_up_to_date(record: Record, run: Run, dataset: Dataset, settings: Settings) -> Record:
@@ -34,6 +34,9 @@ def brought_up_to_date(record: Record, run: Run, dataset: Dataset, settings: Set
         return replace(record, warnings=[*record.warnings, f"{doubt} {_AGAIN}"])
     today = record_of(plan, None, settings, record.files)
     warnings = list(dict.fromkeys([*record.warnings, *plan.notes]))
+    if Reason.BLANK in plan.reasons and record.exclusion and not plan.exclusion:
+        reason = "an earlier release failed on its blank volumes; run the participant level to clean it again"
+        return replace(record, exclusion=reason)
     if Reason.BLANK in plan.reasons:
         doubt = "An earlier release took empty, repeated or interpolated volumes for data, so ISC is too low."
     elif _is_only_short_of_censoring(record, today, settings):

@@ -254,7 +254,8 @@ def _without_too_much_motion(runs: Sequence[StoredRun], settings: Settings) -> l
     judged = []
     for run in runs:
         with problems.collect():
-            judged.append(replace(run, exclusion=run.exclusion or _too_much_motion(run.run, run.record, settings)))
+            exclusion = run.record.exclusion or _too_much_motion(run.run, run.record, settings)
+            judged.append(replace(run, exclusion=exclusion))
     problems.raise_any()
     return judged
 

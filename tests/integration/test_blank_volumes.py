@@ -171,3 +171,16 @@ def test_stored_runs_that_cannot_be_corrected_are_all_named_for_cleaning_again(t
     assert [[number for number in range(6) if f"sub-{number:02d}" in line] for line in warnings] == [[0, 1, 2, 3], [4]]
     only(toy.fmriprep, f"sub-05*{SPACE}*mask.nii.gz").unlink()
     assert "sub-05_task-story: An earlier release cleaned it, and this one cannot" in toy.group("--test", "none").err
+
+
+def test_a_run_that_an_earlier_release_excluded_for_its_blank_volume_is_named_for_cleaning_again(toy):
+    for number, series in enumerate(measured(4, 4)):
+        add(toy, f"sub-0{number}_task-story", series if number else filled(series, [12], "nan")[0])
+    toy.participant(*PLAIN)
+    path = only(toy.out, "sub-00*denoised_bold.json")
+    record = json.loads(path.read_text()) | {"Exclusion": "its signal is constant", "Files": {}, "CensoredVolumes": []}
+    del record["CensoringReasons"]
+    write_json(path.with_name(path.name.replace("denoised_bold", "excluded_record")), record)
+    path.unlink()
+    warnings = [line for line in toy.group("--test", "none").err.splitlines() if line.startswith("warning")]
+    assert any("sub-00" in line and "clean it again" in line for line in warnings)
