@@ -124,16 +124,29 @@ def _columns(path: Path, names: Sequence[str], wanted: Sequence[str]) -> dict[st
             raise BadData(
                 f"{path}: begins with column names. In BIDS these stand in the JSON sidecar alone; remove them."
             )
-        first_row = re.search(rb"[^\r\n]*[^\s][^\r\n]*", content[:_START_BYTES])
-        width = first_row[0].count(b"\t") + 1 if first_row else len(names)
-        if width < len(names) or (first_row and first_row[0].rstrip().count(b"\t") >= len(names)):
-            raise BadData(
-                f"{path}: has {width} tab-separated column(s), and its sidecar's Columns names {len(names)}, so it is "
-                "unknown which is which. Correct the sidecar, or leave the run out with --exclude."
-            )
+        width = len(names)
+        separator = _separator(path, content, width)
         places = [names.index(name) for name in wanted]
         table = pd.read_csv(
-            io.BytesIO(content), sep="\t", names=range(width), usecols=places, dtype=float, skip_blank_lines=width > 1
+            io.BytesIO(content),
+            sep=separator,
+            names=range(width),
+            usecols=places,
+            dtype=float,
+            skip_blank_lines=width > 1,
         )
     table = table.where(np.isfinite(table))
     return {name: table[place].to_numpy() for name, place in zip(wanted, places, strict=True)}
+
+
+def _separator(path: Path, content: bytes, n_columns: int) -> str:
+    """Tell whether tabs divide the first row into the sidecar's columns, or spaces, as the PhysIO toolbox writes."""
+    row = next((line for line in content[:_START_BYTES].splitlines() if line.strip()), None)
+    if row is None or row.rstrip().count(b"\t") < n_columns <= row.count(b"\t") + 1:
+        return "\t"
+    if b"\t" not in row and len(row.split()) == n_columns:
+        return r"\s+"
+    raise BadData(
+        f"{path}: has {len(row.split())} column(s) between tabs or spaces, and its sidecar's Columns names "
+        f"{n_columns}, so it is unknown which is which. Correct the sidecar, or leave the run out with --exclude."
+    )

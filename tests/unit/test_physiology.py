@@ -137,6 +137,8 @@ def test_missing_samples_keep_their_place(tmp_path):
     np.testing.assert_array_equal(_columns(path, ["cardiac"], ["cardiac"])["cardiac"], [np.nan, 1, *[np.nan] * 3, 2])
     path.write_bytes(gzip.compress(b"1\t5\n\n\t\n2\t6\n"))
     np.testing.assert_array_equal(_columns(path, ["cardiac", "trigger"], ["cardiac"])["cardiac"], [1, np.nan, 2])
+    path.write_bytes(gzip.compress(b"  -1e-01   5\n   2e-01   6\n"))
+    np.testing.assert_array_equal(_columns(path, ["cardiac", "trigger"], ["cardiac"])["cardiac"], [-0.1, 0.2])
     path.write_bytes(gzip.compress(b"0.00\t1\t5\n0.02\t2\t6\n"))
-    with pytest.raises(BadData, match="has 3 tab-separated column"):
+    with pytest.raises(BadData, match="has 3 column"):
         _columns(path, ["cardiac", "respiratory"], ["cardiac"])
