@@ -24,6 +24,8 @@ _FILLS = (0.85, 1.1)
 """Times that end within these shares of a run or stimulus fill it."""
 _NEARLY_FILLS = 0.75
 """Beyond this share, stretching one column would fill the rest by chance."""
+_LEAST_STRETCH = 1.4
+"""Short pauses between rows would be closed by a smaller factor than this by chance."""
 _FAR_TOO_LONG = 5
 _FAR_TOO_SHORT = 1 / 50
 _LONGEST_STIMULUS = 4 * 3600  # seconds
@@ -155,7 +157,9 @@ def columns_misfit(times: Times, tr: float) -> Misfit | None:
         factor = reading.unit.seconds if reading.columns == _DURATIONS else 1 / reading.unit.seconds
         filled = durations * factor / steps
         usual = np.median(filled)
-        if 1 / 1.2 < factor < 1.2 or not _FILLS[0] < usual < _FILLS[1] or np.mean(abs(filled - usual) < 0.1) < 0.8:
+        if 1 / 1.2 < factor < _LEAST_STRETCH:
+            continue
+        if not _FILLS[0] < usual < _FILLS[1] or np.mean(abs(filled - usual) < 0.1) < 0.8:
             continue
         is_gapless = abs(usual - 1) < 0.03
         is_plain = is_irregular and (rows_overlap or not reading.unit.is_counted)
@@ -232,6 +236,11 @@ def _too_short(times: Times, extent: Extent) -> Misfit | None:
     if reading is None or share < _FILLS[0]:
         return None
     if reading.columns != _BOTH and times.end > _NEARLY_FILLS * extent.seconds:
+        return None
+    would_pile_up = reading.converted(times).lengths.sum() > extent.latest
+    if reading.columns == _DURATIONS and would_pile_up:
+        return None
+    if reading.columns == _ONSETS and len(times.onsets) < _FEWEST_ROWS:
         return None
     is_plain = reading.unit == _MINUTES or _ends_with_last_volume(times, extent)
     return Misfit(f"{reach} {reading}", is_plain and len(times.onsets) >= _FEWEST_ROWS, way_out)

@@ -84,9 +84,20 @@ FILM = Extent("the film", 600, 2, may_be_longer=True)
         ([0, 0.01, 0.02], [590, 590, 590], RUN),
         ([0], [0], RUN),
         ([10.5], [120.2], RUN),
+        ([5, 30, 75, 100], [8, 9, 7, 8], RUN),
+        ([0, 100, 300, 450], [80, 160, 120, 140], Extent("a fast run", 600, 0.8)),
         (np.arange(5, 606), None, FILM),
     ],
-    ids=["brief events", "blocks with rests", "picture and sound", "a marker", "a part", "a delayed rating"],
+    ids=[
+        "brief events",
+        "blocks with rests",
+        "picture and sound",
+        "a marker",
+        "a part",
+        "early events",
+        "short pauses",
+        "a delayed rating",
+    ],
 )
 def test_unusual_tables_in_seconds_pass(onsets, durations, extent):
     assert find_misfit(Times(np.array(onsets), None if durations is None else np.array(durations)), extent) is None
