@@ -26,7 +26,9 @@ from bids_isc.stats.designs import Conditions, Covariate, Design, Groups, ModelT
 from bids_isc.stats.measure_rates import NotOffered
 from bids_isc.stats.results import Effect
 from bids_isc.stats.subjectwise import isfc as subjectwise
+from bids_isc.stats.subjectwise.adjustment import group_indicators, strata_effects
 from bids_isc.stats.subjectwise.isfc import Ends
+from bids_isc.stats.subjectwise.jackknife import moments
 from bids_isc.stats.subjectwise.permutation import permute
 from bids_isc.stats.subjectwise.resampling import random_signs
 from bids_isc.stats.surrogates.draws import PAGE, Phases, TimeShifts
@@ -210,10 +212,13 @@ def _between_conditions(builder: _EdgeBuilder, design: Conditions) -> Test:
 
 
 def _between_groups(builder: _EdgeBuilder, design: Groups) -> Test:
-    """Build a test of groups. Leave-one-out ISFC grows with the group, so unequal groups are compared by pairs."""
+    """Build a test of groups. Leave-one-out ISFC grows with the group, so unequal groups are compared by pairs.
+
+    So are groups that are adjusted for strata, since the adjustment is estimated from pairs.
+    """
     options = builder.options
     same_stimulus = not isinstance(design, Stimuli)
-    estimator = options.estimator if min(design.sizes) == max(design.sizes) else "pairwise"
+    estimator = options.estimator if min(design.sizes) == max(design.sizes) and design.strata is None else "pairwise"
     estimate = f"{catalogue.ESTIMATORS[estimator]} ISFC"
     builder.describe(effect=f"difference in {estimate}")
     if len(design.sizes) > 2:
@@ -222,7 +227,9 @@ def _between_groups(builder: _EdgeBuilder, design: Groups) -> Test:
         builder.describe(effect=f"highest minus lowest {estimate}", statistic=statistic, sides="right")
     builder.warn(*calibration.unequal_lengths(design.lengths))
     builder.check_exchangeability(design.exchangeability_blocks)
-    builder.estimate_by(_difference, estimator)
+    builder.estimate_by(partial(_difference, strata=design.strata), estimator)
+    if design.strata is not None:
+        builder.adjust_effect(builder.effect)
     if builder.test == "jackknife":
         return builder.jackknife(subjectwise.welch_test, sum(design.sizes))
     permutations = permute(design.labels, options.n_draws, options.random_seed, design.exchangeability_blocks)
@@ -245,8 +252,14 @@ def _matrix(ends: Ends, *, estimator: str, summary: str, symmetric: bool) -> np.
     return (forward + connectivity(targets, seeds).T) / 2 if symmetric else forward
 
 
-def _difference(*samples: Ends, **method: Any) -> np.ndarray:
+def _difference(*samples: Ends, strata: np.ndarray | None = None, **method: Any) -> np.ndarray:
     matrices = [_matrix(ends, **method) for ends in samples]
+    if strata is not None:
+        sizes = [len(ends.seeds) for ends in samples]
+        levels = np.concatenate([subjectwise.pseudo_values(*ends) for ends in samples])
+        added = np.where(np.isnan(levels), np.nan, strata_effects(levels, group_indicators(sizes), strata))
+        for matrix, of_members in zip(matrices, np.split(added, np.cumsum(sizes)[:-1]), strict=True):
+            matrix -= np.nan_to_num(moments(of_members)[1]).reshape(matrix.shape)
     return matrices[0] - matrices[1] if len(samples) == 2 else np.ptp(matrices, axis=0)
 
 

@@ -18,6 +18,7 @@ from bids_isc.stats.base import Test
 from bids_isc.stats.builder import Builder, TestOptions
 from bids_isc.stats.designs import Design, InTime, ReferenceCovariate
 from bids_isc.stats.results import Effect
+from bids_isc.stats.subjectwise.adjustment import partial_correlation
 from bids_isc.stats.subjectwise.covariates import score_correlations
 from bids_isc.stats.subjectwise.permutation import centred, permute
 from bids_isc.stats.surrogates.draws import Phases
@@ -57,6 +58,8 @@ class ScoredLikeness(Measure):
         builder.warn_of_rate()
         builder.prepare = self._fisher_z
         builder.effect = partial(_observed, scores=permutations.values[0])
+        if design.strata is not None:
+            builder.adjust_effect(partial(_within_strata, scores=permutations.values[0], strata=design.strata))
         return builder.resampled(
             _drawn, permutations.n_draws, permutations.exact, draws=permutations.values, centre=blocks is not None
         )
@@ -120,6 +123,10 @@ def _in_batches(values: np.ndarray, cost: int) -> Iterator[list[np.ndarray]]:
 
 def _observed(values: np.ndarray, *, scores: np.ndarray) -> Effect:
     return Effect.alone(score_correlations(values, scores[np.newaxis])[0])
+
+
+def _within_strata(values: np.ndarray, *, scores: np.ndarray, strata: np.ndarray) -> Effect:
+    return Effect.alone(partial_correlation(values, scores, strata))
 
 
 def _drawn(values: np.ndarray, *, draws: np.ndarray, centre: bool) -> np.ndarray:

@@ -41,7 +41,7 @@ def headline(outcome: Outcome, layout: Layout) -> str:
             return f"{sentence}, but the permutations or surrogates were too few to be sure."
         return f"{sentence}."
     if outcome.signed:
-        n_positive = int((outcome.significant & (effect > 0)).sum())
+        n_positive = int((outcome.significant & (inference.statistic > 0)).sum())
         sentence += f" ({_directions(wording, n_positive, n_significant - n_positive)})"
     value = f"{effect[peak]:.2g}" if outcome.hypothesis.design.compares else f"{effect[peak]:.2f}"
     value = value.replace("-", "−")

@@ -17,6 +17,7 @@ from bids_isc.report.methods import method_text
 from bids_isc.report.parts import Method
 from bids_isc.results.findings import Findings, FinishedTest, Procedure
 from bids_isc.results.outcome import Hypothesis, Outcome
+from bids_isc.stats.builder import STRATA
 from bids_isc.stats.designs import ModelTerm
 from bids_isc.stats.model.terms import name_of
 
@@ -53,6 +54,7 @@ def procedure_of(outcome: Outcome, cautions: Sequence[Caution], further: Sequenc
         "draws": description.n_draws,
         "exact": description.exact,
         "blocks": _blocks(hypothesis),
+        "adjusted": STRATA in description.effect,
         "flips_signs": _has_effect_of_condition(hypothesis),
         "inflated": any(caution.code is Code.INFLATED_ERROR_RATE for caution in cautions),
         "replaced": any(caution.code is Code.TEST_REPLACED for caution in cautions),

@@ -103,6 +103,8 @@ def participants_at_peak(outcome: Outcome, values: Sequence[np.ndarray], place: 
     hypothesis = outcome.hypothesis
     title = "Participants at the peak"
     caption = "The peak was picked by this effect, so the picture overstates it. Look for a few who carry it alone."
+    if hypothesis.design.strata is not None or hypothesis.details.get("AdjustedFor"):
+        caption += " The values are shown before any adjustment."
     if place:
         caption = f"This is the peak {place}. {caption}"
     y_label = f"{'Leave-one-out' if outcome.measure.has_leave_one_out else 'Mean pairwise'} {outcome.measure.name}"

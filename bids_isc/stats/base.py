@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bids_isc.cautions import Caution
+from bids_isc.cautions import Caution, Code
 from bids_isc.measures.lanes import WIDTH
 from bids_isc.measures.series import autocorrelation, batch_numbers, unit_batches
 from bids_isc.stats import calibration, clusters, corrections
@@ -241,7 +241,7 @@ def _corrected(
     enhanced_p: Callable[[], np.ndarray] | None,
 ) -> Inference:
     """Correct the results at all units for their number."""
-    p = np.where(np.isnan(whole.effect.value), np.nan, whole.p)
+    p = np.where(np.isnan(whole.effect.value), np.nan, np.maximum(whole.p, corrections.SMALLEST_P))
     statistic = np.where(np.isnan(p), np.nan, whole.statistic)
     adjusted = {"none": p, "fdr": corrections.fdr(p), "bonferroni": corrections.bonferroni(p)}
     adjusted["fwe"] = adjusted["bonferroni"]
@@ -263,6 +263,8 @@ def _corrected(
     if whole.maxima is not None:
         cautions = calibration.too_few_draws(description, correction, p, corrected, adjusted["fwe"])
         description = description.warning_of(*cautions)
+    if description.sides == "two":
+        description = description.warning_of(*_opposite_signs(whole.effect, statistic, corrected <= correction.alpha))
     return Inference(
         effect=whole.effect.value,
         ci_low=whole.effect.low,
@@ -277,3 +279,14 @@ def _corrected(
         maxima=whole.maxima,
         null_sample=whole.null_sample,
     )
+
+
+def _opposite_signs(effect: Effect, statistic: np.ndarray, significant: np.ndarray) -> Iterator[Caution]:
+    """Warn where the estimate points one way and a significant test the other, as a median and a mean can."""
+    if count := np.count_nonzero(significant & (effect.value * statistic < 0)):
+        yield Caution(
+            Code.INTERPRETATION,
+            f"At {count:,} of the {np.count_nonzero(significant):,} significant locations, the effect and the test "
+            "statistic differ in sign, since they summarise the participants in different ways. The significant "
+            "direction is that of the statistic and of z.",
+        )

@@ -13,6 +13,8 @@ from bids_isc.stats.base import Parametric, Prepare, Resampled, narrow_chunks
 from bids_isc.stats.catalogue import DesignError
 from bids_isc.stats.results import Correction, Description, Effect
 
+STRATA = "the blocks within which participants were permuted"
+
 
 @dataclass(frozen=True, kw_only=True)
 class TestOptions:
@@ -96,6 +98,11 @@ class Builder:
     def describe(self, **changes: Any) -> None:
         """Change fields of the description."""
         self.description = replace(self.description, **changes)
+
+    def adjust_effect(self, effect: Callable[..., Effect], what: str = STRATA) -> None:
+        """Replace the effect by one that is adjusted for `what` the test adjusts for, and say so."""
+        self.effect = effect
+        self.describe(effect=f"{self.description.effect}, adjusted for {what}")
 
     def warn(self, *cautions: Caution) -> None:
         """Add cautions to the description."""

@@ -3,6 +3,9 @@
 import numpy as np
 from scipy import special
 
+SMALLEST_P = 1e-300
+"""A p that would round to 0 is given as this."""
+
 
 def fdr(p: np.ndarray, *, any_dependence: bool = False) -> np.ndarray:
     """Adjust p-values of shape (locations,) for the false discovery rate.
@@ -40,5 +43,5 @@ def tie_level(observed: np.ndarray) -> np.ndarray:
 def z_scores(p: np.ndarray, statistic: np.ndarray, sides: str) -> np.ndarray:
     """Give normal deviates of p-values, finite even at 0 and 1, and signed like the statistic if two-sided."""
     if sides == "two":
-        return -special.ndtri(np.clip(p / 2, 1e-300, 0.5)) * np.sign(statistic)
-    return -special.ndtri(np.clip(p, 1e-300, 1 - 1e-6))
+        return -special.ndtri(np.clip(p / 2, SMALLEST_P, 0.5)) * np.sign(statistic)
+    return -special.ndtri(np.clip(p, SMALLEST_P, 1 - 1e-6))

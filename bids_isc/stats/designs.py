@@ -1,12 +1,14 @@
 """What can be asked of a measure. A design is plain data: it holds sizes and labels, and no series."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from bids_isc.stats.model.design import Model
 from bids_isc.stats.model.terms import Term
+from bids_isc.stats.subjectwise.permutation import confounded_strata, strata_of_pairs
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,11 @@ class Design:
     def n_times(self) -> int:
         """The number of time points in the longest sample."""
         return max(self.lengths)
+
+    @property
+    def strata(self) -> np.ndarray | None:
+        """Each participant's stratum of permutations, if the effect must be adjusted for them as the test is."""
+        return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +106,7 @@ class Groups(Design):
     exchangeability_blocks : (participants,), optional
         What permutations must respect, group after group; see `bids_isc.stats.subjectwise.permutation`.
     covariates : (participants, covariates), optional
-        What the mixed model adjusts its test for, group after group. The effect is not adjusted.
+        What the mixed model adjusts the effect and its test for, group after group.
     """
 
     name = "groups"
@@ -112,6 +119,10 @@ class Groups(Design):
     def labels(self) -> np.ndarray:
         """Each participant's group, from 0."""
         return np.repeat(np.arange(len(self.sizes), dtype=np.int16), self.sizes)
+
+    @cached_property
+    def strata(self) -> np.ndarray | None:
+        return confounded_strata(self.labels, np.eye(len(self.sizes))[self.labels], self.exchangeability_blocks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +141,13 @@ class WithinBetween(Groups):
     """Are pairs within a group more alike than pairs between groups?"""
 
     name = "within-between"
+
+    @cached_property
+    def strata(self) -> np.ndarray | None:
+        """Each pair's stratum, since the effect is one of pairs."""
+        if self.exchangeability_blocks is None:
+            return None
+        return strata_of_pairs(self.labels, self.exchangeability_blocks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,6 +175,11 @@ class Covariate(Design):
     similarity: str = "nearest"
     labels: np.ndarray | None = None
     exchangeability_blocks: np.ndarray | None = None
+
+    @cached_property
+    def strata(self) -> np.ndarray | None:
+        score = self.scores[:, self.column]
+        return confounded_strata(score, score[:, np.newaxis], self.exchangeability_blocks)
 
 
 @dataclass(frozen=True, eq=False)

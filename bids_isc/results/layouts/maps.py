@@ -21,6 +21,7 @@ from bids_isc.results.writer import DerivativeWriter
 from bids_isc.study.anatomy import REACH_MM, anatomy_of, labels_at
 from bids_isc.study.locations import Locations, Points, Regions
 
+_SMALLEST_IN_IMAGE = np.finfo(np.float32).tiny  # a smaller p would be written as 0
 _LEAST_SCALE = 0.1
 _MOST_SEEDS_SHOWN = 3
 
@@ -69,6 +70,8 @@ class Maps(OneFilePerColumn):
         return significant
 
     def _write(self, writer: DerivativeWriter, values: np.ndarray, text: str, fill: float, **entities: str) -> None:
+        if entities["stat"].startswith("p"):
+            values = np.maximum(values, _SMALLEST_IN_IMAGE)
         if entities["stat"] == "n" and self.count is not None:
             writer.write_image("statmap", self.count, text, **entities)
         else:

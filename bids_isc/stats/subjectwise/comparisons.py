@@ -19,8 +19,8 @@ from bids_isc.stats.catalogue import DesignError
 from bids_isc.stats.designs import Conditions, Covariate, Design, Groups, ModelTerm, Stimuli, WithinBetween
 from bids_isc.stats.model.builder import build_term_test
 from bids_isc.stats.results import Effect
-from bids_isc.stats.subjectwise import conditions, covariates, effects, groups, mixed, studentized
-from bids_isc.stats.subjectwise.permutation import permute
+from bids_isc.stats.subjectwise import adjustment, conditions, covariates, effects, groups, mixed, studentized
+from bids_isc.stats.subjectwise.permutation import permute, strata_of_pairs
 from bids_isc.stats.subjectwise.resampling import random_signs
 
 
@@ -127,6 +127,8 @@ def _between_groups(measure: PairSource, design: Groups, options: TestOptions) -
     builder.check_exchangeability(design.exchangeability_blocks)
     if design.covariates is not None and not (builder.test == "lme" and same_stimulus):
         raise DesignError("Only the test lme, in groups with the same stimulus, adjusts groups for covariates.")
+    if design.strata is not None:
+        _adjust_for_strata(builder, design, design.strata)
     builder.prepare = measure.pair_batches
     if same_stimulus and builder.test in ("studentized", "permutation", "lme"):
         builder.prepare = partial(pooled_batches, measure=measure)
@@ -137,9 +139,21 @@ def _between_groups(measure: PairSource, design: Groups, options: TestOptions) -
     if builder.test == "lme" and same_stimulus:
         fixed, cells = _checked_pair_design(design.labels, design.covariates)
         contrast = _group_contrast(fixed, cells, within_between=isinstance(design, WithinBetween))
+        if design.covariates is not None:
+            model: dict[str, Any] = {"design": fixed, "n_cells": len(cells), "contrast": contrast}
+            adjusted = partial(adjustment.pooled_beyond_covariates, effect=builder.effect, sizes=design.sizes, **model)
+            builder.adjust_effect(adjusted, "the covariates")
         return builder.parametric(mixed.test_contrast, design=fixed, contrast=contrast, sides="two")
     tests = {"jackknife": groups.jackknife_test, "lme": groups.separate_mixed_test, "ttest": groups.t_test}
     return builder.parametric(tests[builder.test])
+
+
+def _adjust_for_strata(builder: Builder, design: Groups, strata: np.ndarray) -> None:
+    if isinstance(design, WithinBetween):
+        adjusted = partial(adjustment.pooled_within_strata, labels=design.labels, pair_strata=strata)
+    else:
+        adjusted = partial(adjustment.groups_within_strata, strata=strata)
+    builder.adjust_effect(partial(adjusted, effect=builder.effect))
 
 
 def _can_studentize(design: Groups, options: TestOptions) -> bool:
@@ -239,5 +253,13 @@ def _against_score(measure: PairSource, design: Covariate, options: TestOptions)
         values = "leave-one-out" if measure.has_leave_one_out else "each participant's mean pairwise"
         builder.describe(effect=f"correlation of {values} Fisher z with the score")
     builder.effect = partial(covariates.observed, correlations=statistics)
-    centre = design.exchangeability_blocks is not None
+    blocks = design.exchangeability_blocks
+    if builder.test == "mantel" and blocks is not None and (strata := strata_of_pairs(score, blocks)) is not None:
+        builder.adjust_effect(
+            partial(covariates.partial_similarity, score=score, model=design.similarity, strata=strata)
+        )
+    elif builder.test != "mantel" and design.strata is not None:
+        exact = measure.has_leave_one_out
+        builder.adjust_effect(partial(covariates.partial_loo, score=score, exact=exact, strata=design.strata))
+    centre = blocks is not None
     return builder.resampled(statistics, permutations.n_draws, permutations.exact, centre=centre)

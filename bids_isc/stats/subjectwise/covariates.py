@@ -14,6 +14,7 @@ from bids_isc.measures.ranks import centred_ranks
 from bids_isc.measures.series import batches
 from bids_isc.stats.results import Effect
 from bids_isc.stats.subjectwise import jackknife
+from bids_isc.stats.subjectwise.adjustment import partial_correlation
 from bids_isc.stats.subjectwise.permutation import centred
 
 _ROUNDING = 1e-5  # of a sum of squares in float32
@@ -83,6 +84,20 @@ def _ranked_similarity(level: np.ndarray, model: str) -> np.ndarray:
 def observed(pairs: Pairs, *, correlations: partial) -> Effect:
     """Give the correlation in the data as they are, given one of the functions above bound to its draws."""
     return Effect.alone(correlations(pairs, scores=correlations.keywords["scores"][:1], centre=False)[0])
+
+
+def partial_loo(pairs: Pairs, *, score: np.ndarray, exact: bool, strata: np.ndarray) -> Effect:
+    """Give the correlation of `loo_correlations` within the participants' strata."""
+    return Effect.alone(partial_correlation(fisher_z(pairs.of_participants(leave_one_out=exact)), score, strata))
+
+
+def partial_similarity(pairs: Pairs, *, score: np.ndarray, model: str, strata: np.ndarray) -> Effect:
+    """Give the rank correlation of `similarity_correlations` within the pairs' strata."""
+    level = np.unique(score, return_inverse=True)[1]
+    first, second = np.triu_indices(len(level), 1)
+    similarity = _ranked_similarity(level, model)[level[first], level[second]]
+    ranks = np.where(np.isnan(pairs.values), np.nan, centred_ranks(pairs.values))
+    return Effect.alone(partial_correlation(ranks, similarity, strata))
 
 
 def score_correlations(values: np.ndarray, draws: np.ndarray) -> np.ndarray:

@@ -41,13 +41,8 @@ def permute(
         The statistic stays the same when two equally large groups swap their labels, as that of a two-sided test
         does. Without blocks, such permutations then count as one.
     """
-    block = np.zeros(len(values), int) if blocks is None else np.unique(blocks, return_inverse=True)[1]
-    leader = np.unique(block, return_index=True)[1][block]
-    mixed = np.isin(block, block[values != values[leader]])
-    # The units that move are the members of mixed blocks, and the other blocks as wholes.
-    firsts, unit_of = np.unique(np.where(mixed, np.arange(len(values)), leader), return_inverse=True)
+    firsts, unit_of, strata = _units_that_move(values, blocks)
     unit_values = values[firsts]
-    strata = np.where(mixed, block, -np.bincount(block)[block])[firsts]
     members = [np.flatnonzero(strata == stratum) for stratum in np.unique(strata)]
     count = math.prod(_count(unit_values[units]) for units in members)
     if count == 1:
@@ -66,6 +61,39 @@ def permute(
             more[:, units] = generator.permuted(more[:, units], axis=1)
         table = _distinct(np.vstack([table, more]), unnamed)[:wanted]
     return Permutations(table[:, unit_of], wanted == count)
+
+
+def _units_that_move(values: np.ndarray, blocks: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Find what changes places: the members of blocks with several values, and the other blocks as wholes.
+
+    Returns each such unit's first participant, each participant's unit, and each unit's stratum.
+    """
+    block = np.zeros(len(values), int) if blocks is None else np.unique(blocks, return_inverse=True)[1]
+    leader = np.unique(block, return_index=True)[1][block]
+    mixed = np.isin(block, block[values != values[leader]])
+    firsts, unit_of = np.unique(np.where(mixed, np.arange(len(values)), leader), return_inverse=True)
+    return firsts, unit_of, np.where(mixed, block, -np.bincount(block)[block])[firsts]
+
+
+def confounded_strata(values: np.ndarray, predictors: np.ndarray, blocks: np.ndarray | None) -> np.ndarray | None:
+    """Number the strata within which `permute` moves the participants' values, from 0.
+
+    None if the `predictors` (participants, predictors) have the same means in all strata, as in a balanced design.
+    """
+    _, unit_of, strata = _units_that_move(values, blocks)
+    strata = np.unique(strata[unit_of], return_inverse=True)[1]
+    means = np.array([np.bincount(strata, column) for column in predictors.T]) / np.bincount(strata)
+    is_balanced = np.ptp(means, axis=1) <= 1e-9 * np.ptp(predictors, axis=0)
+    return None if is_balanced.all() else strata
+
+
+def strata_of_pairs(values: np.ndarray, blocks: np.ndarray | None) -> np.ndarray | None:
+    """Number, from 0, the sets of pairs whose two values `permute` draws alike. None if all pairs are of one set."""
+    _, unit_of, strata = _units_that_move(values, blocks)
+    first, second = (unit_of[members] for members in np.triu_indices(len(values), 1))
+    ends = np.sort([strata[first], strata[second]], axis=0)
+    numbers = np.unique([*ends, first == second], axis=1, return_inverse=True)[1].ravel()
+    return numbers if numbers.any() else None
 
 
 def _count(values: np.ndarray) -> int:
