@@ -58,9 +58,11 @@ class PatternChunk:
 
     def middle_series(self) -> np.ndarray:
         """Give a chunk of the point in the middle of each set, whose autocorrelation stands for the set's."""
-        middles = [points[len(points) // 2] if len(points) else 0 for points in self.members]
+        middles = np.zeros((*self.series.shape[:2], len(self.members)), np.float32)
         has_points = [len(points) > 0 for points in self.members]
-        return np.where(has_points, self.series.take(middles, axis=2), np.float32(0))
+        places = [points[len(points) // 2] for points in self.members if len(points)]
+        middles[..., has_points] = self.series.take(np.array(places, int), axis=2)
+        return middles
 
     @cached_property
     def by_point(self) -> np.ndarray:
