@@ -72,5 +72,5 @@ def merged(cautions: Iterable[Caution], marked: Collection[str] = ()) -> list[Ca
 
 def _in_brief(subjects: list[str], marked: Collection[str]) -> str:
     if len(subjects) > _MOST_NAMED and all(subject in marked for subject in subjects):
-        return f"{len(subjects)} results (marked in the report)"
+        return f"{len(subjects)} results (marked in the report and in their sidecars)"
     return "; ".join(filter(None, subjects))

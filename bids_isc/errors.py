@@ -102,10 +102,12 @@ def first_problem(error: AppError) -> AppError:
     return parts[0]
 
 
-def listing(items: Iterable[object], most: int = 12) -> str:
-    """Join items with commas, counting those past `most`."""
+def listing(items: Iterable[object], most: int | None = None) -> str:
+    """Join items with commas. A warning names all that it concerns; examples may stop at `most`, and count the rest."""
     texts = [str(item) for item in items]
-    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
+    if most is None or len(texts) <= most:
+        return ", ".join(texts)
+    return f"{', '.join(texts[:most])} and {len(texts) - most} more"
 
 
 def closest(word: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
@@ -120,4 +122,4 @@ def closest(word: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
 def suggestion(word: str, known: Sequence[str]) -> str:
     """Give a sentence that offers the likely spelling, or else lists the choices."""
     match = closest(word, known)
-    return f"Did you mean '{match}'?" if match else f"Available: {listing(known) or 'none'}."
+    return f"Did you mean '{match}'?" if match else f"Available: {listing(known, 12) or 'none'}."

@@ -43,7 +43,7 @@ def describe(study: Study, settings: Settings, findings: Findings, files: Mappin
         headlines=[*findings.headlines, *threshold_sentences(findings.tests)],
         warnings=list(dict.fromkeys(caution.text for caution in findings.cautions)),
         notices=[SIMULATED, *study.notices] if dataset.simulated else list(study.notices),
-        facts=_facts(study),
+        facts=_facts(study, settings),
         sections=findings.sections,
         methods=[
             *cleaning_methods(records, study.space, dataset.pipelines),
@@ -65,15 +65,16 @@ def describe(study: Study, settings: Settings, findings: Findings, files: Mappin
     )
 
 
-def _facts(study: Study) -> dict[str, str]:
+def _facts(study: Study, settings: Settings) -> dict[str, str]:
     participants = {subject for condition in study.conditions for subject in condition.participants}
     if study.regions is None:
         sizes = [study.covered(condition).sum() for condition in study.conditions]
     else:
-        sizes = [len(study.regions)]
+        sizes = [(study.regions.sizes > 0).sum()]
+    time_points = " + ".join(str(len(condition.times)) for condition in study.conditions)
     return {
         "Participants": str(len(participants)),
-        "Time points": " + ".join(str(len(condition.times)) for condition in study.conditions),
+        "Time points": "by event" if settings.by_events else time_points,
         study.locations.unit.capitalize(): " to ".join(f"{size:,}" for size in sorted({min(sizes), max(sizes)})),
         "Space": str(study.space),
     }

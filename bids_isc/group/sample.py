@@ -15,7 +15,7 @@ from bids_isc.settings.analyses import chosen_analyses
 from bids_isc.settings.group import GREY_MATTER
 from bids_isc.study.opening import StoredReader
 from bids_isc.study.study import Study
-from bids_isc.timeline.conditions import Condition
+from bids_isc.timeline.conditions import Condition, runs_in_use
 
 
 def exclusions(study: Study) -> dict[str, list[str]]:
@@ -42,18 +42,21 @@ def describe(study: Study, writer: DerivativeWriter) -> Findings:
     for condition in conditions:
         entities = condition.entities | study.space.entities
         _write_time_points(condition, replace(writer, entities=entities, sources=writer.of(condition).sources))
+    columns: dict[str, list[Any]] = {
+        "Condition": [condition.name for condition in conditions],
+        "Participants": [len(condition.participants) for condition in conditions],
+        "Runs": [len(condition.runs()) for condition in conditions],
+        "Segments": [len(condition.spans) for condition in conditions],
+        "Time points": [len(condition.times) for condition in conditions],
+        "TR (s)": [condition.tr for condition in conditions],
+        "Censored": [condition.censored.mean() for condition in conditions],
+    }
+    if catalog.settings.by_events:  # These describe a common time axis, which events do not use.
+        del columns["Time points"], columns["Censored"]
     overview = parts.Table(
         title="Conditions",
         caption="Fewer participants or time points than you expect mean that the selection or the timing is off.",
-        columns={
-            "Condition": [condition.name for condition in conditions],
-            "Participants": [len(condition.participants) for condition in conditions],
-            "Runs": [len(condition.runs()) for condition in conditions],
-            "Segments": [len(condition.spans) for condition in conditions],
-            "Time points": [len(condition.times) for condition in conditions],
-            "TR (s)": [condition.tr for condition in conditions],
-            "Censored": [condition.censored.mean() for condition in conditions],
-        },
+        columns=columns,
         formats={"TR (s)": "g", "Censored": ".1%"},
     )
     excluded = parts.Table(
@@ -87,12 +90,14 @@ def methods(study: Study, settings: Settings) -> list[parts.Method]:
     assert isinstance(study.reader, StoredReader)
     _, catalog = study.reader.stored()
     locations = study.locations
+    tasks = {run.run.entities["task"] for run in runs_in_use(study.conditions)}
+    runs = [run for run in catalog.runs if run.run.entities["task"] in tasks]
     values = {
         "alike": _alike_conditions(study, settings),
         "covered": {condition.name: int(study.covered(condition).sum()) for condition in study.conditions},
-        "chosen_out": len(catalog.unselected),
-        "excluded": sum(bool(run.exclusion) for run in catalog.runs),
-        "censoring": any(run.record.censored_volumes for run in catalog.runs),
+        "chosen_out": sum(entities["task"] in tasks for entities, _ in catalog.unselected),
+        "excluded": sum(bool(run.exclusion) for run in runs),
+        "censoring": any(run.record.censored_volumes for run in runs),
         "any_censored": any(condition.censored.any() for condition in study.conditions),
         "max_censored": 100 * settings.max_censored,
         "max_mean_fd": settings.max_mean_fd,
@@ -105,6 +110,11 @@ def methods(study: Study, settings: Settings) -> list[parts.Method]:
         "only_patterns": all(analysis.of_patterns for analysis in chosen_analyses(settings)),
         "points": study.geometry.unit,
         "locations": len(locations),
+        "empty": 0 if study.regions is None else int((study.regions.sizes == 0).sum()),
+        "by_events": settings.by_events,
+        "cropped": any(condition.cropped for condition in study.conditions),
+        "drops_segments": settings.missing_segments == "drop-segment",
+        "both_presentations": "intrasubject" in settings.analysis,
         "unit": locations.unit,
         "coverage": 100 * settings.min_coverage,
     }
@@ -129,5 +139,7 @@ def _alike_conditions(study: Study, settings: Settings) -> list[dict[str, Any]]:
             "segments": len(condition.spans),
             "tr": condition.tr,
         }
+        if settings.by_events:  # Each participant's runs were used whole.
+            numbers |= {"points": 0, "dropped": 0, "segments": 0}
         alike.setdefault(tuple(numbers.values()), numbers | {"names": []})["names"].append(condition.name)
     return list(alike.values())

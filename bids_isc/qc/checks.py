@@ -20,7 +20,6 @@ from bids_isc.settings import Settings
 from bids_isc.study.study import Study
 
 # Each column of the table: its heading and format in the report, and its description in the sidecar.
-_MOST_NAMES = 6  # in a warning
 _COLUMNS = {
     "participant_id": ("Participant", "", "The participant."),
     "r": ("r", ".2f", "Leave-one-out ISC, averaged over the most reliable locations. Not an estimate of effect size."),
@@ -120,12 +119,6 @@ def _lead(checks: Checks, unit: str) -> str:
     )
 
 
-def _a_few(names: list[str]) -> str:
-    """List the first few names, and say where the rest are."""
-    rest = " (all are flagged in the table desc-participants_qc.tsv)" if len(names) > _MOST_NAMES else ""
-    return listing(names, _MOST_NAMES) + rest
-
-
 def _warnings(checks: Checks) -> Iterator[str]:
     names = checks.condition.participants
     isc = checks.profiles.at_zero
@@ -133,16 +126,16 @@ def _warnings(checks: Checks) -> Iterator[str]:
     who = {flag: np.flatnonzero(applies).tolist() for flag, applies in flags.items()}
     if low := [f"{names[index]} (r = {isc[index]:.2f})" for index in who["outlier"]]:
         yield (
-            f"ISC far below the group's median of {np.nanmedian(isc):.2f}: {_a_few(low)}. Look for a cause in their "
+            f"ISC far below the group's median of {np.nanmedian(isc):.2f}: {listing(low)}. Look for a cause in their "
             "reports. Excluding people for low ISC alone inflates the result."
         )
     if pairs := [f"{names[a]} with {names[b]} (r = {checks.similarity[a, b]:.2f})" for a, b in checks.copies]:
         yield (
-            f"Nearly identical data, probably one scan under two names: {_a_few(pairs)}. That inflates ISC and "
+            f"Nearly identical data, probably one scan under two names: {listing(pairs)}. That inflates ISC and "
             "invalidates its test. Leave one of each pair out with --exclude."
         )
     if partial := [f"{names[index]} ({checks.coverage[index]:.0%})" for index in who["coverage"]]:
-        yield f"Data in only part of the locations: {_a_few(partial)}. Check their brain masks and field of view."
+        yield f"Data in only part of the locations: {listing(partial)}. Check their brain masks and field of view."
 
 
 def _out_of_step(checks: Checks, suggested: Mapping[str, int], table_name: str) -> Iterator[str]:
@@ -163,13 +156,13 @@ def _out_of_step(checks: Checks, suggested: Mapping[str, int], table_name: str) 
     if not shifts:
         return
     others = "each other, and either may be the cause" if len(condition.participants) == 2 else "the others"
-    message = f"Out of step with {others}: {_a_few(shifts)}. Check the onsets and the cut."
+    message = f"Out of step with {others}: {listing(shifts)}. Check the onsets and the cut."
     if len(without_suggestion) == np.count_nonzero(checks.shifted):
         yield f"{message} No offset could be fitted with confidence. To leave them out, pass --exclude."
         return
     message += f" To shift them, run again with --offsets and this result's {table_name}."
     if without_suggestion:
-        message += f" It suggests no offset for {listing(without_suggestion, _MOST_NAMES)}."
+        message += f" It suggests no offset for {listing(without_suggestion)}."
     yield message
 
 

@@ -86,7 +86,7 @@ def _differ(values: Sequence[np.ndarray], *, paired: bool) -> bool:
     """Tell whether the means differ by more than participants do among themselves, in a t-test of any two."""
     columns = sorted(values, key=np.nanmean)
     if paired:
-        differences = values[0] - values[1]
+        differences = columns[-1] - columns[0]
         columns = [differences, np.zeros_like(differences)]
     known = [column[np.isfinite(column)] for column in (columns[0], columns[-1])]
     if min(map(len, known)) < 2:

@@ -27,6 +27,7 @@ from bids_isc.settings import Settings
 from bids_isc.settings.group import GREY_MATTER
 from bids_isc.study import copying, loading
 from bids_isc.study.anatomy import labels_of
+from bids_isc.study.filters import earlier_filters
 from bids_isc.study.locations import Locations, Points, Regions
 from bids_isc.study.series import ConditionSeries, LoadedSeries
 from bids_isc.study.study import Reader, Study
@@ -131,7 +132,7 @@ def open_study(dataset: Dataset, catalog: Catalog) -> Study:
     notices = [*catalog.notices, *_parts_to_join(conditions, catalog)]
     if resampled:
         warnings.append(
-            f"{listing(resampled, 5)} lay on another grid, and were resampled (trilinear) onto that of "
+            f"{listing(resampled)} lay on another grid, and were resampled (trilinear) onto that of "
             f"{reference.run.name}."
         )
     mask = _read_mask(dataset, settings, runs, space, geometry, warnings)
@@ -145,7 +146,8 @@ def open_study(dataset: Dataset, catalog: Catalog) -> Study:
     cautions += [Caution(Code.LEFT_OUT, message) for message in scarce]
     cautions += [Caution(Code.SAMPLE, message) for message in warnings]
     notices += [f"{condition.name}: {notice}" for condition in conditions for notice in condition.notices]
-    return Study(conditions, geometry, space, reader, settings.min_coverage, regions, cautions, notices)
+    filters = earlier_filters(dataset, runs)
+    return Study(conditions, geometry, space, reader, settings.min_coverage, regions, cautions, notices, filters)
 
 
 def _parts_to_join(conditions: Sequence[Condition], catalog: Catalog) -> Iterator[str]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
@@ -17,6 +17,8 @@ from bids_isc.errors import BadData, BadUsage
 from bids_isc.execution.executor import Executor
 from bids_isc.geometry import Geometry
 from bids_isc.inputs.spaces import Space
+from bids_isc.settings import Settings
+from bids_isc.study.filters import Passband
 from bids_isc.study.locations import Locations, Points, Regions
 from bids_isc.study.series import ConditionSeries, LoadedSeries, chunk_width
 from bids_isc.timeline.conditions import STIMULUS_COLUMN, Condition, Sample
@@ -87,6 +89,8 @@ class Study:
         Those of --atlas or --spheres.
     cautions, notices : sequence
         What the reader of a result must know about the data, and what is worth knowing but no trouble.
+    earlier_filters : Passband
+        What is left by the filters that the settings do not tell, such as another pipeline's.
     """
 
     conditions: Sequence[Condition]
@@ -97,6 +101,11 @@ class Study:
     regions: Regions | None = None
     cautions: Sequence[Caution] = ()
     notices: Sequence[str] = ()
+    earlier_filters: Passband = field(default_factory=Passband)
+
+    def passband(self, settings: Settings) -> Passband:
+        """Give the frequencies that all filters together have left in the series."""
+        return Passband(settings.high_pass, settings.low_pass or np.inf).within(self.earlier_filters)
 
     @property
     def locations(self) -> Locations:

@@ -48,8 +48,11 @@ class Stretch:
     """Whether someone was shown it, or most of it, more than once."""
     overlapping: bool = False
     """Whether someone saw it once, in runs that share a part."""
+    cropped: bool = False
+    """Whether someone's segment lost volumes at its end, to be as long as the others'."""
+    delay_range: float = 0.0
+    """The seconds by which the participants' volumes fall apart on its clock."""
     notices: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
 
     @property
     def name(self) -> str:
@@ -107,7 +110,7 @@ def place(shown: Mapping[str, Sequence[Occurrence]], tr: float, settings: Settin
             else f"only presentation {presentation + 1} was used. If the runs are parts of it, pass --repeats all"
         )
         stretch.notices.append(
-            f"{len(repeated)} participant(s) got {stretch.name} more than once ({listing(repeated, 5)}); {used}."
+            f"{len(repeated)} participant(s) got {stretch.name} more than once ({listing(repeated)}); {used}."
         )
     return stretch
 
@@ -121,15 +124,20 @@ def _source(item: Occurrence, offsets: np.ndarray, points: np.ndarray) -> Source
     return Source(item.stored, rows[uncensored], points[uncensored])
 
 
-def _new_stretch(items: Sequence[Occurrence], times: np.ndarray, delays: Sequence[float], tr: float) -> Stretch:
-    stretch = Stretch(items[0].segment.trial_type, _shared_stimulus(items), times, {})
-    if np.ptp(delays) > _UNEVEN_DELAY * tr:
-        stretch.warnings.append(
-            f"Participants' volumes fall up to {np.ptp(delays):.2f} s apart on the clock of {stretch.name}, since "
-            "onsets "
-            "lie between volumes or slice timing differs. That lowers ISC; --interpolate-tr removes it."
-        )
-    return stretch
+def _new_stretch(items: Sequence[Occurrence], times: np.ndarray, delays: Sequence[float]) -> Stretch:
+    return Stretch(items[0].segment.trial_type, _shared_stimulus(items), times, {}, delay_range=float(np.ptp(delays)))
+
+
+def uneven_volumes(stretches: Sequence[Stretch], tr: float) -> list[str]:
+    """Warn of the stretches on whose clock the participants' volumes fall at different times."""
+    uneven = [stretch for stretch in stretches if stretch.delay_range > _UNEVEN_DELAY * tr]
+    if not uneven:
+        return []
+    return [
+        f"Participants' volumes fall up to {max(stretch.delay_range for stretch in uneven):.2f} s apart on the clock "
+        f"of {listing(dict.fromkeys(stretch.name for stretch in uneven))}, since onsets lie between volumes or slice "
+        "timing differs. That lowers ISC; --interpolate-tr removes it."
+    ]
 
 
 def _trimmed_less(items: Sequence[Occurrence]) -> list[int]:
@@ -149,15 +157,16 @@ def _cropped(shown: Mapping[str, Sequence[Occurrence]], tr: float, settings: Set
     lengths = [item.segment.volumes - skip for item, skip in zip(items, skipped, strict=True)]
     delays = [item.segment.delay + skip * tr for item, skip in zip(items, skipped, strict=True)]
     points = np.arange(min(lengths))
-    stretch = _new_stretch(items, np.median(delays) + tr * points, delays, tr)
+    stretch = _new_stretch(items, np.median(delays) + tr * points, delays)
     if any(skipped):
         names = [item.stored.run.name for item, skip in zip(items, skipped, strict=True) if skip]
         stretch.notices.append(
-            f"TRs differ slightly, so {max(skipped)} more volume(s) were trimmed from the start of {listing(names, 5)}."
+            f"TRs differ slightly, so {max(skipped)} more volume(s) were trimmed from the start of {listing(names)}."
         )
     crop = max(lengths) - min(lengths)
     if crop and not settings.by_events:
         _check_crop(stretch.name, items, lengths, tr, settings)
+        stretch.cropped = True
         shortest = items[int(np.argmin(lengths))]
         stretch.notices.append(
             f"{stretch.name} was cropped at its end by up to {crop} volume(s), to the {len(points)} of "
@@ -197,7 +206,7 @@ def _on_clock(shown: Mapping[str, Sequence[Occurrence]], tr: float, settings: Se
     if length > _LONGEST_STIMULUS_POINTS:
         raise BadData(f"stimulus_onset spans {length * tr:g} s in {items[0].stored.run.name}'s task. It is in seconds.")
     delays = [start - tr * firsts[key] for key, start in seconds.items()]
-    stretch = _new_stretch(items, phase + tr * (origin + np.arange(length)), delays, tr)
+    stretch = _new_stretch(items, phase + tr * (origin + np.arange(length)), delays)
     owners = np.full((len(shown), length), -1, np.int32)
     for owner, (subject, of_subject) in zip(owners, shown.items(), strict=True):
         seen = np.zeros(length, int)

@@ -17,7 +17,7 @@ from bids_isc.measures.clock import Clock
 from bids_isc.participant.segments import MIN_VOLUMES
 from bids_isc.settings import Settings
 from bids_isc.settings.participant import STIMULUS_COLUMN as STIMULUS_COLUMN
-from bids_isc.timeline.alignment import Source, Stretch, in_use, place, segment_name
+from bids_isc.timeline.alignment import Source, Stretch, in_use, place, segment_name, uneven_volumes
 from bids_isc.timeline.division import divide
 from bids_isc.timeline.matching import Occurrence, by_task, match, name_whole_runs
 from bids_isc.timeline.mismatches import differing_events, differing_stimuli
@@ -74,6 +74,10 @@ class Condition:
     """Whether anyone was shown a segment more than once."""
     overlapping: bool = False
     """Whether anyone saw a stimulus in runs that overlap."""
+    cropped: bool = False
+    """Whether a segment was cropped to give it one length in all participants."""
+    of_events: bool = False
+    """Whether each time point is the mean over a named event."""
 
     @property
     def segments(self) -> tuple[int, ...]:
@@ -196,8 +200,13 @@ def build_condition(
 class _Incomplete(Exception):
     """Some participants lack a segment, and --missing-segments leaves them out."""
 
-    def __init__(self, reasons: dict[str, str]) -> None:
-        self.reasons = reasons
+    def __init__(self, lacking: dict[str, list[str]]) -> None:
+        self.reasons = _reasons(lacking)
+
+
+def _reasons(lacking: dict[str, list[str]]) -> dict[str, str]:
+    """Say, for each participant, all the parts that they lack."""
+    return {subject: f"{subject} lacks {', and '.join(parts)}" for subject, parts in lacking.items()}
 
 
 def _lined_up(
@@ -213,12 +222,10 @@ def _lined_up(
     segments = _of_most(segments, everyone, warnings)
     segments = [shown for shown in segments if in_use(shown, settings, presentation)]
     used = [in_use(shown, settings, presentation) for shown in segments]
-    lacking = {
-        subject: f"{subject} lacks segment {number} of {len(used)}, {segment_name(shown)}"
-        for number, shown in enumerate(used, 1)
-        for subject in everyone
-        if subject not in shown
-    }
+    lacking: dict[str, list[str]] = defaultdict(list)
+    for number, shown in enumerate(used, 1):
+        for subject in (subject for subject in everyone if subject not in shown):
+            lacking[subject].append(f"segment {number} of {len(used)}, {segment_name(shown)}")
     if lacking and settings.missing_segments == "drop-participant":
         raise _Incomplete(lacking)
     tr = _one_tr([item for shown in used for items in shown.values() for item in items] or usable)
@@ -237,7 +244,7 @@ def _lined_up(
         for subject in everyone
     }
     notices += [note for stretch in stretches for note in stretch.notices]
-    warnings += [note for stretch in stretches for note in stretch.warnings][:1]
+    warnings += uneven_volumes(stretches, tr)
     return _joined(name, entities, tr, stretches, dropped, stimuli, warnings, notices)
 
 
@@ -265,7 +272,7 @@ def _of_most(
         if 2 * len(having) > len(everyone):
             common.append(shown)
         else:
-            runs = listing((item.stored.run.name for items in shown.values() for item in items), 5)
+            runs = listing(item.stored.run.name for items in shown.values() for item in items)
             warnings.append(
                 f"A segment that only {len(having)} of {len(everyone)} participants have was not used: in {runs}."
             )
@@ -274,7 +281,7 @@ def _of_most(
 
 def _check_enough(name: str, participants: Sequence[str] | set[str], left_out: dict[str, str]) -> None:
     if len(participants) < 2:
-        others = "".join(f" Left out: {reason}." for reason in list(left_out.values())[:5])
+        others = "".join(f" Left out: {reason}." for reason in left_out.values())
         as_reference = f" To correlate others with a lone speaker, pass --analysis lag --contrast LISTENERS {name}."
         raise TooFewParticipants(
             f"ISC needs at least two participants, and {name} has "
@@ -307,23 +314,28 @@ def _in_usual_order(
 
 
 def _settle_missing(
-    everyone: list[str], stretches: list[Stretch], lacking: dict[str, str], settings: Settings, warnings: list[str]
+    everyone: list[str],
+    stretches: list[Stretch],
+    lacking: dict[str, list[str]],
+    settings: Settings,
+    warnings: list[str],
 ) -> np.ndarray:
     """Apply --missing-segments to those `lacking` a segment and those with long gaps. Gives the points to drop."""
-    lacking = dict(lacking)
+    lacking = {subject: list(parts) for subject, parts in lacking.items()}
     dropped = [np.zeros(0, bool)]
     for number, stretch in enumerate(stretches, 1):
         missing = np.full(len(stretch.times), any(subject not in stretch.sources for subject in everyone))
         for subject, points in stretch.gaps.items():
-            part = f"{stretch.times[points[0]]:.0f} to {stretch.times[points[-1]]:.0f} s"
-            lacking[subject] = f"{subject} lacks {part} of segment {number} of {len(stretches)}, {stretch.name}"
+            gaps = np.split(stretch.times[points], np.flatnonzero(np.diff(points) > 1) + 1)
+            part = " and ".join(f"{gap[0]:.0f} to {gap[-1]:.0f} s" for gap in gaps)
+            lacking.setdefault(subject, []).append(f"{part} of segment {number} of {len(stretches)}, {stretch.name}")
             missing[points] = True
         dropped.append(missing & (settings.missing_segments == "drop-segment"))
     if lacking and settings.missing_segments == "drop-participant":
         raise _Incomplete(lacking)
     if lacking:
         outcome = "was dropped for everyone" if settings.missing_segments == "drop-segment" else "counts as censored"
-        warnings.append(f"{'; '.join(lacking.values())}. What is lacking {outcome}.")
+        warnings.append(f"{'; '.join(_reasons(lacking).values())}. What is lacking {outcome}.")
     return np.concatenate(dropped)
 
 
@@ -362,8 +374,9 @@ def _joined(
             f"{name}: most participants share no time point. {' '.join(warnings)} Check the timing and censoring."
         )
     if not kept.all():
+        who = "some" if dropped.any() else "most"
         notices.append(
-            f"{(~kept).sum()} of {len(kept)} time points were dropped, since most participants have them censored or "
+            f"{(~kept).sum()} of {len(kept)} time points were dropped, since {who} participants have them censored or "
             "lack them."
         )
     times = np.concatenate([stretch.times for stretch in stretches])[kept]
@@ -383,5 +396,6 @@ def _joined(
         warnings=tuple(dict.fromkeys(warnings)),
         notices=tuple(dict.fromkeys(notices)),
         repeated=any(stretch.repeated for stretch in stretches),
+        cropped=any(stretch.cropped for stretch in stretches),
         overlapping=any(stretch.overlapping for stretch in stretches),
     )

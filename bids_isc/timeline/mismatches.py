@@ -82,7 +82,7 @@ def differing_events(segments: Sequence[Shown], tr: float) -> list[str]:
             if odd := [item.stored.run.name for group in alike if group is not usual for item in group]:
                 return [
                     f"Whole runs were analysed, but the events of {usual[0].stored.run.name} and {odd[0]} differ, so "
-                    f"the participants may be misaligned. Unlike the {len(usual)} most alike: {listing(odd, 5)}. "
+                    f"the participants may be misaligned. Unlike the {len(usual)} most alike: {listing(odd)}. "
                     "Cut the stimulus out with --trial-type; '*' takes every row."
                 ]
     return []

@@ -54,7 +54,7 @@ def without_doubtful(series: Series, notices: list[str]) -> Series:
             last = scans.index(certain[subject][-1])
             replaced += [scan.name for scan in scans[:last] if scan.doubtful]
     if replaced:
-        notices.append(f"Taken for false starts, which hold no place among the runs: {listing(replaced, 5)}.")
+        notices.append(f"Taken for false starts, which hold no place among the runs: {listing(replaced)}.")
     return settled
 
 
@@ -77,7 +77,7 @@ def places(series: Series, notices: list[str]) -> dict[str, dict[RunNumber, int]
         scan.name for scans in series.values() if len(scans) > usual for scan in scans[:-1] if not scan.usable
     ]:
         notices.append(
-            f"Later runs did not move up into the place of {listing(spare, 5)}. If one replaces it, use a "
+            f"Later runs did not move up into the place of {listing(spare)}. If one replaces it, use a "
             "--segments-file without a row for the run that is replaced."
         )
     return {

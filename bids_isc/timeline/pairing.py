@@ -15,6 +15,7 @@ from bids_isc.participant.segments import MIN_VOLUMES
 from bids_isc.settings import Settings
 from bids_isc.timeline.conditions import Condition, Sample, Span
 from bids_isc.timeline.matching import stimulus_key
+from bids_isc.timeline.moments import stimuli_of
 
 _SAME_DURATION = 0.03
 """Stimuli whose durations differ by a larger share, and by more than two volumes, did not play at one rate."""
@@ -90,21 +91,9 @@ def _different(first: Sample, second: Sample) -> np.ndarray:
     return different
 
 
-def _stimuli(condition: Condition) -> list[list[Span]]:
-    """Give the spans of each stimulus: those that follow each other on one clock."""
-    stimuli: list[list[Span]] = []
-    for span in condition.spans:
-        last = stimuli[-1][-1] if stimuli else None
-        if last and last.stimulus == span.stimulus and condition.times[span.start] > condition.times[last.stop - 1]:
-            stimuli[-1].append(span)
-        else:
-            stimuli.append([span])
-    return stimuli
-
-
 def _matched(a: Condition, b: Condition) -> list[tuple[list[Span], list[Span]]]:
     """Match the stimuli: by stim_file, by trial type, or by order where names do not tell them apart."""
-    both = _stimuli(a), _stimuli(b)
+    both = stimuli_of(a), stimuli_of(b)
     kinds = [
         [[stimulus_key(getattr(spans[0], name)) for spans in stimuli] for stimuli in both]
         for name in ("stimulus", "trial_type")

@@ -25,9 +25,11 @@ from bids_isc.results.writer import DerivativeWriter
 from bids_isc.settings import Settings
 from bids_isc.settings.connectivity import INTERVAL
 from bids_isc.stats.subjectwise.jackknife import moments
+from bids_isc.study import filters
 from bids_isc.study.series import LoadedSeries
 from bids_isc.study.study import Study
 from bids_isc.timeline.conditions import Condition
+from bids_isc.timeline.moments import shared_moments
 
 _SERIES_COPIES = 5
 _MATRICES_PER_CLASS = 8
@@ -51,6 +53,8 @@ class _Problem:
         Takes each condition's series, and gives a chunk per class, each with a row for all `participants`.
     details : dict
         For the sidecars and the methods text.
+    same_moments : bool
+        Whether conditions are cut at the moments that they share, and not at their starts.
     """
 
     title: str
@@ -60,6 +64,7 @@ class _Problem:
     names: list[str]
     cut: Callable[[Sequence[LoadedSeries]], list[np.ndarray]]
     details: dict[str, Any]
+    same_moments: bool = False
 
 
 def plan(study: Study, settings: Settings) -> list[Step]:
@@ -70,6 +75,7 @@ def plan(study: Study, settings: Settings) -> list[Step]:
     trs = [condition.tr for condition in conditions]
     problems = []
     messages = []
+    cautions: list[Caution] = []
     if len(conditions) > 1 and max(trs) - min(trs) < 1e-3 * max(trs):
         problems.append(_conditions_problem(conditions))
     elif len(conditions) > 1:
@@ -85,7 +91,8 @@ def plan(study: Study, settings: Settings) -> list[Step]:
             )
         else:
             problems.append(_intervals_problem(timing))
-    steps: list[Step] = [Untested.warning(*(Caution(Code.LEFT_OUT, message) for message in messages))]
+            cautions += filters.of_windows(study.passband(settings), timing.seconds)
+    steps: list[Step] = [Untested.warning(*(Caution(Code.LEFT_OUT, message) for message in messages), *cautions)]
     for problem in problems:
         n_rows = len(problem.participants) * sum(len(condition.times) for condition in problem.conditions)
         n_numbers = len(regions) * (_SERIES_COPIES * n_rows + _MATRICES_PER_CLASS * len(problem.names) * len(regions))
@@ -97,10 +104,15 @@ def plan(study: Study, settings: Settings) -> list[Step]:
 def _conditions_problem(conditions: Sequence[Condition]) -> _Problem:
     everyone = list(dict.fromkeys(subject for condition in conditions for subject in condition.participants))
     length = min(len(condition.times) for condition in conditions)
-    starts = [Windows.first(length, condition.censored) for condition in conditions]
-    cut = partial(_starts_of_conditions, starts=starts, everyone=everyone)
+    points = shared_moments(conditions)
+    same_moments = 2 * points.shape[1] >= length
+    if not same_moments:  # They show different parts of their stimuli.
+        points = np.tile(np.arange(length), (len(conditions), 1))
+    censored = [condition.censored for condition in conditions]
+    cut = partial(_of_conditions, censored=censored, points=points, everyone=everyone)
     names = [condition.name for condition in conditions]
-    return _Problem("conditions", "condition", conditions, everyone, names, cut, {"TimePointsUsed": length})
+    details = {"TimePointsUsed": points.shape[1]}
+    return _Problem("conditions", "condition", conditions, everyone, names, cut, details, same_moments)
 
 
 def _intervals_problem(timing: Timing) -> _Problem:
@@ -114,15 +126,16 @@ def _intervals_problem(timing: Timing) -> _Problem:
     return _Problem(title, "interval", [condition], condition.participants, names, cut, timing.details())
 
 
-def _starts_of_conditions(
-    sources: Sequence[LoadedSeries], starts: Sequence[Windows], everyone: list[str]
+def _of_conditions(
+    sources: Sequence[LoadedSeries], censored: Sequence[np.ndarray], points: np.ndarray, everyone: list[str]
 ) -> list[np.ndarray]:
-    """Cut equally long starts of the conditions, since one's series are correlated with another's."""
+    """Cut the conditions at their `points` (conditions, time), since one's series are correlated with another's."""
     classes = []
-    for series, window in zip(sources, starts, strict=True):
-        (start,) = window.chunks(series.chunk())
-        chunk = np.zeros((len(everyone), *start.shape[1:]), np.float32)
-        chunk[[everyone.index(subject) for subject in series.participants]] = start
+    for series, of_condition, chosen in zip(sources, censored, points, strict=True):
+        window = Windows.first(len(chosen), of_condition[:, chosen])
+        (cut,) = window.chunks(series.chunk().take(chosen, axis=1))
+        chunk = np.zeros((len(everyone), *cut.shape[1:]), np.float32)
+        chunk[[everyone.index(subject) for subject in series.participants]] = cut
         classes.append(chunk)
     return classes
 
@@ -159,7 +172,8 @@ def _run(
     items = {"By ISFC": by_isfc, "By FC": by_fc, "Chance": f"{chance[0]:.0%}", "Classes": str(n_classes)}
     caption = f"Every {problem.noun} counts equally, however many participants have it."
     unpaired = any(len(condition.participants) < len(problem.participants) for condition in problem.conditions)
-    classes = parts.Method("decoded_classes", {"noun": problem.noun, "details": problem.details, "unpaired": unpaired})
+    values = {"noun": problem.noun, "details": problem.details, "unpaired": unpaired, "matched": problem.same_moments}
+    classes = parts.Method("decoded_classes", values)
     section = parts.Section(
         title=f"Decoding: {problem.title}",
         lead="Each participant in turn is held out, and their pattern of edges is matched with the others' in each "

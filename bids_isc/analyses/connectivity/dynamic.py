@@ -17,6 +17,7 @@ from bids_isc.analyses.shared.hypotheses import hypotheses
 from bids_isc.analyses.shared.job import Extras, Job
 from bids_isc.analyses.shared.measures import refuse
 from bids_isc.analyses.shared.steps import MemoryNeed, Step
+from bids_isc.cautions import Caution
 from bids_isc.engine.connectivity import TILE_BYTES
 from bids_isc.engine.run import map_units
 from bids_isc.engine.units import Units
@@ -31,6 +32,7 @@ from bids_isc.results.figures import matrices_figure
 from bids_isc.results.layouts import Layout, LongTable
 from bids_isc.results.outcome import Outcome
 from bids_isc.settings import Settings
+from bids_isc.study import filters
 from bids_isc.study.locations import Regions
 from bids_isc.study.study import Study
 
@@ -117,6 +119,10 @@ class _Job(Job):
     @property
     def details(self) -> dict[str, Any]:
         return {"Estimator": self.settings.estimator, "Summary": self.settings.summary} | self.timing.details()
+
+    @property
+    def cautions(self) -> list[Caution]:
+        return list(filters.of_windows(self.study.passband(self.settings), self.timing.seconds))
 
     @cached_property
     def units(self) -> Units:

@@ -21,6 +21,7 @@ from bids_isc.results.findings import Findings
 from bids_isc.results.writer import DerivativeWriter
 from bids_isc.settings import Settings
 from bids_isc.stats.subjectwise.jackknife import moments
+from bids_isc.study import filters
 from bids_isc.study.series import LoadedSeries
 from bids_isc.study.study import Study
 
@@ -83,9 +84,10 @@ def _run(
     )
     writer.write_table("stats", {"group_size": sizes} | by_size, f"{text}. The last row is that of halves.")
     shown = _overall(sizes, by_size)
-    cautions = []
+    cautions: list[Caution] = []
     if len(timing.windows):
-        writer.adding(GroupSize=half, **timing.details()).write_table(
+        cautions += filters.of_windows(study.passband(settings), timing.seconds)
+        writer.warning_of(cautions).adding(GroupSize=half, **timing.details()).write_table(
             "timeseries", timing.columns() | by_window, f"{text}, in each window."
         )
         caption = (

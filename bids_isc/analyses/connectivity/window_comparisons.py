@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bids_isc.analyses.connectivity.windows import Timing
+from bids_isc.analyses.connectivity.windows import Timing, in_shared_windows
 from bids_isc.analyses.shared.job import COMPARISON_CAPTION, Extras, Job
 from bids_isc.analyses.shared.measures import offered, refuse
 from bids_isc.analyses.shared.steps import Step
@@ -21,6 +21,7 @@ from bids_isc.report import parts
 from bids_isc.results.layouts import Layout, LongTable, numbers_table
 from bids_isc.results.outcome import Hypothesis, Outcome
 from bids_isc.settings import Settings
+from bids_isc.study import filters
 from bids_isc.study.locations import Regions
 from bids_isc.study.study import Study
 
@@ -35,11 +36,11 @@ def plan(study: Study, settings: Settings, regions: Regions, comparisons: Iterab
     steps: list[Step] = []
     for hypothesis in comparisons:
         timings = [Timing(settings, sample.condition.select(sample.participants)) for sample in hypothesis.samples]
-        shared = _in_shared_windows(timings)
+        shared = in_shared_windows(timings)
         names = listing(dict.fromkeys(timing.condition.name for timing in timings))
         if not len(shared[0].windows):
             message = (
-                f"--analysis dynamic compares windows that begin at the same time of the same segment, and {names} "
+                f"--analysis dynamic compares windows that begin at the same time of the same stimulus, and {names} "
                 "have none. Choose a --window-step that is a multiple of their TRs, or crop them alike."
             )
             steps.append(refuse(settings, message))
@@ -50,19 +51,6 @@ def plan(study: Study, settings: Settings, regions: Regions, comparisons: Iterab
         design = replace(hypothesis.design, lengths=tuple(timing.length for timing in timings))
         steps += offered([_Job(study, settings, replace(hypothesis, design=design), WindowISC(), regions, shared)])
     return steps
-
-
-def _in_shared_windows(timings: Sequence[Timing]) -> list[Timing]:
-    """Keep the windows whose segment and onset all of the timings have."""
-    starts = []
-    for timing in timings:
-        columns = timing.columns()
-        starts.append(list(zip(columns["segment"].tolist(), columns["onset"].round(2).tolist(), strict=True)))
-    shared = set(starts[0]).intersection(*starts[1:])
-    return [
-        timing.keeping(np.array([start in shared for start in of_timing]))
-        for timing, of_timing in zip(timings, starts, strict=True)
-    ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +67,10 @@ class _Job(Job):
     @property
     def details(self) -> dict[str, Any]:
         return self._timing.details()
+
+    @property
+    def cautions(self) -> list[Caution]:
+        return list(filters.of_windows(self.study.passband(self.settings), self._timing.seconds))
 
     @cached_property
     def units(self) -> RegionWindows:

@@ -17,6 +17,7 @@ from bids_isc.report import parts
 from bids_isc.results.findings import Findings
 from bids_isc.results.writer import DerivativeWriter
 from bids_isc.settings import Settings
+from bids_isc.study import filters
 from bids_isc.study.study import Study
 
 
@@ -52,7 +53,12 @@ def _run(study: Study, settings: Settings, timing: Timing, executor: Executor, w
         count += np.isfinite(r).sum(axis=1)
     course = total / np.where(count > 0, count, np.nan)
     columns = timing.columns()
-    writer = writer.of(condition).adding(Estimator=settings.estimator, Summary=settings.summary, **timing.details())
+    cautions = list(filters.of_windows(study.passband(settings), timing.seconds))
+    writer = (
+        writer.warning_of(cautions)
+        .of(condition)
+        .adding(Estimator=settings.estimator, Summary=settings.summary, **timing.details())
+    )
     maps = writer.adding({"stat": "r", "desc": "dynamicIsc"})
     maps.write_rows(store, "ISC in each window.", columns, timing.step * condition.tr, "statmap")
     store.discard()
@@ -67,4 +73,5 @@ def _run(study: Study, settings: Settings, timing: Timing, executor: Executor, w
     )
     method = parts.Method("windows", timing.method_values() | {"regions": False, "tested": False})
     section = parts.Section(title=f"Over time: {condition.name}", lead=timing.lead(), parts=[figure], methods=[method])
-    return Findings([f"{condition.name}: ISC was mapped in {len(windows)} windows, and not tested."], [], [section])
+    headline = f"{condition.name}: ISC was mapped in {len(windows)} windows, and not tested."
+    return Findings([headline], cautions, [section])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from bids_isc.measures.windows import FEWEST_VOLUMES, Windows
 from bids_isc.settings import Settings
 from bids_isc.settings.connectivity import WINDOW
 from bids_isc.timeline.conditions import Condition
+from bids_isc.timeline.moments import stimulus_numbers
 
 
 class Timing:
@@ -48,7 +50,7 @@ class Timing:
         return self.length * self.condition.tr
 
     def keeping(self, chosen: np.ndarray) -> Timing:
-        """Give the same timing with the windows that `chosen` marks as true. They keep their numbers."""
+        """Give the same timing with the windows at the places `chosen`, in that order. They keep their numbers."""
         timing = copy.copy(self)
         timing.windows = self.windows[chosen]
         timing._numbers = self._numbers[chosen]
@@ -115,3 +117,17 @@ class Timing:
             sentences.append("Windows overlap, so neighbouring ones are not separate evidence.")
         sentences.append("Times are not moved for the delay of the response.")
         return " ".join(sentences)
+
+
+def in_shared_windows(timings: Sequence[Timing]) -> list[Timing]:
+    """Keep the windows that cover the same moments of the same stimulus in all timings, in the order of the first."""
+    places = []
+    for timing, stimuli in zip(timings, stimulus_numbers([timing.condition for timing in timings]), strict=True):
+        windows = zip(timing.windows.starts, timing.windows.stops, timing.columns()["onset"].round(2), strict=True)
+        moments = [(onset, *dict.fromkeys(stimuli[start:stop])) for start, stop, onset in windows]
+        places.append({moment: place for place, moment in enumerate(moments)})
+    shared = [moment for moment in places[0] if all(moment in of_timing for of_timing in places)]
+    return [
+        timing.keeping(np.array([of_timing[moment] for moment in shared], int))
+        for timing, of_timing in zip(timings, places, strict=True)
+    ]

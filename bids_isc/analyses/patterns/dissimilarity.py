@@ -101,7 +101,7 @@ class DissimilarityISC(PatternMeasure):
 def plan(study: Study, settings: Settings) -> list[Step]:
     """Estimate and compare dissimilarity ISC as the settings ask. It has no test against zero."""
     sets = point_sets(study, settings)
-    in_condition = cache(partial(DissimilarityISC.of, drift_cutoff(settings)))
+    in_condition = cache(partial(DissimilarityISC.of, drift_cutoff(study, settings)))
     planned = hypotheses(study, settings, "dissimilarity")
     return offered(_Job(study, settings, asked, measure_for(asked, in_condition), sets) for asked in planned)
 
@@ -112,7 +112,7 @@ class _Job(PatternJob):
 
     @property
     def details(self) -> dict[str, Any]:
-        return super().details | {"DriftCutoff": drift_cutoff(self.settings)}
+        return super().details | {"DriftCutoff": drift_cutoff(self.study, self.settings)}
 
     @property
     def figure_caption(self) -> str:
@@ -121,7 +121,7 @@ class _Job(PatternJob):
         return f"{COMPARISON_CAPTION} Noise alone leaves a little dissimilarity ISC, and more where it is slower."
 
     def methods(self) -> list[parts.Method]:
-        values = self.method_values() | {"cutoff": drift_cutoff(self.settings)}
+        values = self.method_values() | {"cutoff": drift_cutoff(self.study, self.settings)}
         return [parts.Method("dissimilarity", values)]
 
     def extras(self, outcome: Outcome, executor: Executor) -> Extras:

@@ -61,10 +61,10 @@ class AlignedISC(PatternMeasure):
         return PatternValues(vector_values(after, options.estimator), tables, after)
 
 
-def _kept_frequencies(settings: Settings) -> tuple[float, float]:
+def _kept_frequencies(study: Study, settings: Settings) -> tuple[float, float]:
     """Give the band that the folds keep. Slow noise outlasts their gap, so it goes even where no filter took it."""
-    cutoff = max(drift_cutoff(settings), FILTER_MARGIN * _LEAST_HIGH_PASS)
-    return cutoff, (settings.low_pass or np.inf) / FILTER_MARGIN
+    cutoff = max(drift_cutoff(study, settings), FILTER_MARGIN * _LEAST_HIGH_PASS)
+    return cutoff, study.passband(settings).high / FILTER_MARGIN
 
 
 def plan(study: Study, settings: Settings) -> list[Step]:
@@ -75,7 +75,7 @@ def plan(study: Study, settings: Settings) -> list[Step]:
     steps: list[Step] = []
     for hypothesis in hypotheses(study, settings, "hyperalignment"):
         condition = hypothesis.samples[0].condition
-        fit, held_out = folds(condition.clock, *_kept_frequencies(settings))
+        fit, held_out = folds(condition.clock, *_kept_frequencies(study, settings))
         if min(np.subtract(*fold.drifts.shape) for fold in (fit, held_out)) < _FEWEST_FREE_POINTS:
             raise BadData(
                 f"--analysis hyperalignment: the {len(condition.times)} time points of {condition.name} are too few, "
@@ -110,14 +110,14 @@ class _Job(PatternJob):
 
     def methods(self) -> list[parts.Method]:
         measure = self.measure
-        cutoff, ceiling = _kept_frequencies(self.settings)
+        cutoff, ceiling = _kept_frequencies(self.study, self.settings)
         values = self.method_values() | {
             "fitted": len(measure.fit.clock.times),
             "measured": len(measure.held_out.clock.times),
             "gap": measure.held_out.points.start - measure.fit.points.stop,
             "components": measure.n_components,
             "cutoff": cutoff,
-            "ceiling": ceiling if self.settings.low_pass else 0,
+            "ceiling": ceiling if np.isfinite(ceiling) else 0,
         }
         return [parts.Method("hyperalignment", values)]
 

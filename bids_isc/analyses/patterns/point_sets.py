@@ -28,9 +28,9 @@ FILTER_MARGIN = 1.25
 _MOST_SMOOTHING = 4
 
 
-def drift_cutoff(settings: Settings) -> float:
+def drift_cutoff(study: Study, settings: Settings) -> float:
     """Give the frequency up to which cosines hold what the runs' high-pass filter has left in a part of a run."""
-    return FILTER_MARGIN * settings.high_pass
+    return FILTER_MARGIN * study.passband(settings).low
 
 
 def point_sets(study: Study, settings: Settings) -> PointSets:

@@ -9,7 +9,7 @@ from typing import Any
 from bids_isc.analyses.patterns.point_sets import PatternJob
 from bids_isc.analyses.shared.covariates import about_covariates
 from bids_isc.analyses.shared.elements import options_for
-from bids_isc.analyses.shared.hypotheses import against_reference
+from bids_isc.analyses.shared.hypotheses import against_reference, warning_of_parts
 from bids_isc.analyses.shared.job import Extras
 from bids_isc.cautions import Caution, Code
 from bids_isc.engine.scores import ScoredLikeness
@@ -72,7 +72,9 @@ def score_jobs(parent: PatternJob) -> Iterator[PatternJob]:
             cautions=tuple(cautions),
         )
         likeness = replace(parent.measure, pairing=Pairing.of_one_clock(scored, reference))  # type: ignore[call-arg]
-        yield _ScoreJob(study, settings, hypothesis, ScoredLikeness(likeness), parent.sets, parent)
+        yield _ScoreJob(
+            study, settings, warning_of_parts(hypothesis, settings), ScoredLikeness(likeness), parent.sets, parent
+        )
 
 
 @dataclass(frozen=True, eq=False)

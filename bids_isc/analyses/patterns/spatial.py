@@ -31,6 +31,7 @@ from bids_isc.results.figures import over_time
 from bids_isc.results.outcome import Hypothesis, Outcome
 from bids_isc.results.writer import series_bytes, time_axis
 from bids_isc.settings import Settings
+from bids_isc.study import filters
 from bids_isc.study.locations import Regions
 from bids_isc.study.study import Study
 from bids_isc.timeline.conditions import Condition, Sample
@@ -52,8 +53,11 @@ def plan(study: Study, settings: Settings) -> list[Step]:
         details: dict[str, Any] = {}
         if settings.event_column:
             conditions, events, warnings = by_events(study.reader.stored()[0], settings, conditions)
+            conditions = [replace(condition, of_events=True) for condition in conditions]
             details = {"Events": events, "ResponseDelay": settings.response_delay}
         cautions = tuple(Caution(Code.LEFT_OUT, message) for message in warnings)
+        for condition in conditions if events else ():
+            cautions += tuple(filters.of_events(study.passband(settings), _event_seconds(condition), condition.name))
         planned, left_out = _hypotheses(study, settings, conditions)
         steps += map(Untested.warning, left_out)
         for hypothesis, pairing in planned:
@@ -65,6 +69,12 @@ def plan(study: Study, settings: Settings) -> list[Step]:
             job = _Job(study, settings, hypothesis, measure, sets)
             steps += [job, *score_jobs(job)] if settings.reference else offered([job])
     return steps
+
+
+def _event_seconds(condition: Condition) -> np.ndarray:
+    """Give how long each event lasted for each participant, in a condition whose time points are events."""
+    sources = [source for of_subject in condition.sources.values() for source in of_subject]
+    return np.array([len(source.rows) * source.stored.record.repetition_time for source in sources])
 
 
 def _hypotheses(

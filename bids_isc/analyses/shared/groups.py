@@ -128,7 +128,11 @@ def _among_groups(
     covariates = None
     if settings.covariates and takes_covariates and test == "lme" and kind is not Stimuli:
         table, _ = read_scores(study, condition, settings.covariates)
+        everyone = [subject for group in groups for subject in group.participants]
         groups = [with_all_scores(group, table) for group in groups]
+        if lacking := [subject for subject in everyone if all(subject not in group.participants for group in groups)]:
+            message = f"Left out for lack of a value of {listing(settings.covariates)}: {listing(lacking)}."
+            cautions.append(Caution(Code.LEFT_OUT, message))
         covariates = np.array([row for group in groups for row in group.pick(table)])
         details["AdjustedFor"] = list(settings.covariates)
     elif settings.covariates and takes_covariates and kind is not WithinBetween and test != NO_TEST:

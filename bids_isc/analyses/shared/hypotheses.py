@@ -27,9 +27,10 @@ from bids_isc.outputs.names import contrast_label, label
 from bids_isc.results.outcome import Hypothesis
 from bids_isc.settings import Settings
 from bids_isc.settings.analyses import ANALYSES
+from bids_isc.settings.participant import STIMULUS_COLUMN
 from bids_isc.settings.statistics import NO_TEST
-from bids_isc.stats.designs import Conditions, Stimuli, TwoSets
-from bids_isc.study import nuisance
+from bids_isc.stats.designs import Conditions, ModelTerm, Stimuli, TwoSets
+from bids_isc.study import nuisance, parts
 from bids_isc.study.reference import reference_samples
 from bids_isc.study.study import Study
 from bids_isc.timeline.conditions import Condition, Sample
@@ -81,7 +82,20 @@ def hypotheses(
         with problems.collect():
             planned.append(_contrast(study, settings, *conditions))
     problems.raise_any()
-    return _without_repeats(planned)
+    return [warning_of_parts(hypothesis, settings) for hypothesis in _without_repeats(planned)]
+
+
+def warning_of_parts(hypothesis: Hypothesis, settings: Settings) -> Hypothesis:
+    """Add to a comparison the warnings that it rests on different stimuli, or different parts of one."""
+    design = hypothesis.design
+    if not design.compares:
+        return hypothesis
+    cautions = list(parts.unequal_parts(hypothesis.samples))
+    within_participants = isinstance(design, Conditions) or (isinstance(design, ModelTerm) and not design.term.between)
+    is_modelled = settings.groups == STIMULUS_COLUMN or STIMULUS_COLUMN in hypothesis.details.get("Model", "")
+    if settings.pool_stimuli and not (within_participants or is_modelled):
+        cautions += parts.pooled_stimuli(hypothesis.samples)
+    return replace(hypothesis, cautions=(*hypothesis.cautions, *cautions))
 
 
 def _only_names_reference(study: Study, settings: Settings, condition: Condition) -> Caution | None:
@@ -143,6 +157,11 @@ def _contrast(study: Study, settings: Settings, a: Condition, b: Condition) -> H
             raise BadUsage("--exchangeability-blocks: a paired contrast permutes no participants. Drop the option.")
         samples = (Sample(a.name, a, shared), Sample(b.name, b, shared))
         design = Conditions(*shape_of(samples))
+        if settings.test == "zpf" and parts.out_of_step(a, b):
+            raise BadUsage(
+                f"The test zpf correlates {a.name} with {b.name} volume by volume, but their stimuli come in another "
+                "order, or have lost other time points. Choose the test jackknife."
+            )
         if others:
             message = f"The comparison is paired, and leaves out those with one condition only: {listing(others)}."
             cautions.append(Caution(Code.LEFT_OUT, message))

@@ -95,7 +95,7 @@ def plan(study: Study, settings: Settings) -> list[Step]:
     for hypothesis in hypotheses(study, settings, "bands"):
         condition = hypothesis.samples[0].condition
         for band in bands_of(settings, condition, _EDGES):
-            asked = compared_by(in_band(hypothesis, band, settings), summary="mean")
+            asked = compared_by(in_band(hypothesis, band, study.passband(settings)), summary="mean")
             jobs.append(_Job(study, settings, asked, measure_for(asked, partial(BandISC.of, band))))
     steps = offered(jobs)
     for condition in study.conditions:

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_isc.cautions import Caution, Code
 from bids_isc.errors import BadUsage
 from bids_isc.measures.bands import Band, frequencies_in
 from bids_isc.results.outcome import Hypothesis
 from bids_isc.settings import Settings
 from bids_isc.stats.designs import OneSample
+from bids_isc.study import filters
 from bids_isc.timeline.conditions import Condition
 
 _FEWEST_FREQUENCIES = 3
@@ -37,17 +37,14 @@ def bands_of(settings: Settings, condition: Condition, default: tuple[float, ...
     return bands
 
 
-def in_band(hypothesis: Hypothesis, band: Band, settings: Settings) -> Hypothesis:
+def in_band(hypothesis: Hypothesis, band: Band, kept: filters.Passband) -> Hypothesis:
     """Ask a hypothesis within one band. Its surrogates lie on the clock without gaps, where the filter works."""
     condition = hypothesis.samples[0].condition
     design = hypothesis.design
     if isinstance(design, OneSample):
         design = OneSample(design.sizes, condition.clock.without_gaps().segments)
-    cautions = hypothesis.cautions
-    highest = min(_highest_frequency(settings, sample.condition) for sample in hypothesis.samples)
-    if band[1] > highest:
-        message = f"The TR and filters leave nothing above {highest:.3g} Hz, so the band {words(band)} ends there."
-        cautions += (Caution(Code.INTERPRETATION, message),)
+    nyquist = min(0.5 / sample.condition.tr for sample in hypothesis.samples)
+    cautions = (*hypothesis.cautions, *filters.of_band(kept, band, words(band), nyquist))
     return replace(
         hypothesis,
         title=f"{hypothesis.title}, {words(band)}",

@@ -41,7 +41,7 @@ _WITHIN_BETWEEN = (
 def plan(study: Study, settings: Settings) -> list[Step]:
     """Test ISC in each condition and group, and every comparison that the settings ask for."""
     significant: dict[Sample, np.ndarray] = {}
-    measure = TemporalISC(per_participant=True, filtered=bool(settings.high_pass))
+    measure = TemporalISC(per_participant=True, filtered=bool(study.passband(settings).low))
     return [
         _Job(study, settings, hypothesis, measure, significant) for hypothesis in hypotheses(study, settings, "isc")
     ]

@@ -148,7 +148,9 @@ def plan(study: Study, settings: Settings) -> list[Step]:
     for hypothesis in hypotheses(study, settings, "phase-synchrony"):
         condition = hypothesis.samples[0].condition
         for band in bands_of(settings, condition, _EDGES):
-            asked = compared_by(in_band(hypothesis, band, settings), estimator="pairwise", summary="mean")
+            asked = compared_by(
+                in_band(hypothesis, band, study.passband(settings)), estimator="pairwise", summary="mean"
+            )
             asked = replace(asked, details=asked.details | {"Estimator": "pairwise"})
             if band[1] > 2 * band[0]:
                 message = f"{words(band)} is wider than an octave, so its phase is hard to interpret."

@@ -40,7 +40,7 @@ def rating_steps(study: Study, settings: Settings, default_edges: tuple[float, .
         for name, file_label in labels(table.names).items():
             ratings.check_varies(settings.rating, name, scores[name], "time points", condition)
             for band in bands_of(settings, condition, default_edges):
-                hypothesis = in_band(one_sample(Sample.whole(condition), options), band, settings)
+                hypothesis = in_band(one_sample(Sample.whole(condition), options), band, study.passband(settings))
                 hypothesis = replace(
                     hypothesis,
                     title=f"{hypothesis.title}, {name}",
