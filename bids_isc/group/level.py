@@ -27,6 +27,7 @@ from bids_isc.results.writer import DerivativeWriter
 from bids_isc.settings import Settings
 from bids_isc.settings.analyses import chosen_analyses, unused_options
 from bids_isc.settings.loading import plain_values, to_toml
+from bids_isc.study.column_checks import column_cautions
 from bids_isc.study.opening import open_study
 from bids_isc.study.study import Study
 from bids_isc.timeline.stored_runs import locate_inputs, read_catalog
@@ -83,6 +84,7 @@ def open_stored_study(settings: Settings, workers: Workers) -> tuple[Study, Sett
 def _plan(study: Study, settings: Settings, workers: Workers) -> _Planned:
     """Plan all analyses, and refuse together whatever cannot be done. No series is read."""
     cautions = [*study.cautions, *unused_options(settings), *offsets.cautions(study, settings)]
+    cautions += column_cautions(study, settings)
     for notice in study.notices:
         log.info("%s", notice)
     for caution in cautions:

@@ -14,6 +14,7 @@ from bids_isc.execution.store import Store
 from bids_isc.execution.threads import on_threads, read_ahead
 from bids_isc.geometry import Volume
 from bids_isc.inputs.images import open_image
+from bids_isc.inputs.label_images import read_map
 from bids_isc.outputs.images import Series
 from bids_isc.outputs.records import Reason
 from bids_isc.participant.blanks import SAMPLED_LOCATIONS, find_blanks, sampled
@@ -117,7 +118,7 @@ def checked_for_blanks(plan: Plan, settings: ParticipantSettings) -> Plan:
 def _brain(plan: Plan) -> np.ndarray:
     """Give the run's mask. Surfaces have none, and their medial wall shows by never changing."""
     if plan.run.mask:
-        return np.flatnonzero(open_image([plan.run.mask]).single() > 0)
+        return np.flatnonzero(read_map(open_image([plan.run.mask])) > 0)
     low, high = np.full((2, plan.image.geometry.size), np.nan, np.float32)
     measured = ~plan.censored_for(Reason.REMOVED, Reason.BLANK)
     for volume in itertools.compress(itertools.chain.from_iterable(plan.image.chunks()), measured):

@@ -61,7 +61,18 @@ def test_a_mark_gives_the_results_of_an_empty_cell(study, options, mark):
     expected, _ = tables(study, options, "n/a")
     found, said = tables(study, options, mark)
     assert found and found == expected
-    assert ", ".join(NAMES[:4]) in said
+    assert f"'{mark}' was read as a missing value, for {', '.join(NAMES[:4])}." in said
+
+
+def test_doubtful_values_and_labels_reach_the_sidecars(study):
+    describe(study, drug=["none", "ketamine"] * 8, family=[*"112233", *"0" * 10])
+    own = write_tsv(study.raw / "own.tsv", {"participant_id": [*NAMES[1:], "sub-1O"], "score": COLUMNS["age"]})
+    options = ("--groups", "drug", "--exchangeability-blocks", "family", "--covariates", "score")
+    study.group(*options, "--participants-file", own, "--test", "permutation", *QUICK)
+    said = study.result("*covariate-score_stat-effect_desc-isc_statmap.json").read_text()
+    assert "'none' was read as a real value" in said
+    assert "The 10 participants who have '0' in 'family'" in said
+    assert "own.tsv match no participant: sub-1O. It has no row for sub-01." in said
 
 
 @pytest.mark.parametrize("option", ["--model", "--covariates"])
