@@ -36,9 +36,14 @@ def censored_share(sample: Sample) -> np.ndarray:
 
 def _spent_share(sample: Sample) -> np.ndarray:
     """Give the share of each participant's degrees of freedom that regressors and filters took."""
-    return _mean_over_runs(
-        sample, lambda record: len(record.regressors) / max(len(record.regressors) + record.degrees_of_freedom, 1)
-    )
+
+    def share(record: Record) -> float:
+        # A regressor that fits a single volume counts among the censored volumes.
+        n_spikes = (record.censoring_reasons or {}).get("FittedExactly", 0)
+        spent = max(len(record.regressors) - n_spikes, 1)
+        return spent / (spent + record.degrees_of_freedom)
+
+    return _mean_over_runs(sample, share)
 
 
 @dataclass(frozen=True)
