@@ -11,6 +11,8 @@ import numpy as np
 from bids_isc.inputs.events import EVERY_ROW
 from bids_isc.inputs.names import natural
 from bids_isc.inputs.tables import Table, folded
+from bids_isc.inputs.time_units import Extent, Times, find_misfit
+from bids_isc.inputs.timing import Clock
 
 LONG_WITHOUT_STIMULUS_SECONDS = 30
 
@@ -87,10 +89,12 @@ def seconds_without_stimulus(table: Table, rows: Sequence[int], start: float, st
     return float(stop - start - played.sum())
 
 
-def counts_volumes(table: Table, n_volumes: int, tr: float) -> bool:
-    """Tell whether events end where the run would if their times were volumes, and far from its end in seconds."""
-    ends = table.numbers("onset") + table.numbers("duration")
-    return tr >= 1.4 and bool(np.isclose(np.nan_to_num(ends).max(initial=0), n_volumes, rtol=0.02))
+def seems_in_other_units(table: Table, clock: Clock) -> bool:
+    """Tell whether a run's events may not be in seconds, so that no advice should rest on them."""
+    onsets = table.numbers("onset")
+    known = np.isfinite(onsets)
+    times = Times(onsets[known], np.nan_to_num(table.numbers("duration"))[known])
+    return find_misfit(times, Extent.of_run("the run", clock)) is not None
 
 
 def is_side_task(task: str) -> bool:

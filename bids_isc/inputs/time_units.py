@@ -121,13 +121,14 @@ def seconds_column(table: Table, name: str) -> np.ndarray:
     return table.numbers(name)
 
 
-def check_times(path: Path, misfit: Misfit | None, remedy: str) -> list[str]:
+def check_times(source: Path | str, misfit: Misfit | None, remedy: str) -> list[str]:
     """Refuse a table whose misfit is certain. Return the warning for any other misfit."""
     if misfit is None:
         return []
     if misfit.is_certain:
-        raise BadData(f"{path}: {misfit.description} {remedy} {misfit.way_out}".rstrip())
-    return [f"{path.name}: {misfit.description} They were taken for seconds."]
+        raise BadData(f"{source}: {misfit.description} {remedy} {misfit.way_out}".rstrip())
+    name = source.name if isinstance(source, Path) else source
+    return [f"{name}: {misfit.description} They were taken for seconds."]
 
 
 def find_misfit(times: Times, extent: Extent) -> Misfit | None:

@@ -18,6 +18,7 @@ from bids_isc.inputs.spaces import Space
 from bids_isc.inputs.tables import folded
 from bids_isc.outputs.records import Reason, Record
 from bids_isc.participant.design import confounds_in, filters_in
+from bids_isc.participant.physiology import FROM_TRIGGERS, LONGEST_GAP
 from bids_isc.participant.saving import comparable
 from bids_isc.report.parts import Method
 from bids_isc.settings.job import PREPROCESSED
@@ -61,6 +62,9 @@ def _cleaning(records: Sequence[Record], space: Space, pipelines: Mapping[str, s
         "high_pass_runs": _runs(records, [high for high, _ in filters]),
         "low_pass_runs": _runs(records, [low for _, low in filters]),
         "unsteady_runs": _runs(records, [_had_confounds_table(record) for record in records]),
+        "detected_runs": _runs(records, [_had_beats_detected(record) for record in records]),
+        "trigger_runs": _runs(records, [FROM_TRIGGERS in record.warnings for record in records]),
+        "longest_gap": LONGEST_GAP if any(record.censoring_reasons is not None for record in records) else None,
         "reasons": _reasons(records),
         "trimmed": [_trimmed(records, settings[side]) for side in ("trim_start", "trim_end")],
         "freedom": (min(freedom), max(freedom)),
@@ -69,6 +73,12 @@ def _cleaning(records: Sequence[Record], space: Space, pipelines: Mapping[str, s
         "every_event": any(EVERY_ROW in record.settings["trial_type"] for record in records),
     }
     return Method("cleaning", values)
+
+
+def _had_beats_detected(record: Record) -> bool:
+    """Tell whether NeuroKit2 found a run's heartbeats. Earlier releases, which stored no reasons, did not use it."""
+    is_of_today = record.censoring_reasons is not None
+    return is_of_today and "hr" in record.settings["physio"] and FROM_TRIGGERS not in record.warnings
 
 
 def _reasons(records: Sequence[Record]) -> list[str]:

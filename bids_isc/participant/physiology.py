@@ -14,6 +14,8 @@ from bids_isc.participant import heartbeats
 
 LONGEST_GAP = 20  # seconds
 LARGEST_BRIDGED_SHARE = 1 / 3
+FROM_TRIGGERS = "The cardiac channel holds triggers and no waveform, so each trigger was taken for a heartbeat."
+"""The note by which a run's record says that no detector ran."""
 
 _WINDOW_VOLUMES = 3  # as in Simony et al. (2016)
 _SHORTEST_WINDOW = 6.0  # seconds; a fast TR must not make the window shorter than a breath
@@ -55,7 +57,7 @@ def belt_variation(recording: Recording, clock: Clock, notes: list[str]) -> np.n
 def beats_per_minute(recording: Recording, clock: Clock, notes: list[str]) -> np.ndarray:
     """Compute the heart rate from the mean interval between the beats in a window around each volume."""
     recording = _around_run(recording, clock, "cardiac", notes)
-    intervals = _intervals(recording)
+    intervals = _intervals(recording, notes)
     starts = recording.start + intervals.starts
     stops = recording.start + intervals.stops
     _check_gaps(recording, np.column_stack([starts, stops]), clock, "hr", notes)
@@ -67,8 +69,9 @@ def beats_per_minute(recording: Recording, clock: Clock, notes: list[str]) -> np
     return _bridged(rates, recording, "hr")
 
 
-def _intervals(recording: Recording) -> heartbeats.Intervals:
+def _intervals(recording: Recording, notes: list[str]) -> heartbeats.Intervals:
     if heartbeats.is_trigger_channel(recording.values):
+        notes.append(FROM_TRIGGERS)
         return heartbeats.trigger_intervals(recording.values, recording.rate)
     # An R wave that is clipped or coarsely sampled jumps too, so only long dropouts are told from beats.
     values = _without_dropouts(recording.values, recording.rate, shortest=60 / heartbeats.SLOWEST_PULSE)

@@ -33,6 +33,7 @@ from bids_isc.inputs.events import Event
 from bids_isc.inputs.images import Image, open_image
 from bids_isc.inputs.meshes import with_meshes
 from bids_isc.inputs.tables import Table, folded
+from bids_isc.inputs.time_units import Extent, Times
 from bids_isc.inputs.timing import Clock, read_clock
 from bids_isc.outputs.records import Reason, fingerprints
 from bids_isc.participant import responses
@@ -165,7 +166,7 @@ class Planner:
             reasons = self._reasons(run, confounds, volumes)
             sources += confounds.sources
         with problems.collect():
-            segments = self._segments(run, clock, sources)
+            segments = self._segments(run, clock, sources, notes)
         problems.raise_any()
         glance = self._glance_at_events(run, clock, sources, notes)
         inputs = fingerprints(self.dataset, sources)
@@ -248,7 +249,7 @@ class Planner:
             sources += tables
         for channel, name, regressor in (_PHYSIO[kind] for kind in settings.physio):
             recording = custom.read_recording(self.dataset, run, channel)
-            columns[name] = regressor(recording, clock)
+            columns[name] = regressor(recording, clock, notes)
             sources += recording.sources
         return replace(confounds, columns=columns, sources=tuple(sources))
 
@@ -263,15 +264,16 @@ class Planner:
             reasons[Reason.MOTION] = confounds.displacement > self.settings.fd_threshold
         return reasons
 
-    def _segments(self, run: Run, clock: Clock, sources: list[Path]) -> list[Segment]:
+    def _segments(self, run: Run, clock: Clock, sources: list[Path], notes: list[str]) -> list[Segment]:
         """Cut the run, as yet without censoring."""
         try:
-            return _cut(self._events(run, clock, sources), clock, np.zeros(clock.n_volumes, bool), self.settings)
+            timing = self._events(run, clock, sources, notes)
+            return _cut(timing, clock, np.zeros(clock.n_volumes, bool), self.settings)
         except AppError as error:
             self.untimed[run.name] = first_problem(error)
             raise
 
-    def _events(self, run: Run, clock: Clock, sources: list[Path]) -> list[Event]:
+    def _events(self, run: Run, clock: Clock, sources: list[Path], notes: list[str]) -> list[Event]:
         if self._segments_table is not None:
             table = events.rows_of_run(self._segments_table, run.entities)
         elif not self.settings.trial_type:
@@ -288,10 +290,10 @@ class Planner:
         sources.append(table.path)
         self._trial_types |= events.trial_types(table)
         self._tables_read += 1
-        return [
-            replace(event, where=f"{event.where} ({run.name})")
-            for event in events.select_events(table, self.settings.trial_type, self.settings.stimulus_column)
-        ]
+        chosen = events.select_events(table, self.settings.trial_type, self.settings.stimulus_column)
+        times = Times(np.array([event.onset for event in chosen]), np.array([event.duration for event in chosen]))
+        notes += events.check_events(table, times, Extent.of_run(run.name, clock), "--segments-file")
+        return [replace(event, where=f"{event.where} ({run.name})") for event in chosen]
 
     def _glance_at_events(
         self, run: Run, clock: Clock, sources: list[Path], notes: list[str]
@@ -318,7 +320,7 @@ class Planner:
         """Say what to pass if a whole run is analysed although its events show a long time without the stimulus."""
         seconds = clock.n_volumes * clock.tr
         by_type = stimuli.stimulus_rows(table, seconds)
-        if not by_type or stimuli.counts_volumes(table, clock.n_volumes, clock.tr):
+        if not by_type or stimuli.seems_in_other_units(table, clock):
             return []
         rows = [row for rows in by_type.values() for row in rows]
         start = self.settings.trim_start

@@ -35,13 +35,13 @@ def convolve(values: np.ndarray, tr: float, response: Callable[[np.ndarray], np.
     return np.convolve(values - values.mean(), kernel)[: len(values)]
 
 
-def respiratory_variation(recording: Recording, clock: Clock, notes: list[str] | None = None) -> np.ndarray:
+def respiratory_variation(recording: Recording, clock: Clock, notes: list[str]) -> np.ndarray:
     """Give the belt signal's standard deviation around each volume, through the respiratory response."""
-    variation = physiology.belt_variation(recording, clock, [] if notes is None else notes)
+    variation = physiology.belt_variation(recording, clock, notes)
     return convolve(variation, clock.tr, respiratory)
 
 
-def heart_rate(recording: Recording, clock: Clock, notes: list[str] | None = None) -> np.ndarray:
+def heart_rate(recording: Recording, clock: Clock, notes: list[str]) -> np.ndarray:
     """Give beats per minute around each volume, through the cardiac response."""
-    rates = physiology.beats_per_minute(recording, clock, [] if notes is None else notes)
+    rates = physiology.beats_per_minute(recording, clock, notes)
     return convolve(rates, clock.tr, cardiac)

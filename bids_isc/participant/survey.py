@@ -102,10 +102,10 @@ def _survey(task: str, scans: list[Scan], settings: Settings) -> TaskSurvey:
 def _trial_types(result: TaskSurvey) -> tuple[str, ...]:
     """Choose the events in which the stimulus plays, if most runs have some and cutting them out gains anything."""
     described = [(scan, scan.events) for scan in result.scans if scan.events is not None]
-    if described and all(
-        stimuli.counts_volumes(table, scan.clock.n_volumes, scan.clock.tr) for scan, table in described
-    ):
-        result.remarks.append("its events seem to count volumes and not seconds, so whole runs are suggested")
+    if described and all(stimuli.seems_in_other_units(table, scan.clock) for scan, table in described):
+        result.remarks.append(
+            "its events do not fit the runs as seconds, and may count volumes, so whole runs are suggested"
+        )
         return ()
     chosen = [(scan, table, stimuli.stimulus_rows(table, scan.seconds)) for scan, table in described]
     if 2 * sum(bool(by_type) for _, _, by_type in chosen) <= len(result.scans):

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bids_isc.errors import BadData, listing
+from bids_isc.inputs.time_units import Times, check_times, pieces_misfit
 from bids_isc.participant.segments import ONSET_TOLERANCE, usual_crop
 from bids_isc.settings import Settings
 from bids_isc.timeline.matching import Occurrence
@@ -99,7 +100,9 @@ def place(shown: Mapping[str, Sequence[Occurrence]], tr: float, settings: Settin
     on_clock = _is_on_clock(shown)
     average = settings.repeats == "average"
     usable = in_use(shown, settings, presentation)
+    doubts = _check_stimulus_onsets(usable, tr) if on_clock else []
     stretch = _on_clock(usable, tr, settings, presentation) if on_clock else _cropped(usable, tr, settings)
+    stretch.warnings[:0] = doubts
     if not on_clock and (repeated := [subject for subject, items in shown.items() if len(items) > 1]):
         stretch.repeated = True
         used = (
@@ -113,6 +116,18 @@ def place(shown: Mapping[str, Sequence[Occurrence]], tr: float, settings: Settin
             f"{len(repeated)} participant(s) got {stretch.name} more than once ({listing(repeated)}); {used}."
         )
     return stretch
+
+
+def _check_stimulus_onsets(shown: Mapping[str, Sequence[Occurrence]], tr: float) -> list[str]:
+    """Refuse a stimulus_onset that cannot be in seconds, and return a warning for all whose may not be."""
+    misfits = {}
+    for subject, items in shown.items():
+        onsets = np.array([item.segment.stimulus_onset for item in items])
+        if misfit := pieces_misfit(Times(onsets, np.array([item.segment.duration for item in items])), tr):
+            misfits[subject] = misfit
+    worst = max(misfits.values(), key=lambda misfit: misfit.is_certain, default=None)
+    remedy = "Give stimulus_onset in seconds, and run the participant level again."
+    return check_times(f"The column stimulus_onset of {', '.join(misfits)}", worst, remedy)
 
 
 def _source(item: Occurrence, offsets: np.ndarray, points: np.ndarray) -> Source:

@@ -39,6 +39,8 @@ def brought_up_to_date(record: Record, run: Run, dataset: Dataset, settings: Set
         return replace(record, exclusion=reason)
     if Reason.BLANK in plan.reasons:
         doubt = "An earlier release took empty, repeated or interpolated volumes for data, so ISC is too low."
+    elif "hr" in settings.physio:
+        doubt = "An earlier release found its heartbeats, and could miss some or count them twice."
     elif _is_only_short_of_censoring(record, today, settings):
         return replace(
             record,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -69,3 +69,12 @@ class RunContents:
         if path not in self._tables:
             self._tables[path] = events.read_events_table(path)
         return events.rows_of_run(self._tables[path], run)
+
+
+def unused_segment_rows(records: Sequence[Record], stored: Sequence[Mapping[str, str]]) -> list[str]:
+    """Warn of the rows of the runs' segments files that fit none of the `stored` runs."""
+    warnings = []
+    for path in sorted({record.settings["segments_file"] or "" for record in records} - {""}):
+        with suppress(AppError):
+            warnings += events.unmatched_warnings(events.read_events_table(Path(path)), stored)
+    return warnings

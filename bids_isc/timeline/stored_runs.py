@@ -31,7 +31,7 @@ from bids_isc.settings.loading import plain_values
 from bids_isc.settings.option import flag
 from bids_isc.timeline.earlier_releases import brought_up_to_date
 from bids_isc.timeline.offsets import checked_offsets
-from bids_isc.timeline.run_contents import Columns, RunContents
+from bids_isc.timeline.run_contents import Columns, RunContents, unused_segment_rows
 
 _PER_TASK = ("trial_type", "segments_file", "stimulus_column")
 _ALIKE_IN_ALL_RUNS = re.compile(r"(?!.*(comp_?cor|cosine|outlier|edge_comp|aroma))", re.IGNORECASE)
@@ -175,6 +175,7 @@ def read_catalog(dataset: Dataset, settings: Settings, workers: Workers) -> Cata
             f"{listing(f'task-{task}' for task in selection.other_tasks)}."
         )
     warnings = _warnings(runs) + sentences(unused, expected=False)
+    warnings += unused_segment_rows([run.record for run in runs], stored)
     if settings.offsets:
         offsets, offset_warnings = checked_offsets(settings.offsets, [(run.run, run.record) for run in runs], stored)
         runs = [replace(run, offset=offset) for run, offset in zip(runs, offsets, strict=True)]

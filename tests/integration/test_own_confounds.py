@@ -1,6 +1,8 @@
 """The lab's own regressors, and physiological recordings."""
 
 import gzip
+import json
+import re
 
 import numpy as np
 from nilearn.glm.first_level import spm_hrf
@@ -78,6 +80,27 @@ def test_respiratory_variation_and_heart_rate_follow_the_recording(toy):
         assert np.corrcoef(design[name], expected)[0, 1] > 0.995
     write_json(toy.raw / "task-story_physio.json", sidecar | {"SamplingFrequency": 100})
     assert "covers -10 to 147.5 s" in toy.participant("--physio", "hr", expect=65).err
+
+
+def test_the_methods_text_says_how_the_heartbeats_of_each_run_were_found(toy):
+    toy.fill(2)
+    t = np.arange(-4, 124, 0.02)
+    wave = np.cos(2 * np.pi * (1.1 * t + np.sin(t / 6)))
+    pulse = np.where(abs(t - 60) < 4, np.nan, np.exp(2 * wave))
+    for subject, values in (("sub-01", pulse), ("sub-02", wave > 0.9)):
+        np.savetxt(toy.func(subject, toy.raw) / f"{subject}_task-story_physio.tsv.gz", values)
+    write_json(toy.raw / "task-story_physio.json", {"SamplingFrequency": 50, "StartTime": -4, "Columns": ["cardiac"]})
+    assert "The gaps were bridged" in toy.participant(*PLAIN, "--physio", "hr").err
+    toy.group("--test", "none", report=True)
+    text = toy.result("CITATION.md").read_text("utf-8").replace("\\_", "_")
+    assert re.search(r"detected with NeuroKit2 .*2021.* \(only in sub-01_task-story\)", text)
+    assert "recorded triggers (only in sub-02_task-story)" in text
+
+    for path in toy.out.rglob("*desc-denoised_bold.json"):
+        earlier = {key: value for key, value in json.loads(path.read_text()).items() if key != "CensoringReasons"}
+        write_json(path, earlier)
+    assert "An earlier release found its heartbeats" in toy.group("--test", "none", report=True).err
+    assert "NeuroKit2" not in toy.result("CITATION.md").read_text("utf-8")
 
 
 def test_tables_that_only_some_runs_have_are_reported_and_adding_them_makes_results_stale(toy, tmp_path):

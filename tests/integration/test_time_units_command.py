@@ -3,7 +3,7 @@
 import nibabel as nib
 import numpy as np
 import pytest
-from toy import AFFINE, PLAIN, SHAPE, write_tsv
+from toy import AFFINE, PLAIN, SHAPE, smooth_signal, write_tsv
 
 SECONDS = np.arange(0.0, 200, 2)
 
@@ -53,3 +53,29 @@ def test_offsets(film, tmp_path):
     assert "milliseconds" in said(65, 4000)
     assert "clock time" in said(65, "00:04")
     assert "minutes" in said(0, 4 / 60)
+
+
+@pytest.mark.parametrize("option", ["--trial-type", "--segments-file"])
+def test_events_that_cut_a_run(toy, option):
+    def said(expect, per_second):
+        clips = {"onset": per_second * np.array([0, 60, 140]), "duration": per_second * np.array([60, 80, 60])}
+        toy.add("sub-01_task-film", smooth_signal(100), events=clips | {"trial_type": "clip"})
+        value = "clip" if option == "--trial-type" else next(toy.raw.rglob("*events.tsv"))
+        return toy.participant(*PLAIN, option, value, expect=expect).err
+
+    assert "seconds" not in said(0, 1)
+    for unit, per_second in (("milliseconds", 1000), ("minutes", 1 / 60), ("volumes", 1 / 2), ("frames", 25)):
+        assert f"times seem to be in {unit}" in said(65, per_second)
+
+
+def test_stimulus_onsets_and_rows_for_nobody(film, tmp_path):
+    def said(expect, second_piece):
+        pieces = {"onset": [0, 90, 0], "duration": [90, 110, 90], "stimulus_onset": [0, second_piece, 0]}
+        path = write_tsv(tmp_path / "segments.tsv", pieces | {"task": ["film", "film", "flim"]})
+        film.participant(*PLAIN, "--segments-file", path)
+        return film.group("--test", "none", expect=expect).err
+
+    assert "They are for task 'flim'" in said(0, 90)
+    assert "in volumes" in said(0, 45)
+    assert "in minutes" in said(65, 1.5)
+    assert "milliseconds" in said(65, 90_000)
