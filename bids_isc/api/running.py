@@ -18,7 +18,7 @@ from bids_isc.engine.temporal import TemporalISC
 from bids_isc.engine.units import Series
 from bids_isc.execution.executor import Executor
 from bids_isc.execution.workers import Workers
-from bids_isc.measures.lanes import WIDTH
+from bids_isc.measures.plain_lanes import WIDTH
 from bids_isc.stats.builder import TestOptions
 from bids_isc.stats.designs import Design
 from bids_isc.stats.results import Correction, Inference

@@ -14,10 +14,11 @@ import numpy as np
 from bids_isc.errors import BadData, closest, listing
 from bids_isc.inputs.dataset import Dataset, func_folder
 from bids_isc.inputs.names import most_specific, parse_name, pick
-from bids_isc.inputs.participants import same_label
-from bids_isc.inputs.tables import Table, folded, read_table
+from bids_isc.inputs.participants import same_label, whom_cells_name
+from bids_isc.inputs.tables import Table, read_table
 from bids_isc.inputs.time_units import Extent, Times, check_times, find_misfit, seconds_column
 from bids_isc.settings.participant import STIMULUS_COLUMN
+from bids_isc.text import folded
 
 log = logging.getLogger(__name__)
 
@@ -119,7 +120,12 @@ def unmatched_rows(table: Table, runs: Sequence[Mapping[str, str]]) -> Table:
 
 
 def unmatched_warnings(table: Table, stored: Sequence[Mapping[str, str]]) -> list[str]:
-    """Warn of the rows that fit none of the runs with participant results, and name their labels."""
+    """Warn of the rows that fit none of the runs with participant results, and name their labels.
+
+    Participants' labels that only count rows are refused, since each row would go to someone else.
+    """
+    subjects = sorted({f"sub-{run['sub']}" for run in stored})
+    whom_cells_name(table.path, table.optional(*RUN_COLUMNS["sub"]), subjects, subjects)
     unmatched = unmatched_rows(table, stored)
     columns = [column for names in RUN_COLUMNS.values() if (column := table.find(*names))]
     labels = dict.fromkeys(

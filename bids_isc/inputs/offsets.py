@@ -10,8 +10,9 @@ import numpy as np
 
 from bids_isc.errors import BadData, closest
 from bids_isc.inputs.events import RUN_COLUMNS, rows_of_run
-from bids_isc.inputs.tables import Table, folded, read_table, without_totals
+from bids_isc.inputs.tables import Table, read_table, without_totals
 from bids_isc.inputs.time_units import seconds_column
+from bids_isc.text import folded
 
 ORIGIN, FITTED = "origin", "fitted"
 """The column, and the word in it, by which a table says that an offset was fitted to the data."""

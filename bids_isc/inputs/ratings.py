@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from bids_isc.errors import BadData
-from bids_isc.inputs.tables import folded, read_table
+from bids_isc.inputs.tables import read_table
 from bids_isc.inputs.time_units import Extent, Misfit, Times, find_misfit, seconds_column
+from bids_isc.text import folded
 
 _KEYS = ("onset", "duration", "condition", "segment", "participant_id")
 _FEWEST_ANSWERS = 5

@@ -13,7 +13,6 @@ import numpy as np
 from bids_isc.errors import BadData, MissingInput, listing
 from bids_isc.geometry import Geometry, Volume
 from bids_isc.inputs.dataset import Dataset, data_folders
-from bids_isc.inputs.discovery import VOLUME_EXTENSIONS
 from bids_isc.inputs.images import open_image
 from bids_isc.inputs.label_images import (
     LabelImage,
@@ -26,6 +25,7 @@ from bids_isc.inputs.label_images import (
 )
 from bids_isc.inputs.legend_files import LEGEND_EXTENSIONS, find_legend, image_stem
 from bids_isc.inputs.legends import Legend, read_legend
+from bids_isc.inputs.names import VOLUME_EXTENSIONS
 from bids_isc.inputs.spaces import Space
 from bids_isc.inputs.templates import other_template as other_template
 

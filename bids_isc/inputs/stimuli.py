@@ -10,9 +10,10 @@ import numpy as np
 
 from bids_isc.inputs.events import EVERY_ROW
 from bids_isc.inputs.names import natural
-from bids_isc.inputs.tables import Table, folded
+from bids_isc.inputs.tables import Table
 from bids_isc.inputs.time_units import Extent, Times, find_misfit
 from bids_isc.inputs.timing import Clock
+from bids_isc.text import folded
 
 LONG_WITHOUT_STIMULUS_SECONDS = 30
 

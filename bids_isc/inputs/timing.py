@@ -18,6 +18,7 @@ from bids_isc.inputs.names import SPATIAL, pick
 from bids_isc.settings.job import PREPROCESSED
 from bids_isc.text import read_json
 
+_LATEST_START = 50  # volumes; slice timing gives less than one, and dropped volumes a few
 _LONGEST_TR = 30
 _ROUNDING_ERROR = 5.1e-5
 """The share of a TR by which a converter's rounding may miss a whole number of milliseconds."""
@@ -70,6 +71,11 @@ def read_clock(dataset: Dataset, run: Run, image: Image, notes: list[str]) -> tu
     start = seconds(metadata.get("StartTime", 0), "StartTime", where)
     if not 0 < tr <= _LONGEST_TR:
         raise BadData(f"{where}: a RepetitionTime of {tr:g} cannot be in seconds. Correct it in the JSON sidecar.")
+    if abs(start) > _LATEST_START * tr:
+        raise BadData(
+            f"{where}: a StartTime of {start:g} cannot be in seconds, with a TR of {tr:g} s. If it is in milliseconds, "
+            f"write {start / 1000:g} in the JSON sidecar."
+        )
     return Clock(nominal_tr(tr), start, image.n_volumes), metadata, sidecars
 
 

@@ -14,7 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
-from bids_isc.measures.lanes import WIDTH, compiled, load, spread, store, zero_rows
+from bids_isc.measures.compiling import compiled
+from bids_isc.measures.lanes import load, spread, store, zero_rows
+from bids_isc.measures.plain_lanes import WIDTH
 
 _SINE_OF_A_THIRD = math.sqrt(3) / 2  # of a turn
 _CACHED_VALUES = 256  # 32 kB

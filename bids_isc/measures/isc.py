@@ -8,8 +8,10 @@ import numpy as np
 
 from bids_isc.measures.brief import brief
 from bids_isc.measures.censoring import correlate, count_shared, has_censoring, mean_of_others, over_shared_points
-from bids_isc.measures.lanes import WIDTH, compiled, load, spread, store, tiles
+from bids_isc.measures.compiling import compiled
+from bids_isc.measures.lanes import load, spread, store, tiles
 from bids_isc.measures.pair_sums import member_sums
+from bids_isc.measures.plain_lanes import WIDTH
 from bids_isc.measures.series import batches, measured_points, presence
 
 ESTIMATORS = ("loo", "pairwise", "splithalf")

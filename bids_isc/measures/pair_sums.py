@@ -6,7 +6,9 @@ of a large cohort take little memory.
 
 import numpy as np
 
-from bids_isc.measures.lanes import WIDTH, compiled, load, spread, store, tiles
+from bids_isc.measures.compiling import compiled
+from bids_isc.measures.lanes import load, spread, store, tiles
+from bids_isc.measures.plain_lanes import WIDTH
 
 _DRAWS_AT_ONCE = 4  # that the inner loops hold in registers
 

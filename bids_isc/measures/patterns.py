@@ -10,8 +10,8 @@ import numpy as np
 
 from bids_isc.measures.brief import brief
 from bids_isc.measures.censoring import FEWEST_SHARED_POINTS
+from bids_isc.measures.compiling import compiled
 from bids_isc.measures.isc import fisher_z, loo_values, summarize
-from bids_isc.measures.lanes import compiled
 from bids_isc.measures.series import presence
 
 FEWEST_POINTS = 3

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bids_isc.measures.lanes import compiled
+from bids_isc.measures.compiling import compiled
 
 _DIGIT_BITS = 11
 _N_DIGITS = 3  # enough for the 32 bits of a value

@@ -9,7 +9,7 @@ import functools
 import numpy as np
 from scipy import fft
 
-from bids_isc.measures.lanes import compiled
+from bids_isc.measures.compiling import compiled
 
 # Measured costs in nanoseconds: of the FFT per time point, and of the product per squared time point.
 _FAST_FFT = 3

@@ -15,13 +15,13 @@ from bids_isc.inputs.dataset import FMRIPREP
 from bids_isc.inputs.events import EVERY_ROW
 from bids_isc.inputs.names import ACQUISITION, parse_name, stem
 from bids_isc.inputs.spaces import Space
-from bids_isc.inputs.tables import folded
 from bids_isc.outputs.records import Reason, Record
 from bids_isc.participant.design import confounds_in, filters_in
 from bids_isc.participant.physiology import FROM_TRIGGERS, LONGEST_GAP
 from bids_isc.participant.saving import comparable
 from bids_isc.report.parts import Method
 from bids_isc.settings.job import PREPROCESSED
+from bids_isc.text import folded
 
 _MOST_NAMED = 4
 _WITH_NUCLEI = ("91k", "170k")

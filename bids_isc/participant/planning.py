@@ -32,7 +32,7 @@ from bids_isc.inputs.discovery import Run
 from bids_isc.inputs.events import Event
 from bids_isc.inputs.images import Image, open_image
 from bids_isc.inputs.meshes import with_meshes
-from bids_isc.inputs.tables import Table, folded
+from bids_isc.inputs.tables import Table
 from bids_isc.inputs.time_units import Extent, Times
 from bids_isc.inputs.timing import Clock, read_clock
 from bids_isc.outputs.records import Reason, fingerprints
@@ -41,6 +41,7 @@ from bids_isc.participant.design import MIN_DEGREES_OF_FREEDOM, Design, build_de
 from bids_isc.participant.segments import Segment, cut
 from bids_isc.settings import Settings
 from bids_isc.settings.participant import ParticipantSettings
+from bids_isc.text import folded
 
 STORED_OPTIONS = (*(field.name for field in fields(ParticipantSettings)), "desc")
 

@@ -19,11 +19,12 @@ from bids_isc.inputs.discovery import Run
 from bids_isc.inputs.events import EVERY_ROW, Event
 from bids_isc.inputs.images import open_image
 from bids_isc.inputs.names import natural, pick
-from bids_isc.inputs.tables import Table, folded
+from bids_isc.inputs.tables import Table
 from bids_isc.inputs.timing import Clock, read_clock
 from bids_isc.participant.segments import cut, usual_crop
 from bids_isc.settings import Settings
 from bids_isc.settings.participant import STIMULUS_COLUMN
+from bids_isc.text import folded
 
 _MOST_TYPES_NAMED = 6
 _MOST_EXCLUDED_SHARE = 0.25

@@ -17,11 +17,12 @@ from bids_isc.measures import screening
 from bids_isc.measures.isc import group_isc
 from bids_isc.qc.offsets import run_lags
 from bids_isc.settings import Settings
+from bids_isc.settings.participant import STIMULUS_COLUMN
 from bids_isc.study.locations import Locations, Regions
 from bids_isc.study.nuisance import mean_displacement
 from bids_isc.study.reference import reference_samples
 from bids_isc.study.study import Study
-from bids_isc.timeline.conditions import STIMULUS_COLUMN, Condition, Sample
+from bids_isc.timeline.conditions import Condition, Sample
 
 _RELIABLE_SHARE = 0.05
 _FEWEST, _MOST = 5, 500  # locations that a check uses

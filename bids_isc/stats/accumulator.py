@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bids_isc.measures.lanes import compiled
+from bids_isc.measures.compiling import compiled
 from bids_isc.stats.corrections import tie_level
 from bids_isc.stats.results import ChunkResult, Effect, Excursions
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from bids_isc.cautions import Caution, Code
-from bids_isc.measures.lanes import WIDTH
+from bids_isc.measures.plain_lanes import WIDTH
 from bids_isc.measures.series import autocorrelation, batch_numbers, unit_batches
 from bids_isc.stats import calibration, clusters, corrections
 from bids_isc.stats.accumulator import NullAccumulator

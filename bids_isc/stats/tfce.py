@@ -8,7 +8,7 @@ locations, so the integral is computed exactly, without steps.
 import numpy as np
 from scipy import sparse
 
-from bids_isc.measures.lanes import compiled
+from bids_isc.measures.compiling import compiled
 
 EXTENT_POWER = 0.5
 HEIGHT_POWER = 2

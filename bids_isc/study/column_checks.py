@@ -10,12 +10,13 @@ from bids_isc.errors import AppError
 from bids_isc.inputs.participant_tables import ParticipantTables
 from bids_isc.missing_values import crowded_label
 from bids_isc.settings import Settings
+from bids_isc.settings.participant import STIMULUS_COLUMN
 from bids_isc.stats.catalogue import DesignError
 from bids_isc.stats.model.formula import Mention, columns_of
 from bids_isc.stats.model.variables import CONDITION
 from bids_isc.study.opening import StoredReader
 from bids_isc.study.study import Study
-from bids_isc.timeline.conditions import STIMULUS_COLUMN, Condition
+from bids_isc.timeline.conditions import Condition
 
 
 def tables_of(study: Study, condition: Condition) -> ParticipantTables | None:

@@ -12,13 +12,14 @@ from bids_isc.cautions import Caution, Code
 from bids_isc.errors import BadData, BadUsage, listing
 from bids_isc.inputs.pairs_file import PairsFile
 from bids_isc.inputs.participant_tables import ParticipantTables
+from bids_isc.settings.participant import STIMULUS_COLUMN
 from bids_isc.stats.model.formula import Mention
 from bids_isc.stats.model.misreadings import two_readings
 from bids_isc.stats.model.variables import CENSORED, CONDITION, MEAN_FD
 from bids_isc.study import nuisance
 from bids_isc.study.column_checks import tables_of
 from bids_isc.study.study import Study
-from bids_isc.timeline.conditions import STIMULUS_COLUMN, Sample
+from bids_isc.timeline.conditions import Sample
 
 _OF_RUNS = {MEAN_FD: nuisance.mean_displacement, CENSORED: nuisance.censored_share}
 

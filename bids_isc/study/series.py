@@ -12,7 +12,7 @@ import numpy as np
 
 from bids_isc.execution.resources import FLOAT_BYTES, MB
 from bids_isc.execution.store import Store
-from bids_isc.measures.lanes import compiled
+from bids_isc.measures.compiling import compiled
 
 _CHUNK_BYTES = 16 * MB
 _NARROWEST_CHUNK = 16

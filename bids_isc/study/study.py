@@ -18,10 +18,11 @@ from bids_isc.execution.executor import Executor
 from bids_isc.geometry import Geometry
 from bids_isc.inputs.spaces import Space
 from bids_isc.settings import Settings
+from bids_isc.settings.participant import STIMULUS_COLUMN
 from bids_isc.study.filters import Passband
 from bids_isc.study.locations import Locations, Points, Regions
 from bids_isc.study.series import ConditionSeries, LoadedSeries, chunk_width
-from bids_isc.timeline.conditions import STIMULUS_COLUMN, Condition, Sample
+from bids_isc.timeline.conditions import Condition, Sample
 
 if TYPE_CHECKING:
     from bids_isc.inputs.dataset import Dataset

@@ -78,7 +78,7 @@ def _doubtful_rows(table: Table, condition: Condition) -> Iterator[str]:
     """Warn of runs that the user's table has no row for, and of rows that fit several parts of a condition."""
     lines = {stored.run.name: rows_of_run(table, stored.run.entities).lines for stored in condition.runs()}
     if without_rows := [name for name in lines if not lines[name]]:
-        yield f"{table.path.name} has no row for {listing(without_rows, 5)}, so these runs have no events."
+        yield f"{table.path.name} has no row for {listing(without_rows)}, so these runs have no events."
     for subject in condition.participants if not condition.repeated else ():
         used = [line for stored in condition.runs(subject) for line in lines[stored.run.name]]
         if len(set(used)) < len(used):

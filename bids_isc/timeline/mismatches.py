@@ -9,7 +9,7 @@ import numpy as np
 
 from bids_isc.errors import listing
 from bids_isc.inputs.stimuli import names_stimuli
-from bids_isc.inputs.tables import folded
+from bids_isc.text import folded
 from bids_isc.timeline.matching import Occurrence, stimulus_key
 
 Shown = Mapping[str, Sequence[Occurrence]]

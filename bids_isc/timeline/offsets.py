@@ -48,7 +48,7 @@ def checked_offsets(
             rounded.append(f"{name} ({offset.seconds:g} to {offset.volumes(tr) * tr:g} s)")
     if rounded:
         warnings.append(
-            f"Offsets were rounded to whole volumes: {listing(rounded, 5)}. For finer timing, run the participant "
+            f"Offsets were rounded to whole volumes: {listing(rounded)}. For finer timing, run the participant "
             "level with corrected onsets in --segments-file, and with --interpolate-tr."
         )
     shifts = [offset.volumes(record.repetition_time) for (_, record), offset in zip(records, offsets, strict=True)]

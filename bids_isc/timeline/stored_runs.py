@@ -319,7 +319,7 @@ def _check_inputs(runs: Sequence[StoredRun], dataset: Dataset, workers: Workers,
                 BadData(f"The results of {run.run.name} are stale: {listing(changed)} changed since. {_AGAIN}.")
             )
     gone = sorted({uri for _, absent in outcomes for uri in absent})
-    return [f"Inputs that are gone could not be checked for changes: {listing(gone, 3)}."] if gone else []
+    return [f"Inputs that are gone could not be checked for changes: {listing(gone)}."] if gone else []
 
 
 def _compare_inputs(stored: StoredRun, dataset: Dataset) -> tuple[list[Path], list[str]]:

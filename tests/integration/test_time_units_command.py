@@ -79,3 +79,17 @@ def test_stimulus_onsets_and_rows_for_nobody(film, tmp_path):
     assert "in volumes" in said(0, 45)
     assert "in minutes" in said(65, 1.5)
     assert "milliseconds" in said(65, 90_000)
+
+
+def test_a_start_time_in_milliseconds_is_refused(toy):
+    toy.fill(sidecar={"StartTime": 975})
+    assert "write 0.975" in toy.participant(*PLAIN, expect=65).err
+
+
+@pytest.mark.parametrize("option", ["--offsets", "--segments-file"])
+def test_row_numbers_are_not_taken_for_the_participants_of_runs(toy, tmp_path, option):
+    toy.fill()
+    columns = {"offset": [0, 2, 0, 0]} if option == "--offsets" else {"onset": [0, 2, 4, 6], "duration": 100}
+    table = write_tsv(tmp_path / "times.tsv", {"participant_id": range(4)} | columns)
+    toy.participant(*PLAIN, *([option, table] if option == "--segments-file" else []))
+    assert "seem to be positions" in toy.group(option, table, expect=65).err

@@ -11,7 +11,9 @@ LENGTHS = {"one": 120, "two": 120, "short": 80, "again": 60, "left": 100, "right
 def _participants_of(task):
     """One participant lacks the task two. The tasks left and right have different participants."""
     everyone = range(1, N_PARTICIPANTS + 1)
-    return {"two": everyone[:-1], "left": everyone[:6], "right": everyone[6:], "again": everyone[:5]}.get(task, everyone)
+    return {"two": everyone[:-1], "left": everyone[:6], "right": everyone[6:], "again": everyone[:5]}.get(
+        task, everyone
+    )
 
 
 def _add_run(toy, name, number, response):

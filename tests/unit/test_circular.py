@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from bids_isc.analyses.temporal.bands import BandISC
 from bids_isc.measures import circular, transforms
 from bids_isc.measures.clock import Clock
-from bids_isc.measures.lanes import WIDTH, zero_rows
+from bids_isc.measures.lanes import zero_rows
+from bids_isc.measures.plain_lanes import WIDTH
 from bids_isc.measures.series import standardize
 from bids_isc.stats.builder import TestOptions
 from bids_isc.stats.surrogates import timeshift

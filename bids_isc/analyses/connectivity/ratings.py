@@ -20,7 +20,6 @@ from bids_isc.engine.windows import RatedCourses, RatingCorrelation, ScoreCourse
 from bids_isc.errors import BadData, listing
 from bids_isc.execution.executor import Executor
 from bids_isc.inputs.ratings import Ratings, read_ratings
-from bids_isc.inputs.tables import folded
 from bids_isc.inputs.time_units import Extent, check_times
 from bids_isc.report import parts
 from bids_isc.results.findings import Findings
@@ -29,6 +28,7 @@ from bids_isc.results.outcome import Outcome
 from bids_isc.results.writer import DerivativeWriter
 from bids_isc.settings import Settings
 from bids_isc.study.study import Study
+from bids_isc.text import folded
 from bids_isc.timeline.conditions import Condition
 
 _FEWEST_VALUES = 10

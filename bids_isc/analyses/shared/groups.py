@@ -27,13 +27,14 @@ from bids_isc.inputs.names import natural
 from bids_isc.outputs.names import WITHIN_VS_BETWEEN, contrast_labels, labels
 from bids_isc.results.outcome import Hypothesis
 from bids_isc.settings import Settings
+from bids_isc.settings.participant import STIMULUS_COLUMN
 from bids_isc.settings.statistics import NO_TEST
 from bids_isc.stats.builder import TestOptions
 from bids_isc.stats.catalogue import DesignError
 from bids_isc.stats.designs import Groups, Stimuli, WithinBetween
 from bids_isc.study import nuisance
 from bids_isc.study.study import Study
-from bids_isc.timeline.conditions import STIMULUS_COLUMN, Condition, Sample
+from bids_isc.timeline.conditions import Condition, Sample
 
 _MOST_GROUPS = 8
 

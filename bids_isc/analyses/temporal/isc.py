@@ -20,11 +20,12 @@ from bids_isc.results.figures import map_figure
 from bids_isc.results.layouts import Layout, Maps
 from bids_isc.results.outcome import Outcome
 from bids_isc.settings import Settings
+from bids_isc.settings.participant import STIMULUS_COLUMN
 from bids_isc.stats import calibration
 from bids_isc.stats.designs import Groups, OneSample, WithinBetween
 from bids_isc.study.locations import Points, Regions
 from bids_isc.study.study import Study
-from bids_isc.timeline.conditions import STIMULUS_COLUMN, Sample
+from bids_isc.timeline.conditions import Sample
 
 _ALIKE = 0.7
 """Two groups whose shared responses correlate less than this have responses of their own."""

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from bids_isc.measures.compiling import compiled
 from bids_isc.measures.isc import square
-from bids_isc.measures.lanes import compiled
 from bids_isc.measures.series import batches
 from bids_isc.stats.model.regressors import Regressors
 from bids_isc.stats.model.terms import TermResult

@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 from scipy import special
 
+from bids_isc.measures.compiling import compiled
 from bids_isc.measures.isc import fisher_z, loo_value, square, summarize
-from bids_isc.measures.lanes import compiled
 from bids_isc.measures.pairs import Pairs
 from bids_isc.measures.series import batches
 from bids_isc.stats.subjectwise import jackknife, mixed

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bids_isc.measures.lanes import compiled
+from bids_isc.measures.compiling import compiled
 
 
 def pair_medians(

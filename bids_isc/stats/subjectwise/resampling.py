@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bids_isc.measures.compiling import compiled
 from bids_isc.measures.isc import fisher_z
-from bids_isc.measures.lanes import compiled
 from bids_isc.measures.pair_sums import quadratic_forms
 from bids_isc.measures.series import batches
 from bids_isc.stats.subjectwise.pair_medians import pair_medians

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from bids_isc.measures.compiling import compiled
 from bids_isc.measures.isc import square
-from bids_isc.measures.lanes import compiled
 from bids_isc.measures.pair_sums import member_sums, quadratic_forms
 from bids_isc.measures.pairs import Pairs
 from bids_isc.measures.series import batches

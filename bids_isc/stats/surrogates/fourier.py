@@ -10,7 +10,9 @@ import numpy as np
 from scipy import fft
 
 from bids_isc.measures.circular import Transform, lag_products, tile_spectra, transform_for
-from bids_isc.measures.lanes import WIDTH, compiled, load, spread, store, tiles, zero_rows
+from bids_isc.measures.compiling import compiled
+from bids_isc.measures.lanes import load, spread, store, tiles, zero_rows
+from bids_isc.measures.plain_lanes import WIDTH
 from bids_isc.measures.series import batches, presence, segment_slices
 from bids_isc.measures.transforms import to_series, to_terms
 from bids_isc.stats.surrogates.draws import PAGE, Phases, TimeShifts

@@ -4,8 +4,10 @@ from functools import partial
 
 import numpy as np
 
+from bids_isc.measures.compiling import compiled
 from bids_isc.measures.isc import estimate, loo_from_sums, summarize
-from bids_isc.measures.lanes import WIDTH, compiled, load, spread, store, tiles
+from bids_isc.measures.lanes import load, spread, store, tiles
+from bids_isc.measures.plain_lanes import WIDTH
 from bids_isc.measures.series import presence
 from bids_isc.stats.surrogates.draws import PAGE, MovingBlocks, surrogate_statistics
 

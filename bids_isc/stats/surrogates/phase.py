@@ -8,8 +8,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import fft
 
+from bids_isc.measures.compiling import compiled
 from bids_isc.measures.isc import halves, loo_from_sums, summarize
-from bids_isc.measures.lanes import WIDTH, compiled, load, spread, store, tiles, zero_rows
+from bids_isc.measures.lanes import load, spread, store, tiles, zero_rows
+from bids_isc.measures.plain_lanes import WIDTH
 from bids_isc.measures.series import batches, presence, segment_slices
 from bids_isc.measures.transforms import kept_terms
 from bids_isc.stats.surrogates.draws import PAGE, Phases, TimeShifts

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bids_isc.measures.lanes import WIDTH
 from bids_isc.measures.patterns import centred
+from bids_isc.measures.plain_lanes import WIDTH
 from bids_isc.measures.searchlights import Sets, sums_over
 from bids_isc.measures.series import batches
 from bids_isc.stats.surrogates.draws import TimeShifts

@@ -12,8 +12,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from bids_isc.measures.circular import Transform, lag_products, tile_spectra, transform_for, transform_size
+from bids_isc.measures.compiling import compiled
 from bids_isc.measures.isc import halves, loo_from_sums, summarize
-from bids_isc.measures.lanes import WIDTH, compiled, load, spread, store, tiles, zero_rows
+from bids_isc.measures.lanes import load, spread, store, tiles, zero_rows
+from bids_isc.measures.plain_lanes import WIDTH
 from bids_isc.measures.series import batches, presence, segment_slices
 from bids_isc.stats.surrogates.draws import TimeShifts
 from bids_isc.stats.surrogates.pair_summaries import numbers_held, pair_batches, summarize_pairs

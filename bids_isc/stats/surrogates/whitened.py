@@ -16,8 +16,8 @@ from scipy import fft
 from bids_isc.measures import bands
 from bids_isc.measures.censoring import has_censoring
 from bids_isc.measures.clock import Clock, fill_censored
-from bids_isc.measures.lanes import WIDTH
 from bids_isc.measures.patterns import unit_length
+from bids_isc.measures.plain_lanes import WIDTH
 from bids_isc.measures.series import autocorrelation, batches, presence, segment_slices, standardize
 from bids_isc.stats.subjectwise.resampling import random_signs
 from bids_isc.stats.surrogates import fourier
