@@ -54,6 +54,7 @@ class Stretch:
     delay_range: float = 0.0
     """The seconds by which the participants' volumes fall apart on its clock."""
     notices: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def name(self) -> str:
@@ -102,7 +103,7 @@ def place(shown: Mapping[str, Sequence[Occurrence]], tr: float, settings: Settin
     usable = in_use(shown, settings, presentation)
     doubts = _check_stimulus_onsets(usable, tr) if on_clock else []
     stretch = _on_clock(usable, tr, settings, presentation) if on_clock else _cropped(usable, tr, settings)
-    stretch.warnings[:0] = doubts
+    stretch.warnings += doubts
     if not on_clock and (repeated := [subject for subject, items in shown.items() if len(items) > 1]):
         stretch.repeated = True
         used = (

@@ -244,6 +244,7 @@ def _lined_up(
         for subject in everyone
     }
     notices += [note for stretch in stretches for note in stretch.notices]
+    warnings += [warning for stretch in stretches for warning in stretch.warnings]
     warnings += uneven_volumes(stretches, tr)
     return _joined(name, entities, tr, stretches, dropped, stimuli, warnings, notices)
 
