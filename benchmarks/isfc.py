@@ -12,11 +12,11 @@ from scipy import stats
 
 import bids_isc
 from bids_isc.api.running import threads
-from bids_isc.engine.connectivity import ISFC
-from bids_isc.engine.edges import Edges
-from bids_isc.engine.run import Plan, run_test
-from bids_isc.engine.sources import Arrays
-from bids_isc.stats.designs import OneSample
+from bids_isc.inference.designs import OneSample
+from bids_isc.inference.edges import Edges
+from bids_isc.inference.engine import Plan, run_test
+from bids_isc.inference.isfc_measure import ISFC
+from bids_isc.inference.units import Arrays
 
 PARTICIPANTS, VOLUMES, LOCATIONS = 36, 300, 2000
 TARGET = 5

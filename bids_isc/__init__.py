@@ -9,17 +9,16 @@ from typing import TYPE_CHECKING, Any
 from bids_isc.version import __version__
 
 if TYPE_CHECKING:
-    from bids_isc.api.comparisons import compare_conditions, compare_groups, covariate_test
-    from bids_isc.api.isc import convert_isc, isc, isc_test
-    from bids_isc.api.isfc import Connectivity, isfc
-    from bids_isc.api.model import isc_model
-    from bids_isc.api.patterns_and_lags import lagged_isc, spatial_isc
+    from bids_isc.api.comparison_functions import compare_conditions, compare_groups, covariate_test
+    from bids_isc.api.isc_functions import convert_isc, isc, isc_test
+    from bids_isc.api.measure_functions import Connectivity, isfc, lagged_isc, spatial_isc
+    from bids_isc.api.model_function import isc_model
+    from bids_isc.api.notebook import AlignedSeries, load_series, run
     from bids_isc.errors import AppError
-    from bids_isc.measures.isc import Estimate
-    from bids_isc.measures.lag import LaggedEstimate
-    from bids_isc.measures.patterns import SpatialEstimate
-    from bids_isc.notebook import AlignedSeries, load_series, run
-    from bids_isc.stats.results import Inference
+    from bids_isc.inference.estimates import Inference
+    from bids_isc.measures.estimators import Estimate
+    from bids_isc.measures.lagged import LaggedEstimate
+    from bids_isc.measures.pattern_correlation import SpatialEstimate
 
 __all__ = [
     "AlignedSeries",
@@ -45,25 +44,25 @@ __all__ = [
 ]
 
 _MODULES = {
-    "AlignedSeries": "notebook",
+    "AlignedSeries": "api.notebook",
     "AppError": "errors",
-    "Connectivity": "api.isfc",
-    "Estimate": "measures.isc",
-    "Inference": "stats.results",
-    "LaggedEstimate": "measures.lag",
-    "SpatialEstimate": "measures.patterns",
-    "compare_conditions": "api.comparisons",
-    "compare_groups": "api.comparisons",
-    "convert_isc": "api.isc",
-    "covariate_test": "api.comparisons",
-    "isc": "api.isc",
-    "isc_model": "api.model",
-    "isc_test": "api.isc",
-    "isfc": "api.isfc",
-    "lagged_isc": "api.patterns_and_lags",
-    "load_series": "notebook",
-    "run": "notebook",
-    "spatial_isc": "api.patterns_and_lags",
+    "Connectivity": "api.measure_functions",
+    "Estimate": "measures.estimators",
+    "Inference": "inference.estimates",
+    "LaggedEstimate": "measures.lagged",
+    "SpatialEstimate": "measures.pattern_correlation",
+    "compare_conditions": "api.comparison_functions",
+    "compare_groups": "api.comparison_functions",
+    "convert_isc": "api.isc_functions",
+    "covariate_test": "api.comparison_functions",
+    "isc": "api.isc_functions",
+    "isc_model": "api.model_function",
+    "isc_test": "api.isc_functions",
+    "isfc": "api.measure_functions",
+    "lagged_isc": "api.measure_functions",
+    "load_series": "api.notebook",
+    "run": "api.notebook",
+    "spatial_isc": "api.measure_functions",
 }
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from bids_isc.cli.parser import help_of
 from bids_isc.settings import SECTIONS
-from bids_isc.settings.analyses import ANALYSES, Analysis
+from bids_isc.settings.analysis_table import ANALYSES, Analysis
 from bids_isc.settings.option import flag
 
 DOCS = Path(__file__).parents[1] / "docs"

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from bids_isc.engine.temporal import TemporalISC
+from bids_isc.inference import calibration
+from bids_isc.inference.designs import Conditions, Covariate, Design, Groups, OneSample, Stimuli, WithinBetween
+from bids_isc.inference.estimates import Inference
+from bids_isc.inference.temporal_measure import TemporalISC
 from bids_isc.measures.censoring import restandardize
 from bids_isc.measures.series import autocorrelation, segment_slices
-from bids_isc.stats import calibration
-from bids_isc.stats.designs import Conditions, Covariate, Design, Groups, OneSample, Stimuli, WithinBetween
-from bids_isc.stats.results import Inference
 from calibration.running import infer, shape_of
 from calibration.simulation import DEFAULT, N_DRAWS, N_LOCATIONS, Row, Setting, Suite, gains, noise, prepare, response
 

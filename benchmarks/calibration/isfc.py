@@ -9,15 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from bids_isc.engine.connectivity import ISFC
-from bids_isc.engine.edges import Edges, SeedTargets
-from bids_isc.engine.units import Series
-from bids_isc.engine.windows import CourseWindows, RatedCourses, RatingCorrelation, ScoreCourses, WindowCourses
+from bids_isc.inference import calibration
+from bids_isc.inference.designs import Conditions, Design, Groups, OneSample, Stimuli
+from bids_isc.inference.edges import Edges, SeedTargets
+from bids_isc.inference.estimates import Inference, at_units
+from bids_isc.inference.isfc_measure import ISFC
+from bids_isc.inference.units import Series
+from bids_isc.inference.window_measures import (
+    CourseWindows,
+    RatedCourses,
+    RatingCorrelation,
+    ScoreCourses,
+    WindowCourses,
+)
 from bids_isc.measures.series import autocorrelation, standardize
-from bids_isc.measures.windows import Courses, Windows
-from bids_isc.stats import calibration
-from bids_isc.stats.designs import Conditions, Design, Groups, OneSample, Stimuli
-from bids_isc.stats.results import Inference, at_units
+from bids_isc.measures.sliding_windows import Courses, Windows
 from calibration.isc import COMMON, IN_GAIN, IN_GROUPS, IN_TIME, THREE_GROUPS
 from calibration.running import infer, shape_of
 from calibration.simulation import N_DRAWS, Row, Setting, Suite, gains, noise, prepare, response

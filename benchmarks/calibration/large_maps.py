@@ -9,17 +9,17 @@ import numpy as np
 from scipy import ndimage, sparse
 from sklearn.feature_extraction.image import grid_to_graph
 
-from bids_isc.engine.enhancement import enhanced_p
-from bids_isc.engine.run import Plan, suitable_test
-from bids_isc.engine.temporal import TemporalISC
-from bids_isc.engine.units import Series
 from bids_isc.execution.executor import Executor
+from bids_isc.inference import corrections
+from bids_isc.inference.builder import TestOptions
+from bids_isc.inference.designs import Design, Groups, ModelTerm, OneSample
+from bids_isc.inference.engine import Plan, suitable_test
+from bids_isc.inference.estimates import Correction
+from bids_isc.inference.model.linear_model import build_model
+from bids_isc.inference.temporal_measure import TemporalISC
+from bids_isc.inference.tfce import enhanced_p
+from bids_isc.inference.units import Series
 from bids_isc.measures.series import standardize
-from bids_isc.stats import clusters, corrections
-from bids_isc.stats.builder import TestOptions
-from bids_isc.stats.designs import Design, Groups, ModelTerm, OneSample
-from bids_isc.stats.model.design import build_model
-from bids_isc.stats.results import Correction
 from calibration.command import Dataset
 from calibration.running import ChunkSource, infer, shape_of
 from calibration.simulation import DEFAULT, N_LOCATIONS, Row, Setting, Suite, noise
@@ -127,8 +127,8 @@ def _corrected(chunks: list[np.ndarray], design: Design, seed: int, test_name: s
     observed = np.abs(result.statistic) if sides == "two" else result.statistic
     heights = executor.new_store(len(result.heights), N_VOXELS, N_VOXELS, "")
     heights.write(result.heights)
-    excursions = clusters.excursions(result.heights, CLUSTER_P, sides)
-    cluster_p = partial(clusters.cluster_p, excursions, test.description.n_draws, _adjacency())
+    excursions = corrections.excursions(result.heights, CLUSTER_P, sides)
+    cluster_p = partial(corrections.cluster_p, excursions, test.description.n_draws, _adjacency())
     return {
         "none": result.p,
         "max statistic": corrections.max_statistic(observed, result.maxima),

@@ -11,29 +11,29 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from bids_isc.analyses.patterns.dissimilarity import DissimilarityISC
-from bids_isc.analyses.patterns.spatial_measures import SpatialISC
-from bids_isc.analyses.patterns.spatiotemporal import SpatiotemporalISC
-from bids_isc.analyses.temporal.bands import BandISC
-from bids_isc.analyses.temporal.phase_synchrony import PhaseSynchrony
-from bids_isc.engine.connectivity import ISFC
-from bids_isc.engine.edges import Edges
-from bids_isc.engine.measure import Measure
-from bids_isc.engine.patterns import PointSets
-from bids_isc.engine.units import Coverage, Series, Units
-from bids_isc.engine.window_isc import RegionWindows, WindowISC
+from bids_isc.analyses.bands import BandISC
+from bids_isc.analyses.dissimilarity import DissimilarityISC
+from bids_isc.analyses.phase_synchrony import PhaseSynchrony
+from bids_isc.analyses.spatial.spatial_measures import SpatialISC
+from bids_isc.analyses.spatiotemporal import SpatiotemporalISC
+from bids_isc.inference import calibration
+from bids_isc.inference.builder import TestOptions
+from bids_isc.inference.calibration import row_name
+from bids_isc.inference.comparisons.dispatch import build_comparison
+from bids_isc.inference.designs import Conditions, Covariate, Design, Groups, ModelTerm, Stimuli
+from bids_isc.inference.edges import Edges
+from bids_isc.inference.estimates import Inference
+from bids_isc.inference.isfc_measure import ISFC
+from bids_isc.inference.measure import Measure
+from bids_isc.inference.model.linear_model import build_model
+from bids_isc.inference.pattern_measure import PointSets
+from bids_isc.inference.units import Coverage, Series, Units
+from bids_isc.inference.window_isc import RegionWindows, WindowISC
 from bids_isc.measures.clock import Clock
-from bids_isc.measures.dissimilarity import lag_classes
+from bids_isc.measures.dissimilarity_matrices import lag_classes
 from bids_isc.measures.pairs import Pairs
 from bids_isc.measures.series import standardize
-from bids_isc.measures.windows import Windows
-from bids_isc.stats import calibration
-from bids_isc.stats.builder import TestOptions
-from bids_isc.stats.designs import Conditions, Covariate, Design, Groups, ModelTerm, Stimuli
-from bids_isc.stats.measure_rates import row_name
-from bids_isc.stats.model.design import build_model
-from bids_isc.stats.results import Inference
-from bids_isc.stats.subjectwise.comparisons import build_comparison
+from bids_isc.measures.sliding_windows import Windows
 from calibration.running import ChunkSource
 from calibration.simulation import N_LOCATIONS, Row, Setting, Suite, noise, response
 

@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 from scipy import optimize, stats
 
-from bids_isc.engine.temporal import TemporalISC
+from bids_isc.inference import calibration
+from bids_isc.inference.designs import ModelTerm
+from bids_isc.inference.estimates import Inference
+from bids_isc.inference.model.linear_model import build_model
+from bids_isc.inference.temporal_measure import TemporalISC
 from bids_isc.measures.series import standardize
-from bids_isc.stats import calibration
-from bids_isc.stats.designs import ModelTerm
-from bids_isc.stats.model.design import build_model
-from bids_isc.stats.results import Inference
 from calibration.running import infer
 from calibration.simulation import N_DRAWS, N_LOCATIONS, Row, Setting, Suite, noise, response
 

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bids_isc.engine.temporal import TemporalISC
+from bids_isc.inference import calibration
+from bids_isc.inference.designs import OneSample
+from bids_isc.inference.estimates import Inference
+from bids_isc.inference.temporal_measure import TemporalISC
 from bids_isc.measures.censoring import restandardize
-from bids_isc.measures.isc import group_isc
-from bids_isc.measures.offsets import RunPoints, fit_lags, moved
+from bids_isc.measures.estimators import group_isc
+from bids_isc.measures.screening import RunPoints, fit_lags, moved
 from bids_isc.measures.series import segment_slices
-from bids_isc.qc.metrics import n_reliable
-from bids_isc.stats import calibration
-from bids_isc.stats.designs import OneSample
-from bids_isc.stats.results import Inference
+from bids_isc.workflows.quality_metrics import n_reliable
 from calibration.running import infer
 from calibration.simulation import N_LOCATIONS, Row, Setting, Suite, gains, noise, prepare, response
 

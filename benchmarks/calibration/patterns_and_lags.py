@@ -6,27 +6,27 @@ from functools import partial
 
 import numpy as np
 
-from bids_isc.analyses.patterns.hyperalignment import AlignedISC
-from bids_isc.analyses.patterns.spatial_measures import SearchlightISC, SpatialISC
-from bids_isc.analyses.patterns.spatiotemporal import SpatiotemporalISC
-from bids_isc.analyses.temporal.bands import BandISC, TwoBands
-from bids_isc.analyses.temporal.cross_condition import CrossConditionISC, WarpedISC
-from bids_isc.analyses.temporal.intrasubject import IntrasubjectCorrelation
-from bids_isc.analyses.temporal.lag import LaggedISC
-from bids_isc.analyses.temporal.phase_synchrony import MomentarySynchrony, PhaseSynchrony, TimePoints
-from bids_isc.engine.patterns import PointSets
-from bids_isc.engine.units import Series
-from bids_isc.measures import bands, hyperalignment
+from bids_isc.analyses.bands import BandISC, TwoBands
+from bids_isc.analyses.cross_condition import CrossConditionISC, WarpedISC
+from bids_isc.analyses.hyperalignment import AlignedISC
+from bids_isc.analyses.intrasubject import IntrasubjectCorrelation
+from bids_isc.analyses.lag import LaggedISC
+from bids_isc.analyses.phase_synchrony import MomentarySynchrony, PhaseSynchrony, TimePoints
+from bids_isc.analyses.spatial.spatial_measures import SearchlightISC, SpatialISC
+from bids_isc.analyses.spatiotemporal import SpatiotemporalISC
+from bids_isc.dataset.timeline.pairing import Pairing
+from bids_isc.inference import calibration
+from bids_isc.inference.designs import Conditions, OneSample, Repeats, TwoSets
+from bids_isc.inference.estimates import Inference, at_units
+from bids_isc.inference.nulls import fourier
+from bids_isc.inference.nulls.fourier import Warps
+from bids_isc.inference.nulls.surrogates import Phases
+from bids_isc.inference.pattern_measure import PointSets
+from bids_isc.inference.units import Series
+from bids_isc.measures import frequency_bands, functional_alignment
 from bids_isc.measures.censoring import restandardize
 from bids_isc.measures.clock import Clock
 from bids_isc.measures.series import autocorrelation, standardize
-from bids_isc.stats import calibration
-from bids_isc.stats.designs import Conditions, OneSample, Repeats, TwoSets
-from bids_isc.stats.results import Inference, at_units
-from bids_isc.stats.surrogates import fourier
-from bids_isc.stats.surrogates.draws import Phases
-from bids_isc.stats.surrogates.warps import Warps
-from bids_isc.timeline.pairing import Pairing
 from calibration.running import infer, shape_of
 from calibration.simulation import DEFAULT, N_LOCATIONS, Row, Setting, Suite, gains, noise, prepare, response
 
@@ -92,7 +92,7 @@ def two_sets(setting: Setting, generator: np.random.Generator, effect: bool) -> 
 def two_bands(setting: Setting, generator: np.random.Generator, effect: bool) -> Sample:
     """A response with the spectrum of the noise, so as strong in each band; the effect is more of it in one."""
     shared = noise(setting, generator, 1)
-    slow = bands.analytic_signal(shared, Clock.regular(setting.segments, TR), SLOW).real
+    slow = frequency_bands.analytic_signal(shared, Clock.regular(setting.segments, TR), SLOW).real
     gain = gains(setting, generator, setting.sizes[0])
     return with_noise(
         setting, generator, [gain * (_like_noise(shared, setting) + 0.5 * effect * _like_noise(slow, setting, SLOW))]
@@ -145,7 +145,7 @@ def _of_patterns(sample: Sample, seed: int, variant: str) -> Inference:
         segments = (chunk.shape[1],)
         measure = SpatialISC(_event_names(chunk))
     if variant == "aligned":
-        fit, held_out = hyperalignment.folds(sample.clock, HIGH_PASS)
+        fit, held_out = functional_alignment.folds(sample.clock, HIGH_PASS)
         segments = held_out.clock.segments
         measure = AlignedISC(fit, held_out, 4)
     return infer(measure, OneSample((len(chunk),), segments), chunk, units=units, **_draws(seed))

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from bids_isc.stats.calibration import RATES_FILE
+from bids_isc.inference.calibration import RATES_FILE
 from calibration.rates import Rate, Rates
 from calibration.simulation import DEFAULT, Row, Suite
 
@@ -91,7 +91,7 @@ def _end(suite: Suite) -> str:
 
 
 def failures(suite: Suite, nulls: list[list[Rates]]) -> dict[str, dict[str, list[dict]]]:
-    """Where each test had an inflated false-positive rate, in the form that `bids_isc.stats.calibration` reads."""
+    """Where each test had an inflated false-positive rate, in the form that `bids_isc.inference.calibration` reads."""
     failed: dict[str, dict[str, list[dict]]] = {}
     for column, row in enumerate(suite.rows):
         worst: dict[tuple, dict] = {}

@@ -5,15 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from bids_isc.analyses.patterns.spatial_measures import SpatialISC
-from bids_isc.analyses.temporal.lag import LaggedISC
-from bids_isc.engine.scores import RatedSynchrony, ScoredLikeness
+from bids_isc.analyses.lag import LaggedISC
+from bids_isc.analyses.spatial.spatial_measures import SpatialISC
+from bids_isc.dataset.timeline.pairing import Pairing
+from bids_isc.inference import calibration
+from bids_isc.inference.designs import OneSample, ReferenceCovariate, TwoSets
+from bids_isc.inference.estimates import Inference
+from bids_isc.inference.score_measures import RatedSynchrony, ScoredLikeness
 from bids_isc.measures.clock import Clock
 from bids_isc.measures.series import standardize
-from bids_isc.stats import calibration
-from bids_isc.stats.designs import OneSample, ReferenceCovariate, TwoSets
-from bids_isc.stats.results import Inference
-from bids_isc.timeline.pairing import Pairing
 from calibration import patterns_and_lags
 from calibration.patterns_and_lags import MAX_LAG, N_DRAWS, SLOW, regions
 from calibration.running import infer

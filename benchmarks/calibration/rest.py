@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_isc.engine.temporal import TemporalISC
+from bids_isc.inference.designs import Conditions, Covariate, Groups, OneSample
+from bids_isc.inference.estimates import Inference
+from bids_isc.inference.temporal_measure import TemporalISC
 from bids_isc.measures.clock import Clock
 from bids_isc.measures.series import standardize
-from bids_isc.stats.designs import Conditions, Covariate, Groups, OneSample
-from bids_isc.stats.results import Inference
 from calibration.running import infer, shape_of
 from calibration.simulation import DEFAULT, Row, Setting, Suite
 

@@ -67,7 +67,7 @@ class Row:
     Attributes
     ----------
     test, variant : str
-        Its name, and its estimator or model, as `bids_isc.stats.calibration.error_rate` looks them up.
+        Its name, and its estimator or model, as `bids_isc.inference.calibration.error_rate` looks them up.
     run : callable
         Takes a suite's sample and a seed, and returns an `Inference`.
     n_maps : int
@@ -96,7 +96,7 @@ class Suite:
     simulate : callable
         Takes a setting, a generator and whether to plant an effect, and returns one map's sample.
     circumstances : callable
-        Takes a setting and returns what a warning may depend on; see `bids_isc.stats.calibration.circumstances`.
+        Takes a setting and returns what a warning may depend on; see `bids_isc.inference.calibration.circumstances`.
     settings : tuple of Setting
         Power and the coverage of intervals are measured in the first.
     rows : tuple of Row

@@ -10,22 +10,22 @@ from pathlib import Path
 import numpy as np
 
 from bids_isc.analyses.shared.steps import DiskNeed, MemoryNeed, Step, Untested
-from bids_isc.engine.run import map_units
+from bids_isc.dataset.condition_series import ConditionSeries, LoadedSeries
+from bids_isc.dataset.locations import Regions
+from bids_isc.dataset.study import Study
+from bids_isc.dataset.timeline.conditions import Condition
 from bids_isc.errors import BadUsage
 from bids_isc.execution.executor import Executor
 from bids_isc.execution.resources import FLOAT_BYTES, MB, check_room
-from bids_isc.execution.store import Store
+from bids_isc.execution.scratch import Store
+from bids_isc.inference.engine import map_units
+from bids_isc.io.writing.image_files import STRUCTURES, image_names
 from bids_isc.measures.censoring import z_scores
-from bids_isc.measures.isc import estimate, fisher_z
-from bids_isc.outputs.images import STRUCTURES, image_names
-from bids_isc.report import parts
-from bids_isc.results.findings import Findings
-from bids_isc.results.writer import DerivativeWriter, map_bytes, series_bytes, time_axis
+from bids_isc.measures.estimators import estimate, fisher_z
+from bids_isc.reporting import parts
+from bids_isc.reporting.findings import Findings
+from bids_isc.reporting.writer import DerivativeWriter, map_bytes, series_bytes, time_axis
 from bids_isc.settings import Settings
-from bids_isc.study.locations import Regions
-from bids_isc.study.series import ConditionSeries, LoadedSeries
-from bids_isc.study.study import Study
-from bids_isc.timeline.conditions import Condition
 
 _STREAMING_BYTES = 128 * MB  # the pieces of a series that are on their way to its file
 _VALUE_COPIES = 6  # of a chunk's correlations, on their way to Fisher z

@@ -12,19 +12,19 @@ import numpy as np
 
 from bids_isc.analyses.shared.steps import DiskNeed, MemoryNeed, Step, Untested
 from bids_isc.cautions import Caution, Code
-from bids_isc.engine.run import map_units
+from bids_isc.dataset.locations import Regions
+from bids_isc.dataset.study import Study
+from bids_isc.dataset.timeline.conditions import Condition
 from bids_isc.execution.executor import Executor
 from bids_isc.execution.resources import FLOAT_BYTES
-from bids_isc.execution.store import Store
-from bids_isc.measures import response
-from bids_isc.report import parts
-from bids_isc.results.figures import map_figure, over_time
-from bids_isc.results.findings import Findings
-from bids_isc.results.writer import DerivativeWriter, series_bytes, time_axis
+from bids_isc.execution.scratch import Store
+from bids_isc.inference.engine import map_units
+from bids_isc.measures import mean_response
+from bids_isc.reporting import parts
+from bids_isc.reporting.figures import map_figure, over_time
+from bids_isc.reporting.findings import Findings
+from bids_isc.reporting.writer import DerivativeWriter, series_bytes, time_axis
 from bids_isc.settings import Settings
-from bids_isc.study.locations import Regions
-from bids_isc.study.study import Study
-from bids_isc.timeline.conditions import Condition
 
 _PEAKS, _PEAK_SECONDS = 5, 10
 _MOST_SHOWN = 4
@@ -100,7 +100,7 @@ def _write_mean(study: Study, condition: Condition, executor: Executor, writer: 
     store = executor.new_store(len(condition.times), len(units), units.width, "the mean series")
     sources = [study.source(condition, executor, writer.locations)]
     for tile, mean in zip(
-        store.tiles, map_units(response.mean_series, units, sources, executor, "Mean response"), strict=True
+        store.tiles, map_units(mean_response.mean_series, units, sources, executor, "Mean response"), strict=True
     ):
         store.write(mean, column=tile.start)
     text = "The participants' mean z-score, without censored volumes; 0 where there are no data."
@@ -119,18 +119,18 @@ def _decompose(settings: Settings, condition: Condition, writer: DerivativeWrite
     gram = np.zeros((store.rows, store.rows))
     for _, mean in _tiles(store):
         gram += mean @ mean.T
-    basis = response.principal_series(gram, max(settings.n_components, _CLUSTER_DIMENSIONS))
+    basis = mean_response.principal_series(gram, max(settings.n_components, _CLUSTER_DIMENSIONS))
     scores = np.vstack([mean.T @ basis for _, mean in _tiles(store)])
     known = np.count_nonzero(scores, axis=1) > 0
     count = min(settings.n_components, basis.shape[1], int(known.sum()) - 1)
     if count < 1:
         message = f"There are too few {writer.locations.unit} for components or clusters."
         return _Decomposition(cautions=[Caution(Code.LEFT_OUT, message).about(condition.name)])
-    maps, mixing, converged = response.independent_maps(scores[known, :count], settings.random_seed)
+    maps, mixing, converged = mean_response.independent_maps(scores[known, :count], settings.random_seed)
     weights = np.full((count, len(known)), np.nan, np.float32)
     weights[:, known] = maps.T
     numbers = np.zeros(len(known), int)
-    numbers[known] = response.cluster_labels(scores[known], count, settings.random_seed)
+    numbers[known] = mean_response.cluster_labels(scores[known], count, settings.random_seed)
     indices = np.arange(1, numbers.max() + 1)
     totals = sum(mean @ (numbers[tile, np.newaxis] == indices) for tile, mean in _tiles(store))
     components = {f"component{number}": y for number, y in enumerate((basis[:, :count] @ mixing).T, 1)}
@@ -204,7 +204,7 @@ def _peaks(condition: Condition, series: Mapping[str, NamedSeries], delay: float
     }
     for kind, named in series.items():
         for name, y in named.items():
-            for point in response.peaks(y, condition.segments, spacing, _PEAKS):
+            for point in mean_response.peaks(y, condition.segments, spacing, _PEAKS):
                 time = round(float(condition.times[point]), 4)
                 table["kind"].append(kind)
                 table["name"].append(name)

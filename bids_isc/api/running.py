@@ -1,6 +1,8 @@
-"""Send a caller's arrays through the engine, on threads of this process."""
+"""Send a caller's arrays through the tests, on threads of this process, and pass their warnings on."""
 
-from collections.abc import Callable, Iterator, Sequence
+import inspect
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
@@ -10,23 +12,38 @@ from joblib import cpu_count
 from scipy import sparse
 from threadpoolctl import ThreadpoolController
 
+from bids_isc._kernels.plain_lanes import WIDTH
 from bids_isc.api.arguments import Seed, seed_from
-from bids_isc.api.caller import warn
-from bids_isc.engine.run import Plan, map_units, n_rows, run_test
-from bids_isc.engine.sources import Arrays
-from bids_isc.engine.temporal import TemporalISC
-from bids_isc.engine.units import Series
+from bids_isc.cautions import Caution
 from bids_isc.execution.executor import Executor
 from bids_isc.execution.workers import Workers
-from bids_isc.measures.plain_lanes import WIDTH
-from bids_isc.stats.builder import TestOptions
-from bids_isc.stats.designs import Design
-from bids_isc.stats.results import Correction, Inference
+from bids_isc.inference.builder import TestOptions
+from bids_isc.inference.designs import Design
+from bids_isc.inference.engine import Plan, map_units, n_rows, run_test
+from bids_isc.inference.estimates import Correction, Inference
+from bids_isc.inference.temporal_measure import TemporalISC
+from bids_isc.inference.units import Arrays, Series
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
 _CHUNK_NUMBERS = 2**22
+
+
+def warn(message: str) -> None:
+    """Warn at the first line outside this package, however deep inside it the cause was found."""
+    frame = inspect.currentframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("bids_isc."):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, stacklevel=level)
+
+
+def warn_of(cautions: Iterable[Caution]) -> None:
+    """Turn cautions into Python's warnings."""
+    for caution in cautions:
+        warn(caution.text)
 
 
 @dataclass(frozen=True)

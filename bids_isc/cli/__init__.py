@@ -17,7 +17,7 @@ from pathlib import Path
 
 from bids_isc.cli.parser import parse
 from bids_isc.errors import AppError, from_os_error
-from bids_isc.settings.loading import load_settings
+from bids_isc.settings.reading import load_settings
 
 _INTERRUPTED, _BROKEN_PIPE = 130, 141
 
@@ -38,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Runs and blocks are spread over threads, so numerical libraries need no pools of their own.
         os.environ.update(dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1"))
         with _logging_to_stderr(), _stopping_cleanly():
-            importlib.import_module(f"bids_isc.{level}.level").run(settings)
+            importlib.import_module(f"bids_isc.workflows.{level}_level").run(settings)
         sys.stdout.flush()
     except KeyboardInterrupt:
         print("Interrupted. Finished results are kept, and the same command resumes.", file=sys.stderr)

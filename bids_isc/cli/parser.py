@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 from bids_isc.errors import BadUsage, closest, suggestion
 from bids_isc.settings import OPTIONS, SECTIONS
-from bids_isc.settings.analyses import ANALYSES
+from bids_isc.settings.analysis_table import ANALYSES
 from bids_isc.settings.option import Option, flag
 from bids_isc.version import __version__
 

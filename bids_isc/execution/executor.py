@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from bids_isc.execution.resources import FLOAT_BYTES, check_room, free_bytes
-from bids_isc.execution.store import Store
+from bids_isc.execution.scratch import Store
 from bids_isc.execution.workers import Workers
 
 Item = TypeVar("Item")

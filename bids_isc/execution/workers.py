@@ -1,8 +1,10 @@
-"""Spreads tasks over local threads or a Dask cluster, within the job's cores and memory."""
+"""Spread tasks over local threads or a Dask cluster, within the job's cores and memory."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -13,12 +15,44 @@ from threadpoolctl import threadpool_limits
 from bids_isc.errors import AppError, BadUsage
 from bids_isc.execution.progress import track
 from bids_isc.execution.resources import MB, RESERVE, amount, granted_cores, granted_memory
-from bids_isc.execution.threads import in_order, on_threads
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _CONNECT_SECONDS = 20
+
+
+def in_order(submit: Callable[[Item], Any], items: Iterable[Item], slots: Callable[[], int]) -> Iterator[Any]:
+    """Yield the results of the futures that `submit` makes, of which at most `slots()` are outstanding."""
+    waiting: deque[Any] = deque()
+    try:
+        for item in items:
+            waiting.append(submit(item))
+            if len(waiting) >= slots():
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        for future in waiting:
+            future.cancel()
+
+
+def on_threads(function: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
+    """Do what `map` does, on that many threads."""
+    if threads == 1:
+        yield from map(function, items)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        yield from in_order(lambda item: pool.submit(function, item), items, lambda: 2 * threads)
+
+
+def read_ahead(items: Iterator[Item]) -> Iterator[Item]:
+    """Yield the same items, made on another thread while the last one is being used."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, items, None)
+        while (item := coming.result()) is not None:
+            coming = pool.submit(next, items, None)
+            yield item
 
 
 @dataclass(frozen=True)

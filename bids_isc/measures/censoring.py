@@ -6,9 +6,9 @@ functions here read that mark, so a chunk needs no mask beside it.
 
 import numpy as np
 
-from bids_isc.measures.compiling import compiled
-from bids_isc.measures.lanes import load, spread, store
-from bids_isc.measures.plain_lanes import WIDTH
+from bids_isc._kernels.compiling import compiled
+from bids_isc._kernels.lanes import load, spread, store
+from bids_isc._kernels.plain_lanes import WIDTH
 from bids_isc.measures.series import MEASURED_ZERO, measured_points, presence, standardize
 
 FEWEST_SHARED_POINTS = 3

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_isc.measures.isc import (
+from bids_isc._kernels.pair_sums import member_sums
+from bids_isc.measures.estimators import (
     Estimate,
     complete_pairs,
     fisher_z,
@@ -14,7 +15,6 @@ from bids_isc.measures.isc import (
     splits_from_pairs,
     summarize,
 )
-from bids_isc.measures.pair_sums import member_sums
 from bids_isc.measures.series import presence, segment_slices
 
 

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_isc.measures.compiling import compiled
-from bids_isc.measures.lanes import load, spread, store, tiles
-from bids_isc.measures.patterns import correlations, usable_series
-from bids_isc.measures.plain_lanes import WIDTH
+from bids_isc._kernels.compiling import compiled
+from bids_isc._kernels.lanes import load, spread, store, tiles
+from bids_isc._kernels.plain_lanes import WIDTH
+from bids_isc.measures.pattern_correlation import correlations, usable_series
 
 _LEAST_SHARE = 1e-3
 """If centring leaves less than this share of a pattern's squared length, the subtraction loses too many digits."""

@@ -9,8 +9,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bids_isc.measures.compiling import compiled
-from bids_isc.measures.plain_lanes import WIDTH
+from bids_isc._kernels.compiling import compiled
+from bids_isc._kernels.plain_lanes import WIDTH
 
 MEASURED_ZERO = 1e-12
 """Stands for a measured value that equals its series' mean, since zero marks a censored one."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bids_isc.measures.compiling import compiled
+from bids_isc._kernels.compiling import compiled
 from bids_isc.measures.series import segment_slices
 
 

@@ -7,14 +7,13 @@ from dataclasses import Field, dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from bids_isc.settings.analyses import chosen_analyses, refused_options
-from bids_isc.settings.connectivity import ConnectivitySettings
-from bids_isc.settings.group import GroupSettings, MatchingSettings
-from bids_isc.settings.job import JobSettings, SelectionSettings
+from bids_isc.settings.analysis_options import ConnectivitySettings, PatternSettings
+from bids_isc.settings.analysis_table import chosen_analyses, refused_options
+from bids_isc.settings.group_options import GroupSettings, MatchingSettings
+from bids_isc.settings.job_options import JobSettings, SelectionSettings
 from bids_isc.settings.option import Section
-from bids_isc.settings.participant import ParticipantSettings
-from bids_isc.settings.patterns import PatternSettings
-from bids_isc.settings.statistics import StatisticsSettings
+from bids_isc.settings.participant_options import ParticipantSettings
+from bids_isc.settings.statistics_options import StatisticsSettings
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,8 +9,8 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from bids_isc.simulator.dataset import simulate
-from bids_isc.simulator.design import EXTRAS, TASKS
+from bids_isc.simulator.simulated_files import simulate
+from bids_isc.simulator.simulated_study import EXTRAS, TASKS
 
 _BAD_USAGE = 64
 _CANNOT_CREATE = 73

@@ -16,14 +16,14 @@ from nilearn.reporting import get_clusters_table
 from scipy import ndimage
 from toy import AFFINE, PLAIN, SHAPE, SPACE, bids_isc, only, read_tsv
 
+from bids_isc.dataset.anatomy import labels_at
+from bids_isc.dataset.locations import Points
 from bids_isc.errors import MissingInput
 from bids_isc.geometry import Volume
-from bids_isc.inputs.named_atlases import find_atlas, outdated_names, usable_names
-from bids_isc.inputs.regions import read_atlas
-from bids_isc.inputs.spaces import Space
-from bids_isc.results.clusters import find_clusters, peak_table
-from bids_isc.study.anatomy import labels_at
-from bids_isc.study.locations import Points
+from bids_isc.io.atlases.atlases_and_masks import read_atlas
+from bids_isc.io.atlases.named_atlases import find_atlas, outdated_names, usable_names
+from bids_isc.io.runs.spaces import Space
+from bids_isc.reporting.peaks import find_clusters, peak_table
 
 MNI = Space(SPACE)
 SCHAEFER = "Schaefer2018:100Parcels7Networks"
@@ -225,7 +225,9 @@ def test_without_templateflow_home_the_folder_is_the_client_s(home, monkeypatch)
 def test_a_folder_that_cannot_be_created_is_a_plain_error(tmp_path):
     """The client creates its folder when it is first imported, so this needs a process of its own."""
     (tmp_path / "file").touch()
-    program = f"from bids_isc.inputs.named_atlases import Space, find_atlas\nfind_atlas({SCHAEFER!r}, Space({SPACE!r}))"
+    program = (
+        f"from bids_isc.io.atlases.named_atlases import Space, find_atlas\nfind_atlas({SCHAEFER!r}, Space({SPACE!r}))"
+    )
     environment = os.environ | {"TEMPLATEFLOW_HOME": str(tmp_path / "file/templateflow")}
     finished = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)
     assert "cannot be used" in finished.stderr.splitlines()[-1]

@@ -11,11 +11,10 @@ from nibabel.cifti2 import BrainModelAxis, LabelAxis, ScalarAxis
 
 from bids_isc.errors import BadData
 from bids_isc.geometry import Surface, Volume
-from bids_isc.inputs.legends import read_legend
-from bids_isc.inputs.meshes import with_meshes
-from bids_isc.inputs.regions import read_atlas, read_mask
-from bids_isc.inputs.spaces import Space
-from bids_isc.inputs.templates import other_template
+from bids_isc.io.atlases.atlases_and_masks import read_atlas, read_mask
+from bids_isc.io.atlases.legends import read_legend
+from bids_isc.io.atlases.meshes import other_template, with_meshes
+from bids_isc.io.runs.spaces import Space
 
 GRID = Volume((4, 2, 2), np.diag([2.0, 2, 2, 1]))
 CORTEX = Surface.of_hemispheres(3, 3)

@@ -10,14 +10,14 @@ from scipy import stats
 from toy import AFFINE, PLAIN, SHAPE, Toy, bids_isc, only, read_tsv, smooth_signal, write_tsv
 
 import bids_isc as api
+from bids_isc.dataset.locations import Regions
 from bids_isc.execution import resources
 from bids_isc.geometry import Volume
-from bids_isc.inputs.ratings import read_ratings
-from bids_isc.inputs.spheres import read_spheres
-from bids_isc.report import parts
-from bids_isc.report.drawing.connectome import draw_connectome
-from bids_isc.results.figures import matrices_figure
-from bids_isc.study.locations import Regions
+from bids_isc.io.atlases.spheres import read_spheres
+from bids_isc.io.user_tables.ratings_file import read_ratings
+from bids_isc.reporting import parts
+from bids_isc.reporting.figures import matrices_figure
+from bids_isc.reporting.html.connectome import draw_connectome
 
 QUICK = ("--n-draws", "99")
 HALF = 50

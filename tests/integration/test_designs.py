@@ -12,8 +12,7 @@ from scipy import ndimage
 from toy import AFFINE, PLAIN, SHAPE, Toy, bids_isc, only, read_tsv, smooth_signal, write_tsv
 
 import bids_isc as api
-from bids_isc.engine import temporal
-from bids_isc.stats import catalogue
+from bids_isc.inference import catalogue, temporal_measure
 
 N, VOLUMES = 12, 80
 SUBJECTS = [f"sub-{number:02d}" for number in range(N)]
@@ -123,7 +122,7 @@ def test_covariates_are_adjusted_for_each_other_and_who_lacks_one_is_left_out(st
     ],
 )
 def test_every_test_runs_on_regions_and_says_what_it_did(study, design, test, monkeypatch):
-    monkeypatch.setattr(temporal, "POOLED_DRAWS", 4000)
+    monkeypatch.setattr(temporal_measure, "POOLED_DRAWS", 4000)
     options, middle, words = {
         "one-sample": (["-t", "loud"], "slabs", "We tested ISC against zero"),
         "conditions": (

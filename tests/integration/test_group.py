@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 from toy import AFFINE, PLAIN, RESPONSIVE, SHAPE, SPACE, bids_isc, only, read_tsv, smooth_signal, write_tsv
 
+from bids_isc.dataset import loading
 from bids_isc.simulator import simulate
-from bids_isc.study import loading
 
 
 def plain_loo(series):

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from toy import AFFINE, PLAIN, RESPONSIVE, Toy, read_tsv, smooth_signal, write_json, write_tsv
 
+from bids_isc.dataset.timeline.numbering import Scan, places, presentations
 from bids_isc.errors import BadData
-from bids_isc.timeline.numbering import Scan, places, presentations
 
 NOISE = 0.2
 RESTLESS = {"framewise_displacement": 0.45}

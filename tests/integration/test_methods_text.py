@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from toy import MOTION, PLAIN, SHAPE, only, read_tsv, smooth_signal, write_json, write_tsv
 
-from bids_isc.outputs.names import WITHIN_VS_BETWEEN, contrast_labels, labels
+from bids_isc.io.writing.output_names import WITHIN_VS_BETWEEN, contrast_labels, labels
 
 RUN = "sub-01_task-story"
 TWO_SEGMENTS = {"onset": [0, 60], "duration": [60, 60], "trial_type": ["story"] * 2}

@@ -16,13 +16,13 @@ import numpy as np
 import pytest
 from toy import PLAIN, only, smooth_signal, write_tsv
 
-from bids_isc.execution.folders import temporary_folder
-from bids_isc.outputs import results
+from bids_isc.execution.scratch import temporary_folder
+from bids_isc.io.writing import result_folder
 
 # Imports once, then forks a child for each rename and lets it die there without any cleaning up.
 KILLER = """
 import os, shutil, sys
-import bids_isc.group.level, bids_isc.participant.level
+import bids_isc.workflows.group_level, bids_isc.workflows.participant_level
 from bids_isc.cli import main
 
 folder, steps, raw, start, *words = sys.argv[1:]
@@ -98,7 +98,7 @@ def test_a_killed_group_level_leaves_the_earlier_result_or_the_new_one(toy, tmp_
 def test_without_an_atomic_swap_the_earlier_result_comes_back(toy, monkeypatch):
     toy.fill(2).participant(*PLAIN)
     toy.group("--test", "none")
-    monkeypatch.setattr(results, "ctypes", SimpleNamespace(CDLL=lambda name: None))
+    monkeypatch.setattr(result_folder, "ctypes", SimpleNamespace(CDLL=lambda name: None))
     (toy.out / "group/main/notes.txt").write_text("mine")
     (toy.out / "group/main").rename(toy.out / "group/.main.previous")
     toy.group("--test", "none", "--summary", "median")

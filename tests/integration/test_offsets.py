@@ -5,7 +5,7 @@ import plain
 import pytest
 from toy import PLAIN, Toy, read_tsv, smooth_signal, write_tsv
 
-from bids_isc.measures.offsets import RunPoints, fit_lags
+from bids_isc.measures.screening import RunPoints, fit_lags
 from bids_isc.measures.series import standardize
 
 SUGGESTED = "*_desc-suggested_offsets.tsv"

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from toy import PLAIN, smooth_signal
 
-from bids_isc.inputs.spheres import read_spheres
-from bids_isc.inputs.tables import read_table
-from bids_isc.outputs.files import as_tsv
+from bids_isc.io.atlases.spheres import read_spheres
+from bids_isc.io.tables import read_table
+from bids_isc.io.writing.files import as_tsv
 
 
 def cells(text):

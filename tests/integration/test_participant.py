@@ -9,7 +9,7 @@ from nilearn import signal
 from scipy import ndimage, stats
 from toy import MOTION, PLAIN, SHAPE, only, read_tsv, smooth_signal, write_json, write_tsv
 
-from bids_isc.participant import cleaning
+from bids_isc.preprocessing import cleaning
 
 RUN = "sub-01_task-story"
 

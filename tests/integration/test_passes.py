@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 from toy import AFFINE, PLAIN, SHAPE, smooth_signal, write_tsv
 
-from bids_isc.engine import patterns
 from bids_isc.execution import progress
-from bids_isc.group import preview
+from bids_isc.inference import pattern_measure
+from bids_isc.workflows import group_preview
 
 PARTICIPANTS, VOLUMES = 8, 50
 WHOLE_COPY = 4 * PARTICIPANTS * VOLUMES * np.prod(SHAPE)
@@ -55,7 +55,7 @@ def test_passes_stay_within_the_disk_and_change_no_result(study, tmp_path, monke
         free.append(int(1.2 * WHOLE_COPY) - sum(file.stat().st_size for file in path.rglob("*") if file.is_file()))
         return usage._replace(free=free[-1])
 
-    monkeypatch.setattr(patterns, "_MOST_SETS", 16)
+    monkeypatch.setattr(pattern_measure, "_MOST_SETS", 16)
     whole = maps("whole")
     assert ", pass 2" not in caplog.text
     usage = shutil.disk_usage(tmp_path)
@@ -145,7 +145,7 @@ def test_series_and_matrices_need_no_more_room_than_a_dry_run_says(
     def n_passes():
         return sum(line.startswith(repeated) for line in caplog.messages)
 
-    monkeypatch.setattr(preview, "amount", str)
+    monkeypatch.setattr(group_preview, "amount", str)
     said = study.group("--dry-run", *options).out
     figures = re.search(r"(?:, (\d+) of other results)?, and (\d+) of scratch; in several passes, at least (\d+)", said)
     outputs, scratch, least = map(int, figures.groups(0))
@@ -174,7 +174,7 @@ def test_series_and_matrices_need_no_more_room_than_a_dry_run_says(
 def test_large_tables_of_results_fit_into_the_room_that_a_dry_run_says(larger_study, monkeypatch, options):
     options = ["--nprocs", 1, "--analysis", *options.split()]
     disk = SmallDisk(larger_study.out, monkeypatch)
-    monkeypatch.setattr(preview, "amount", str)
+    monkeypatch.setattr(group_preview, "amount", str)
     said = larger_study.group("--dry-run", *options).out
     outputs, least = re.search(r"(?:, (\d+) of other results)?, and (?:.* at least )?(\d+)", said).groups(0)
     disk.start(int(least) + int(outputs))

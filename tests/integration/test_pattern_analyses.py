@@ -11,9 +11,9 @@ from scipy import signal, stats
 from toy import AFFINE, DATA, PLAIN, Toy, bids_isc, needs_data, only, read_tsv, smooth_signal, write_tsv
 
 from bids_isc import spatial_isc
+from bids_isc.dataset.locations import Points
+from bids_isc.dataset.neighbourhoods import Searchlights
 from bids_isc.geometry import Mesh, Surface
-from bids_isc.study.locations import Points
-from bids_isc.study.searchlights import Searchlights
 
 REGIONS = ["pattern", "uniform", "rotated", "noise"]
 SHAPE, VOLUMES, N = (4, 5, 5), 120, 8

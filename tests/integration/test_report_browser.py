@@ -10,8 +10,8 @@ from playwright.sync_api import expect, sync_playwright
 from report_examples import PEAK, full_report
 from toy import AFFINE, SHAPE, write_tsv
 
-from bids_isc.report import parts
-from bids_isc.report.page import render
+from bids_isc.reporting import parts
+from bids_isc.reporting.html.page import render
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 HOSTILE = """</script></title><img src=x class=injected onerror="console.error(1)">'"$\\alpha$ {{ 1 }}"""

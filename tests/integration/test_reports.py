@@ -11,15 +11,15 @@ from nibabel.cifti2 import BrainModelAxis
 from scipy import stats
 from toy import PLAIN, smooth_signal
 
+from bids_isc.dataset.locations import Points
 from bids_isc.errors import CannotCreate
 from bids_isc.geometry import Surface
-from bids_isc.inputs.spaces import Space
-from bids_isc.outputs.results import replacing_part
-from bids_isc.qc.figures import _rank_correlation
-from bids_isc.report import archive, parts
-from bids_isc.report.sharing import with_shared_scales
-from bids_isc.results.figures import map_figure
-from bids_isc.study.locations import Points
+from bids_isc.io.runs.spaces import Space
+from bids_isc.io.writing.result_folder import replacing_part
+from bids_isc.reporting import archive, parts
+from bids_isc.reporting.figures import map_figure
+from bids_isc.reporting.html.shared_scales import with_shared_scales
+from bids_isc.workflows.quality_figures import _rank_correlation
 
 
 def text_of(path):

@@ -10,9 +10,9 @@ from toy import AFFINE, PLAIN, only, read_tsv, smooth_signal, write_tsv
 
 from bids_isc.errors import BadData
 from bids_isc.geometry import Mesh, Surface
-from bids_isc.inputs import images
-from bids_isc.inputs.regions import read_atlas
-from bids_isc.participant.smoothing import smoother
+from bids_isc.io import images
+from bids_isc.io.atlases.atlases_and_masks import read_atlas
+from bids_isc.preprocessing.smoothing import smoother
 
 
 def add_people(toy, responsive, **where):

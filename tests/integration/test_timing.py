@@ -7,8 +7,8 @@ import pytest
 from scipy.interpolate import CubicSpline
 from toy import DATA, PLAIN, RESPONSIVE, needs_data, read_tsv, smooth_signal, write_tsv
 
-from bids_isc.inputs.dataset import Dataset
-from bids_isc.inputs.participant_tables import read_labels, read_scores
+from bids_isc.io.runs.input_folders import Dataset
+from bids_isc.io.user_tables.participant_tables import read_labels, read_scores
 
 RAW = DATA / "data/raw"
 NOISE = 0.2

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from toy import AFFINE, PLAIN, SHAPE, read_tsv, smooth_signal, write_json, write_tsv
 
-from bids_isc.study import filters
+from bids_isc.dataset import filters
 
 CLIP_VOLUMES = 30
 

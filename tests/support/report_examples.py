@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bids_isc.report import parts
+from bids_isc.reporting import parts
 
 AFFINE = np.array([[-6.0, 0, 0, 78], [0, 6, 0, -112], [0, 0, 6, -70], [0, 0, 0, 1]])  # x runs leftwards
 PEAK = (-48, -22, 8)

@@ -2,15 +2,15 @@
 
 from calibration.running import infer, shape_of
 
-from bids_isc.engine.connectivity import ISFC
-from bids_isc.engine.edges import Edges
-from bids_isc.engine.run import Plan
-from bids_isc.engine.temporal import TemporalISC
-from bids_isc.engine.units import Series
+from bids_isc.inference.builder import TestOptions
+from bids_isc.inference.designs import Covariate, OneSample
+from bids_isc.inference.edges import Edges
+from bids_isc.inference.engine import Plan
+from bids_isc.inference.isfc_measure import ISFC
+from bids_isc.inference.temporal_measure import TemporalISC
+from bids_isc.inference.units import Series
 from bids_isc.measures.pairs import Pairs
 from bids_isc.measures.series import standardize
-from bids_isc.stats.builder import TestOptions
-from bids_isc.stats.designs import Covariate, OneSample
 
 
 def design_of(kind, *data, **fields):

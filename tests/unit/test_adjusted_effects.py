@@ -7,8 +7,8 @@ from scipy import stats
 from shorthands import isc_in, isfc_in
 
 from bids_isc.cautions import Code
-from bids_isc.stats.designs import Covariate, Groups, Stimuli, WithinBetween
-from bids_isc.stats.results import Correction
+from bids_isc.inference.designs import Covariate, Groups, Stimuli, WithinBetween
+from bids_isc.inference.estimates import Correction
 
 N_TIMES = 150
 

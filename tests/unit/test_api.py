@@ -14,9 +14,8 @@ from shorthands import one_sample
 
 import bids_isc
 from bids_isc.api import running
-from bids_isc.engine import temporal
+from bids_isc.inference import catalogue, temporal_measure
 from bids_isc.measures.series import standardize
-from bids_isc.stats import catalogue
 
 SCORES = np.linspace(0, 1, 20)
 FIELDS = ("effect", "ci_low", "ci_high", "statistic", "p", "p_fdr", "p_fwe", "z")
@@ -50,7 +49,7 @@ def test_importing_the_package_loads_no_numpy():
 @pytest.mark.parametrize(("design", "test"), [(design, test) for design in DESIGNS for test in catalogue.TESTS[design]])
 def test_every_test_finds_its_effect_the_same_on_any_number_of_threads(study, design, test, monkeypatch):
     monkeypatch.setattr(running, "_CHUNK_NUMBERS", 2**12)
-    monkeypatch.setattr(temporal, "POOLED_DRAWS", 4000)
+    monkeypatch.setattr(temporal_measure, "POOLED_DRAWS", 4000)
     options = {"test": test, "n_draws": 99} | ({"similarity": "annakarenina"} if test == "mantel" else {})
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -6,7 +6,7 @@ import pytest
 from fills import FILLS, filled
 from scipy import signal
 
-from bids_isc.participant.blanks import find_blanks
+from bids_isc.preprocessing.blanks import find_blanks
 
 STORAGE = {
     "float": lambda series: (1000 + series).astype("f4"),

@@ -11,13 +11,13 @@ from plain import mean_of_others, with_gaps
 from toy import PLAIN, SHAPE, smooth_signal
 
 import bids_isc
-from bids_isc.measures import bands, hyperalignment, patterns
+from bids_isc.inference.comparisons.isfc_sums import pseudo_values
+from bids_isc.measures import frequency_bands, functional_alignment, pattern_correlation
 from bids_isc.measures.clock import Clock
-from bids_isc.measures.dissimilarity import lag_classes, triangles
-from bids_isc.measures.isc import summarize
+from bids_isc.measures.dissimilarity_matrices import lag_classes, triangles
+from bids_isc.measures.estimators import summarize
 from bids_isc.measures.series import measured_points, standardize
-from bids_isc.measures.windows import Courses, Windows
-from bids_isc.stats.subjectwise.isfc import pseudo_values
+from bids_isc.measures.sliding_windows import Courses, Windows
 
 
 def movements(rng, shares, n_times):
@@ -97,15 +97,17 @@ def test_participants_who_share_no_time_point_have_no_correlation_and_spoil_no_t
 
 
 def _band_isc(block, clock):
-    return summarize(bands.band_pairs(block, clock, (0.04, 0.1)).values, "mean")
+    return summarize(frequency_bands.band_pairs(block, clock, (0.04, 0.1)).values, "mean")
 
 
 def _dissimilarity(block, clock):
-    return patterns.vector_values(triangles(block, lag_classes(clock), clock.drifts(0))[0], "pairwise")
+    return pattern_correlation.vector_values(triangles(block, lag_classes(clock), clock.drifts(0))[0], "pairwise")
 
 
 def _aligned(block, clock):
-    return patterns.vector_values(hyperalignment.aligned(block, *hyperalignment.folds(clock, 0.01), 3)[0], "pairwise")
+    return pattern_correlation.vector_values(
+        functional_alignment.aligned(block, *functional_alignment.folds(clock, 0.01), 3)[0], "pairwise"
+    )
 
 
 def _windows(estimator):
@@ -119,12 +121,16 @@ def _windows(estimator):
 
 MEASURES = {
     "band": _band_isc,
-    "synchrony": lambda block, clock: bands.synchrony_series(block, clock, (0.04, 0.07)),
-    "spatial": lambda block, _: patterns.from_products(
-        patterns.products_over_time(patterns.centred(block)), "pairwise"
+    "synchrony": lambda block, clock: frequency_bands.synchrony_series(block, clock, (0.04, 0.07)),
+    "spatial": lambda block, _: pattern_correlation.from_products(
+        pattern_correlation.products_over_time(pattern_correlation.centred(block)), "pairwise"
     ),
-    "spatiotemporal": lambda block, _: patterns.vector_values(patterns.trajectories(block), "pairwise"),
-    "spatiotemporal, loo": lambda block, _: patterns.vector_values(patterns.trajectories(block), "loo"),
+    "spatiotemporal": lambda block, _: pattern_correlation.vector_values(
+        pattern_correlation.trajectories(block), "pairwise"
+    ),
+    "spatiotemporal, loo": lambda block, _: pattern_correlation.vector_values(
+        pattern_correlation.trajectories(block), "loo"
+    ),
     "dissimilarity": _dissimilarity,
     "held out": _aligned,
     "windows, pairwise": _windows("pairwise"),

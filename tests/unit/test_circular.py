@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bids_isc.analyses.temporal.bands import BandISC
-from bids_isc.measures import circular, transforms
+from bids_isc._kernels import circular, transforms
+from bids_isc._kernels.lanes import zero_rows
+from bids_isc._kernels.plain_lanes import WIDTH
+from bids_isc.analyses.bands import BandISC
+from bids_isc.inference.builder import TestOptions
+from bids_isc.inference.nulls import timeshift
+from bids_isc.inference.nulls.surrogates import TimeShifts
+from bids_isc.inference.nulls.whitened import band_table
 from bids_isc.measures.clock import Clock
-from bids_isc.measures.lanes import zero_rows
-from bids_isc.measures.plain_lanes import WIDTH
 from bids_isc.measures.series import standardize
-from bids_isc.stats.builder import TestOptions
-from bids_isc.stats.surrogates import timeshift
-from bids_isc.stats.surrogates.draws import TimeShifts
-from bids_isc.stats.surrogates.whitened import band_table
 
 
 @pytest.mark.parametrize("length", [*range(1, 20), 27, 64, 81, 141, 283, 288, 1201])

@@ -5,19 +5,20 @@ import pytest
 from scipy import stats
 from shorthands import isfc_in
 
-from bids_isc.engine import edges
-from bids_isc.measures import bands, patterns, transforms
+from bids_isc._kernels import transforms
+from bids_isc._kernels.pair_sums import member_sums, permuted_sums, quadratic_forms
+from bids_isc._kernels.ranks import centred_ranks
+from bids_isc.inference import edges
+from bids_isc.inference.comparisons import against_scores, resampling
+from bids_isc.inference.designs import Conditions, Covariate, Groups, OneSample
+from bids_isc.inference.nulls.phase import shifted_in_band
+from bids_isc.inference.nulls.surrogates import TimeShifts
+from bids_isc.inference.nulls.timeshift import shifted_isc
+from bids_isc.measures import frequency_bands, pattern_correlation
 from bids_isc.measures.clock import Clock
-from bids_isc.measures.isc import pair_values
-from bids_isc.measures.pair_sums import member_sums, permuted_sums, quadratic_forms
+from bids_isc.measures.estimators import pair_values
 from bids_isc.measures.pairs import Pairs
-from bids_isc.measures.ranks import centred_ranks
 from bids_isc.measures.series import standardize
-from bids_isc.stats.designs import Conditions, Covariate, Groups, OneSample
-from bids_isc.stats.subjectwise import covariates, resampling
-from bids_isc.stats.surrogates.draws import TimeShifts
-from bids_isc.stats.surrogates.phase import shifted_in_band
-from bids_isc.stats.surrogates.timeshift import shifted_isc
 
 
 def cohort(n_participants, n_times, n_locations, censored_share=0.0, missing=False):
@@ -115,7 +116,7 @@ def test_every_draw_of_mantel_correlates_ranks(missing):
     pairs = Pairs.of_series(cohort(40, 30, 2, 0.1, missing)[1])
     rng = np.random.default_rng(1)
     scores = rng.permuted(np.tile(rng.normal(size=40).round(1), (5, 1)), axis=1)
-    table = covariates.similarity_correlations(pairs, scores=scores, model="nearest")
+    table = against_scores.similarity_correlations(pairs, scores=scores, model="nearest")
     first, second = np.triu_indices(40, 1)
     valid = ~np.isnan(pairs.values[:, 0])
     for draw, ranks in enumerate(stats.rankdata(scores, axis=1)):
@@ -151,17 +152,19 @@ def test_transforms_by_products_and_by_the_fft_agree_with_numpy(length):
 @pytest.mark.parametrize("band", [(0.05, 0.15), (0.4, 0.6)])
 def test_turning_the_phases_of_a_band_equals_shifting_its_series(band):
     clock = Clock.regular((30, 41), 1)
-    series = bands.band_pass(cohort(6, 71, 18, missing=True)[1], clock, band)
+    series = frequency_bands.band_pass(cohort(6, 71, 18, missing=True)[1], clock, band)
     shifts = TimeShifts(6, clock.segments, 20, 0)
     expected = shifted_isc(series, surrogates=shifts, estimator="loo", summary="mean")
-    np.testing.assert_allclose(shifted_in_band(series, shifts, bands.in_band(clock, band)), expected, atol=1e-5)
+    np.testing.assert_allclose(
+        shifted_in_band(series, shifts, frequency_bands.in_band(clock, band)), expected, atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("missing", [False, True])
 def test_patterns_against_the_others_equal_what_all_their_products_give(missing):
-    centred = patterns.centred(cohort(5, 30, 9, 0.3, missing)[1])
-    expected = patterns.from_products(patterns.products_over_time(centred), "loo")
-    np.testing.assert_allclose(patterns.values_over_time(centred, "loo"), expected, atol=1e-5)
+    centred = pattern_correlation.centred(cohort(5, 30, 9, 0.3, missing)[1])
+    expected = pattern_correlation.from_products(pattern_correlation.products_over_time(centred), "loo")
+    np.testing.assert_allclose(pattern_correlation.values_over_time(centred, "loo"), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize(

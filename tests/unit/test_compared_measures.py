@@ -8,31 +8,30 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from array_study import study_from_arrays
 from numpy.testing import assert_allclose
 from scipy import signal
 from test_every_analysis import GEOMETRY, settings_for
 
 from bids_isc.analyses.shared.steps import plan_analysis, run_steps
-from bids_isc.engine.connectivity import ISFC
-from bids_isc.engine.edges import Edges, SeedTargets
-from bids_isc.engine.run import Plan, run_test
-from bids_isc.engine.sources import Arrays
-from bids_isc.engine.units import Series
+from bids_isc.dataset.locations import Regions
 from bids_isc.errors import BadUsage
 from bids_isc.execution.executor import Executor
-from bids_isc.measures import bands
+from bids_isc.inference.builder import TestOptions
+from bids_isc.inference.designs import ModelTerm
+from bids_isc.inference.edges import Edges, SeedTargets
+from bids_isc.inference.engine import Plan, run_test
+from bids_isc.inference.isfc_measure import ISFC
+from bids_isc.inference.model.linear_model import build_model
+from bids_isc.inference.units import Arrays, Series
+from bids_isc.io.writing.result_folder import Results
+from bids_isc.measures import frequency_bands
 from bids_isc.measures.clock import Clock
 from bids_isc.measures.series import standardize
-from bids_isc.outputs.results import Results
-from bids_isc.report.methods import citation_files
-from bids_isc.results.methods import analysis_methods
-from bids_isc.results.writer import DerivativeWriter
-from bids_isc.settings.analyses import ANALYSES
-from bids_isc.stats.builder import TestOptions
-from bids_isc.stats.designs import ModelTerm
-from bids_isc.stats.model.design import build_model
-from bids_isc.study.arrays import study_from_arrays
-from bids_isc.study.locations import Regions
+from bids_isc.reporting.analysis_methods import analysis_methods
+from bids_isc.reporting.boilerplate_text import citation_files
+from bids_isc.reporting.writer import DerivativeWriter
+from bids_isc.settings.analysis_table import ANALYSES
 
 N_PARTICIPANTS = 16
 N_TIMES = 120
@@ -155,9 +154,9 @@ def test_synchrony_of_pairs_averages_to_the_synchrony_of_the_group():
     chunk = standardize(DATA["one"])
     chunk[3, :, :5] = 0
     clock = Clock.regular((70, 50), 2.0)
-    pairs = bands.synchrony_pairs(chunk, clock, BAND)
+    pairs = frequency_bands.synchrony_pairs(chunk, clock, BAND)
     assert_allclose(
-        np.nanmean(pairs.values, axis=0), bands.synchrony_series(chunk, clock, BAND).mean(axis=0), atol=1e-5
+        np.nanmean(pairs.values, axis=0), frequency_bands.synchrony_series(chunk, clock, BAND).mean(axis=0), atol=1e-5
     )
 
 

@@ -12,11 +12,11 @@ from scipy import stats
 from shorthands import isc_against, isc_in, pairs_of
 
 import bids_isc
-from bids_isc.measures.isc import fisher_z, pair_values
+from bids_isc.inference.comparisons import against_scores, between_conditions, between_groups, mixed
+from bids_isc.inference.comparisons.permutation import permute
+from bids_isc.inference.designs import Conditions, Groups, OneSample, Stimuli, WithinBetween
+from bids_isc.measures.estimators import fisher_z, pair_values
 from bids_isc.measures.series import presence, standardize
-from bids_isc.stats.designs import Conditions, Groups, OneSample, Stimuli, WithinBetween
-from bids_isc.stats.subjectwise import conditions, covariates, groups, mixed
-from bids_isc.stats.subjectwise.permutation import permute
 
 
 def loo_z(data):
@@ -76,12 +76,12 @@ def test_zpf_equals_the_textbook_formula_and_is_standard_normal_without_a_differ
     related = b + 0.8 * a
     pairs = map(list, itertools.combinations(range(8), 2))
     expected = [plain.each_location(plain.pearson_filon, a[pair], related[pair]) for pair in pairs]
-    assert_allclose(conditions.pearson_filon(pairs_of(a, related), 80), expected, atol=1e-4)
+    assert_allclose(between_conditions.pearson_filon(pairs_of(a, related), 80), expected, atol=1e-4)
     found = isc_in(Conditions, a, related, test="zpf")
     assert_allclose(found.statistic, np.sum(expected, axis=0), atol=1e-3)
     rng = np.random.default_rng(0)
     common = rng.normal(size=(100, 3000)) + rng.normal(size=(2, 100, 3000))
-    null = conditions.pearson_filon(pairs_of(*(common + rng.normal(size=common.shape) for _ in range(2))), 100)
+    null = between_conditions.pearson_filon(pairs_of(*(common + rng.normal(size=common.shape) for _ in range(2))), 100)
     assert null.std() == pytest.approx(1, abs=0.04)
 
 
@@ -114,7 +114,7 @@ def test_group_size_alone_makes_no_difference_in_leave_one_out_isc():
 
 def test_within_against_between_equals_a_plain_computation(a):
     labels = permute(np.repeat([0, 1, 2], [3, 3, 2]), 10, 0).values
-    table = groups.permuted_within_between(pairs_of(a), labels=labels, summary="mean", centre=False)
+    table = between_groups.permuted_within_between(pairs_of(a), labels=labels, summary="mean", centre=False)
     z, (first, second) = np.arctanh(plain.each_location(plain.pairwise, a)), np.triu_indices(8, 1)
     for row, own in zip(table, labels, strict=True):
         within = np.mean([z[(own[first] == group) & (own[second] == group)].mean(axis=0) for group in range(3)], axis=0)
@@ -232,10 +232,10 @@ def test_a_location_where_a_group_is_missing_has_no_mixed_model(model):
 @pytest.mark.parametrize("similarity", ["nearest", "annakarenina"])
 def test_scores_against_isc_equal_scipy_s_correlations(a, similarity):
     scores = permute(np.array([3.0, 1, 4, 1, 5, 9, 2, 6]), 6, 0).values
-    mantel = covariates.similarity_correlations(pairs_of(a), scores=scores, model=similarity)
+    mantel = against_scores.similarity_correlations(pairs_of(a), scores=scores, model=similarity)
     gappy = a.copy()
     gappy[0, :, 0] = np.nan
-    direct = covariates.loo_correlations(pairs_of(gappy), scores=scores)
+    direct = against_scores.loo_correlations(pairs_of(gappy), scores=scores)
     for draw, own in enumerate(scores):
         ranks = np.array(list(itertools.combinations(stats.rankdata(own), 2)))
         alike = ranks.mean(axis=1) if similarity == "annakarenina" else -np.ptp(ranks, axis=1)

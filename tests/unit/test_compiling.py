@@ -8,10 +8,10 @@ from pathlib import Path
 import numba
 import pytest
 
-from bids_isc.measures import compiling
+from bids_isc._kernels import compiling
 
 KERNEL = """
-from bids_isc.measures.compiling import compiled
+from bids_isc._kernels.compiling import compiled
 from .middle import scaled
 
 @compiled
@@ -19,7 +19,7 @@ def kernel(x):
     return scaled(x)
 """
 MIDDLE = """
-from bids_isc.measures.compiling import compiled
+from bids_isc._kernels.compiling import compiled
 from toy_kernels import constants
 
 @compiled

@@ -8,12 +8,12 @@ from scipy import ndimage, stats
 from shorthands import one_sample
 from sklearn.feature_extraction.image import grid_to_graph
 
+from bids_isc.inference import corrections
+from bids_isc.inference.estimates import Correction
+from bids_isc.inference.nulls.surrogates import TimeShifts
+from bids_isc.inference.nulls.timeshift import shifted_isc
+from bids_isc.inference.procedures import NullAccumulator
 from bids_isc.measures.series import standardize
-from bids_isc.stats import clusters, corrections
-from bids_isc.stats.accumulator import NullAccumulator
-from bids_isc.stats.results import Correction
-from bids_isc.stats.surrogates.draws import TimeShifts
-from bids_isc.stats.surrogates.timeshift import shifted_isc
 
 
 def test_false_discovery_rates_equal_scipy_s_and_skip_what_is_undefined():
@@ -52,8 +52,8 @@ def test_clusters_equal_those_of_an_image_library(name, sides):
     images = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(100, 12, 12)), (0, 1, 1))
     images[0, 2:5, 2:8] += 1
     images[0, 5:8, 2:8] -= 1
-    parts = [clusters.excursions(part, 0.04, sides) for part in np.split(images.reshape(100, -1), [50], axis=1)]
-    found = clusters.cluster_p(clusters.join(parts, [50, 94]), 99, grid_to_graph(12, 12), name)
+    parts = [corrections.excursions(part, 0.04, sides) for part in np.split(images.reshape(100, -1), [50], axis=1)]
+    found = corrections.cluster_p(corrections.join(parts, [50, 94]), 99, grid_to_graph(12, 12), name)
 
     def sizes(image):
         out = np.zeros(image.shape)

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import io, stats
 from toy import DATA, needs_data
 
-from bids_isc.measures import reliability
-from bids_isc.measures.isc import ESTIMATORS, SUMMARIES, estimate, halves, pair_values, square, summarize
+from bids_isc.measures import signal_to_noise
+from bids_isc.measures.estimators import ESTIMATORS, SUMMARIES, estimate, halves, pair_values, square, summarize
 from bids_isc.measures.series import presence, standardize
 
 
@@ -104,17 +104,17 @@ def test_each_estimator_is_what_the_signal_to_noise_ratio_predicts(n, snr):
     rng = np.random.default_rng(0)
     block = standardize(rng.normal(size=(n, 1000, 40)) + np.sqrt(snr) * rng.normal(size=(1000, 40)))
     for estimator in ESTIMATORS:
-        expected = reliability.from_pairwise(snr / (1 + snr), estimator, n)
+        expected = signal_to_noise.from_pairwise(snr / (1 + snr), estimator, n)
         assert estimate(block, estimator=estimator, summary="mean").r.mean() == pytest.approx(expected, abs=0.008)
-    assert reliability.from_pairwise(0.5, "loo", 10**6) == pytest.approx(np.sqrt(0.5), abs=1e-5)
+    assert signal_to_noise.from_pairwise(0.5, "loo", 10**6) == pytest.approx(np.sqrt(0.5), abs=1e-5)
 
 
-@pytest.mark.parametrize("scale", reliability.SCALES)
+@pytest.mark.parametrize("scale", signal_to_noise.SCALES)
 def test_conversions_come_back_to_where_they_started(scale):
     rng = np.random.default_rng(0)
     n = rng.integers(2, 200, 500)
     r = rng.uniform(-0.99 / (n - 1), 0.99)
-    assert_allclose(reliability.to_pairwise(reliability.from_pairwise(r, scale, n), scale, n), r, atol=1e-9)
+    assert_allclose(signal_to_noise.to_pairwise(signal_to_noise.from_pairwise(r, scale, n), scale, n), r, atol=1e-9)
 
 
 def test_the_forecast_is_the_agreement_of_two_groups_of_that_size():
@@ -122,10 +122,10 @@ def test_the_forecast_is_the_agreement_of_two_groups_of_that_size():
     data = rng.normal(size=(24, 20_000)) + 0.4 * rng.normal(size=20_000)
     r = plain.isc(data[:6], "pairwise")
     agreement = plain.correlation(data[:12].mean(axis=0), data[12:].mean(axis=0))
-    assert reliability.mean_reliability(r, 12) == pytest.approx(agreement, abs=0.015)
-    needed = reliability.size_for_reliability(r, 0.8)
-    assert reliability.mean_reliability(r, needed - 1) < 0.8 <= reliability.mean_reliability(r, needed)
-    assert reliability.size_for_reliability(-0.1, 0.8) == np.inf
+    assert signal_to_noise.mean_reliability(r, 12) == pytest.approx(agreement, abs=0.015)
+    needed = signal_to_noise.size_for_reliability(r, 0.8)
+    assert signal_to_noise.mean_reliability(r, needed - 1) < 0.8 <= signal_to_noise.mean_reliability(r, needed)
+    assert signal_to_noise.size_for_reliability(-0.1, 0.8) == np.inf
 
 
 def test_isc_between_groups_is_freed_of_their_noise():
@@ -133,7 +133,7 @@ def test_isc_between_groups_is_freed_of_their_noise():
     first, other = rng.normal(size=(2, 3000, 30))
     second = 0.6 * first + 0.8 * other
     data = np.concatenate([first + rng.normal(size=(8, 3000, 30)), second + 3 * rng.normal(size=(8, 3000, 30))])
-    measured, corrected = reliability.between_groups(standardize(data), np.arange(16) < 8)
+    measured, corrected = signal_to_noise.between_groups(standardize(data), np.arange(16) < 8)
     assert measured.mean() == pytest.approx(0.6 / np.sqrt(2 * 10), abs=0.005)
     assert corrected.mean() == pytest.approx(0.6, abs=0.01)
     a, b, c, d = (plain.group_mean(half) for half in np.split(data[..., 0], 4))

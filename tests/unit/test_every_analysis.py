@@ -7,22 +7,22 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
+from array_study import study_from_arrays
 from toy import AFFINE, SHAPE, read_tsv, smooth_signal
 
 from bids_isc.analyses.shared.steps import plan_analysis, run_steps
 from bids_isc.cli.parser import parse
+from bids_isc.dataset.locations import Regions
 from bids_isc.errors import BadUsage
 from bids_isc.execution.executor import Executor
 from bids_isc.geometry import Volume
-from bids_isc.outputs.results import Results
-from bids_isc.report.methods import citation_files
-from bids_isc.results.methods import analysis_methods
-from bids_isc.results.writer import DerivativeWriter
+from bids_isc.io.writing.result_folder import Results
+from bids_isc.reporting.analysis_methods import analysis_methods
+from bids_isc.reporting.boilerplate_text import citation_files
+from bids_isc.reporting.writer import DerivativeWriter
 from bids_isc.settings import OPTIONS
-from bids_isc.settings.analyses import ANALYSES, EDGES, REGIONS
-from bids_isc.settings.loading import load_settings
-from bids_isc.study.arrays import study_from_arrays
-from bids_isc.study.locations import Regions
+from bids_isc.settings.analysis_table import ANALYSES, EDGES, REGIONS
+from bids_isc.settings.reading import load_settings
 
 N_PARTICIPANTS, N_TIMES = 10, 120
 GEOMETRY = Volume(SHAPE, AFFINE)

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 from toy import PLAIN
 
+from bids_isc.dataset import loading
 from bids_isc.execution.resources import MB, RESERVE, granted_cores, granted_memory
-from bids_isc.execution.store import Store
+from bids_isc.execution.scratch import Store
 from bids_isc.execution.workers import Workers
-from bids_isc.study import loading
 
 
 def machine(root, files):

@@ -9,9 +9,9 @@ from threadpoolctl import threadpool_limits
 from toy import DATA, needs_data
 
 import bids_isc
-from bids_isc.measures import fingerprints, isfc, parcellation
+from bids_isc.measures import connectivity, connectivity_patterns
 from bids_isc.measures.series import standardize
-from bids_isc.measures.windows import Courses, Windows
+from bids_isc.measures.sliding_windows import Courses, Windows
 
 
 def correlate(a, b):
@@ -45,7 +45,7 @@ def listeners():
 @pytest.mark.parametrize("estimator", ["loo", "pairwise"])
 @pytest.mark.parametrize("summary", ["mean", "median"])
 def test_isfc_equals_plain_float64_with_missing_series(estimator, summary, monkeypatch):
-    monkeypatch.setattr(isfc, "TILE_NUMBERS", 200)
+    monkeypatch.setattr(connectivity, "TILE_NUMBERS", 200)
     data = study()
     data[1, :, 2] = data[4, :, 5] = np.nan
     reduce = fisher_mean if summary == "mean" else lambda values: np.nanmedian(values, axis=0)
@@ -99,14 +99,14 @@ def test_the_listeners_match_brainiak(listeners):
 @needs_data
 def test_the_listeners_patterns_replicate_and_tell_intervals_apart(listeners):
     """The figures of docs/isfc.md, for ISFC and FC."""
-    block, orders = standardize(listeners), fingerprints.shuffles(36, 0)
+    block, orders = standardize(listeners), connectivity_patterns.shuffles(36, 0)
     with threadpool_limits(1):
         for size, expected in ((18, [0.74, 0.90]), (2, [0.07, 0.49])):
-            found = fingerprints.replication(block, orders, size, estimator="loo", summary="mean")
+            found = connectivity_patterns.replication(block, orders, size, estimator="loo", summary="mean")
             np.testing.assert_allclose(found.mean(axis=1), expected, atol=0.005)
         for size, expected in ((36, [0.49, 0.32]), (18, [0.36, 0.22])):
             intervals = [standardize(part) for part in np.split(listeners[:size], 15, axis=1)]
-            chosen = [fingerprints.classify(one, intervals, summary="mean") for one in range(size)]
+            chosen = [connectivity_patterns.classify(one, intervals, summary="mean") for one in range(size)]
             np.testing.assert_allclose(np.mean(chosen == np.arange(15), axis=(0, 2)), expected, atol=0.005)
 
 
@@ -128,7 +128,9 @@ def test_more_participants_shrink_the_error_of_isfc_and_not_that_of_fc():
         samples = [note_one(participants, rng) for _ in range(4)]
         found = [(bids_isc.isfc(data, estimator="pairwise"), truth) for data, truth in samples]
         errors.append(
-            np.mean([[np.square(isfc.edges(r - truth)).mean() for r in (one.r, one.fc)] for one, truth in found], 0)
+            np.mean(
+                [[np.square(connectivity.edges(r - truth)).mean() for r in (one.r, one.fc)] for one, truth in found], 0
+            )
         )
     (few, few_fc), (some, _), (many, many_fc) = errors
     assert few > 2 * some > 4 * many
@@ -138,7 +140,7 @@ def test_more_participants_shrink_the_error_of_isfc_and_not_that_of_fc():
 
 def test_without_a_shared_signal_fc_finds_the_network_and_isfc_does_not():
     found = bids_isc.isfc(note_one(20, np.random.default_rng(0), gain=0)[0])
-    assert isfc.edges(found.fc[:5, :5]).min() > 0.45
+    assert connectivity.edges(found.fc[:5, :5]).min() > 0.45
     assert abs(found.fc[:5, 5:]).max() < 0.03
     assert abs(found.r).max() < 0.03
 
@@ -147,7 +149,7 @@ def test_network_means_leave_out_the_diagonal():
     matrix = np.array([[9, 0.2, 0.5], [0.2, 9, 0.1], [0.5, 0.1, 9]])
     between = np.tanh(np.arctanh([0.2, 0.1]).mean())
     np.testing.assert_allclose(
-        isfc.network_means(matrix, np.array([0, 1, 0])), [[0.5, between], [between, np.nan]], 1e-5
+        connectivity.network_means(matrix, np.array([0, 1, 0])), [[0.5, between], [between, np.nan]], 1e-5
     )
 
 
@@ -175,7 +177,7 @@ def test_censored_volumes_add_nothing_to_a_window():
     data[censored] = 0
     (window,) = Windows.first(40, censored).chunks(standardize(data, censored))
     expected = correlate(*[data[0, ~censored[0]]] * 2)
-    np.testing.assert_allclose(isfc.individual(window, kind="fc")[0], expected, atol=1e-5)
+    np.testing.assert_allclose(connectivity.individual(window, kind="fc")[0], expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("estimator", ["loo", "pairwise"])
@@ -195,24 +197,26 @@ def test_courses_are_means_of_each_participants_edges(estimator):
         own = plain(part, part, estimator).reshape(len(part), -1, 7, 7).mean(axis=1)
         own = (own + own.swapaxes(1, 2)) / 2
         isc = own.diagonal(axis1=1, axis2=2)
-        means = [isc[:, :3], isc[:, 3:], isfc.edges(own[:, :3, :3]), own[:, :3, 3:].reshape(len(part), -1)]
+        means = [isc[:, :3], isc[:, 3:], connectivity.edges(own[:, :3, :3]), own[:, :3, 3:].reshape(len(part), -1)]
         np.testing.assert_allclose(row, [fisher_mean(values.mean(axis=1)) for values in means], atol=3e-6)
 
 
 def test_replication_compares_separate_groups():
-    data, orders = study(participants=9), fingerprints.shuffles(9, 0)[:3]
-    found = fingerprints.replication(standardize(data), orders, 4, estimator="loo", summary="mean")
+    data, orders = study(participants=9), connectivity_patterns.shuffles(9, 0)[:3]
+    found = connectivity_patterns.replication(standardize(data), orders, 4, estimator="loo", summary="mean")
     for kind, row in zip(("loo", "fc"), found, strict=True):
         for order, value in zip(orders, row, strict=True):
             halves = [fisher_mean(plain(data[half], data[half], kind)) for half in (order[:4], order[4:8])]
-            assert value == pytest.approx(np.corrcoef([isfc.edges(one + one.T) for one in halves])[0, 1], abs=1e-5)
+            assert value == pytest.approx(
+                np.corrcoef([connectivity.edges(one + one.T) for one in halves])[0, 1], abs=1e-5
+            )
 
 
 def test_decoding_follows_the_supplementary_note():
     classes = [study(seed=seed) + 3 * np.random.default_rng(seed + 9).normal(size=(6, 50, 7)) for seed in range(5)]
 
     def pattern(matrix):
-        return isfc.edges(matrix + matrix.T)
+        return connectivity.edges(matrix + matrix.T)
 
     for held_out in range(6):
         rest = [stats.zscore(np.delete(data, held_out, axis=0), axis=1) for data in classes]
@@ -221,16 +225,16 @@ def test_decoding_follows_the_supplementary_note():
             for row, (kind, partner) in enumerate([("loo", others.mean(axis=0)), ("fc", data[held_out])]):
                 both = pattern(correlate(data[held_out], partner)), pattern(fisher_mean(plain(others, others, kind)))
                 expected[row, true, candidate] = np.corrcoef(both)[0, 1]
-        found = fingerprints.classify(held_out, [standardize(data) for data in classes], summary="mean")
+        found = connectivity_patterns.classify(held_out, [standardize(data) for data in classes], summary="mean")
         np.testing.assert_array_equal(found, expected.argmax(axis=2))
 
 
 def test_noise_is_decoded_at_chance_and_a_missing_class_is_no_trial():
     classes = [standardize(part) for part in np.random.default_rng(0).normal(size=(10, 12, 30, 12))]
     classes[3][0] = 0
-    chosen = np.array([fingerprints.classify(held_out, classes, summary="mean") for held_out in range(12)])
+    chosen = np.array([connectivity_patterns.classify(held_out, classes, summary="mean") for held_out in range(12)])
     assert chosen[0, :, 3].tolist() == [-1, -1]
-    assert fingerprints.confusion(chosen[:, 0]).sum() == 119
+    assert connectivity_patterns.confusion(chosen[:, 0]).sum() == 119
     assert (chosen == np.arange(10)).mean() < 0.18  # a participant in their own template would score far higher
 
 
@@ -241,23 +245,25 @@ def test_groups_that_do_not_differ_are_decoded_at_chance(sizes):
     for _ in range(360 // len(group)):
         block = standardize(rng.normal(size=(len(group), 20, 12)) @ rng.normal(size=(12, 12)))
         classes = [block * (group == one)[:, np.newaxis, np.newaxis] for one in (0, 1)]
-        chosen = [fingerprints.classify(one, classes, summary="mean")[1] for one in range(len(group))]
-        counts += fingerprints.confusion(np.array(chosen))
-    assert fingerprints.balanced_accuracy(counts) == pytest.approx((0.5, 0.5), abs=0.07)
+        chosen = [connectivity_patterns.classify(one, classes, summary="mean")[1] for one in range(len(group))]
+        counts += connectivity_patterns.confusion(np.array(chosen))
+    assert connectivity_patterns.balanced_accuracy(counts) == pytest.approx((0.5, 0.5), abs=0.07)
 
 
 def test_reduced_rows_keep_their_distances():
     factors = np.random.default_rng(0).normal(size=(300, 20)).astype(np.float32)
     matrix = factors @ factors.T
-    rows = parcellation.leading_rows(lambda basis: matrix @ basis, 300, 0)
+    rows = connectivity_patterns.leading_rows(lambda basis: matrix @ basis, 300, 0)
     np.testing.assert_allclose(
         np.linalg.norm(rows[1:] - rows[0], axis=1), np.linalg.norm(matrix[1:] - matrix[0], axis=1), 1e-4
     )
 
 
 def test_dice_and_contiguous_regions():
-    np.testing.assert_allclose(parcellation.dice(np.array([0, 0, 0, 1, 1]), np.array([1, 1, 0, 0, 0])), [0.8, 0.8])
-    assert parcellation.best_count(np.array([2, 3, 4]), np.array([1, 0.99, 0.8])) == 3
+    np.testing.assert_allclose(
+        connectivity_patterns.dice(np.array([0, 0, 0, 1, 1]), np.array([1, 1, 0, 0, 0])), [0.8, 0.8]
+    )
+    assert connectivity_patterns.best_count(np.array([2, 3, 4]), np.array([1, 0.99, 0.8])) == 3
     chain = sparse.csr_array(np.eye(9, k=1) + np.eye(9, k=-1), dtype=bool)
-    regions, clusters = parcellation.contiguous(np.array([0, 0, 1, 0, 0, 0, 1, 1, 0]), chain, np.ones(9), 2)
+    regions, clusters = connectivity_patterns.contiguous(np.array([0, 0, 1, 0, 0, 0, 1, 1, 0]), chain, np.ones(9), 2)
     assert (regions.tolist(), clusters.tolist()) == ([2, 2, 0, 1, 1, 1, 3, 3, 0], [0, 0, 1])

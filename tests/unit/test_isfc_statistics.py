@@ -9,11 +9,17 @@ from calibration.running import ChunkSource, infer
 from scipy import signal, stats
 from shorthands import design_of, isfc_in
 
-from bids_isc.engine.connectivity import ISFC
-from bids_isc.engine.edges import SeedTargets
-from bids_isc.engine.run import Plan, run_test
-from bids_isc.engine.units import Series
-from bids_isc.engine.windows import (
+from bids_isc.execution.executor import Executor
+from bids_isc.inference.builder import TestOptions
+from bids_isc.inference.comparisons.isfc_sums import pseudo_values
+from bids_isc.inference.designs import Conditions, Groups, OneSample, Stimuli
+from bids_isc.inference.edges import SeedTargets
+from bids_isc.inference.engine import Plan, run_test
+from bids_isc.inference.isfc_measure import ISFC
+from bids_isc.inference.nulls.isfc_null import surrogate_isfc, variance_inflation
+from bids_isc.inference.nulls.surrogates import Phases, TimeShifts
+from bids_isc.inference.units import Series
+from bids_isc.inference.window_measures import (
     NULL_BOUND,
     CourseWindows,
     RatedCourses,
@@ -21,15 +27,9 @@ from bids_isc.engine.windows import (
     ScoreCourses,
     WindowCourses,
 )
-from bids_isc.execution.executor import Executor
-from bids_isc.measures.isfc import edges
+from bids_isc.measures.connectivity import edges
 from bids_isc.measures.series import standardize
-from bids_isc.measures.windows import Courses, Windows
-from bids_isc.stats.builder import TestOptions
-from bids_isc.stats.designs import Conditions, Groups, OneSample, Stimuli
-from bids_isc.stats.subjectwise.isfc import pseudo_values
-from bids_isc.stats.surrogates.draws import Phases, TimeShifts
-from bids_isc.stats.surrogates.isfc import surrogate_isfc, variance_inflation
+from bids_isc.measures.sliding_windows import Courses, Windows
 
 
 def noise(rng, participants=10, times=120, regions=6):

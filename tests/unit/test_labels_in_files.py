@@ -7,12 +7,12 @@ from numpy.testing import assert_array_equal
 from toy import write_json, write_tsv
 
 from bids_isc.errors import BadData
-from bids_isc.inputs.dataset import Dataset
-from bids_isc.inputs.legends import read_legend
-from bids_isc.inputs.pairs_file import read_pairs_file
-from bids_isc.inputs.participant_tables import ParticipantTables, read_labels, read_scores
+from bids_isc.inference.coded_numbers import slope_over_codes
+from bids_isc.io.atlases.legends import read_legend
+from bids_isc.io.runs.input_folders import Dataset
+from bids_isc.io.user_tables.pairs_file import read_pairs_file
+from bids_isc.io.user_tables.participant_tables import ParticipantTables, read_labels, read_scores
 from bids_isc.missing_values import crowded_label, find_marks
-from bids_isc.stats.coded_numbers import slope_over_codes
 
 N = 12
 NUMBERS = [1, 2, 3, *range(5, N + 2)]

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from bids_isc.measures.isc import estimate
-from bids_isc.measures.lag import lagged_estimate
+from bids_isc.measures.estimators import estimate
+from bids_isc.measures.lagged import lagged_estimate
 from bids_isc.measures.series import standardize
 
 

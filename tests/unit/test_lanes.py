@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numba import njit
 
-from bids_isc.measures import lanes, plain_lanes, vector_lanes
+from bids_isc._kernels import lanes, plain_lanes, vector_lanes
 
 ANALYSES = """
 import sys

@@ -6,26 +6,26 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from array_study import study_from_arrays
 from test_compared_measures import run
 from test_every_analysis import GEOMETRY, settings_for
 
 import bids_isc
 from bids_isc.analyses.shared.steps import plan_analysis, run_steps
 from bids_isc.cautions import Caution, Code, merged
+from bids_isc.dataset.locations import Regions
+from bids_isc.dataset.study import Study
 from bids_isc.execution.executor import Executor
-from bids_isc.outputs.results import Results
-from bids_isc.report.methods import plain_text
-from bids_isc.results.findings import Findings
-from bids_isc.results.methods import analysis_methods
-from bids_isc.results.writer import DerivativeWriter
-from bids_isc.settings.analyses import ANALYSES
-from bids_isc.stats.calibration import too_few_draws
-from bids_isc.stats.corrections import fdr
-from bids_isc.stats.results import Correction, Description
-from bids_isc.stats.surrogates.searchlights import _WHITENING_STEPS
-from bids_isc.study.arrays import study_from_arrays
-from bids_isc.study.locations import Regions
-from bids_isc.study.study import Study
+from bids_isc.inference.calibration import too_few_draws
+from bids_isc.inference.corrections import fdr
+from bids_isc.inference.estimates import Correction, Description
+from bids_isc.inference.nulls.searchlight_null import _WHITENING_STEPS
+from bids_isc.io.writing.result_folder import Results
+from bids_isc.reporting.analysis_methods import analysis_methods
+from bids_isc.reporting.boilerplate_text import plain_text
+from bids_isc.reporting.findings import Findings
+from bids_isc.reporting.writer import DerivativeWriter
+from bids_isc.settings.analysis_table import ANALYSES
 
 TABLE = {
     "group": ["a", "b"] * 9,

@@ -9,13 +9,13 @@ import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
 
+from bids_isc.inference.catalogue import DesignError
+from bids_isc.inference.model import loadings
+from bids_isc.inference.model.formula import parse_formula
+from bids_isc.inference.model.linear_model import build_model
+from bids_isc.inference.model.term_draws import Blocks, permutations, sign_flips
+from bids_isc.inference.model.term_tests import TermTest
 from bids_isc.measures.pairs import Pairs
-from bids_isc.stats.catalogue import DesignError
-from bids_isc.stats.model import loadings
-from bids_isc.stats.model.design import build_model
-from bids_isc.stats.model.draws import Blocks, permutations, sign_flips
-from bids_isc.stats.model.formula import parse_formula
-from bids_isc.stats.model.testing import TermTest
 
 N = 24
 NAMES = [f"sub-{number:02d}" for number in range(N)]

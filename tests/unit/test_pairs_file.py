@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bids_isc.errors import BadData
-from bids_isc.inputs.pairs_file import read_pairs_file
+from bids_isc.io.user_tables.pairs_file import read_pairs_file
 
 PEOPLE = ["sub-01", "sub-02", "sub-03"]
 TIES = [[0, 1.5, 2], [1.5, 0, 0], [2, 0, 0]]

@@ -5,8 +5,8 @@ import pytest
 from toy import write_tsv
 
 from bids_isc.errors import BadData, BadUsage
-from bids_isc.inputs.dataset import Dataset
-from bids_isc.inputs.participant_tables import read_labels, read_scores
+from bids_isc.io.runs.input_folders import Dataset
+from bids_isc.io.user_tables.participant_tables import read_labels, read_scores
 
 IDS = ["sub-01", "sub-02"]
 

@@ -8,16 +8,22 @@ from calibration.running import infer
 from scipy import fft, signal, stats
 
 import bids_isc
-from bids_isc.analyses.patterns.hyperalignment import AlignedISC
-from bids_isc.engine.patterns import PointSets
-from bids_isc.measures import bands, dissimilarity, hyperalignment, patterns, warping
+from bids_isc.analyses.hyperalignment import AlignedISC
+from bids_isc.inference.designs import OneSample
+from bids_isc.inference.nulls import fourier
+from bids_isc.inference.nulls.fourier import Warps
+from bids_isc.inference.nulls.surrogates import Phases, TimeShifts
+from bids_isc.inference.nulls.whitened import CosineFlips, PatternNull
+from bids_isc.inference.pattern_measure import PointSets
+from bids_isc.measures import (
+    dissimilarity_matrices,
+    frequency_bands,
+    functional_alignment,
+    pattern_correlation,
+    warping,
+)
 from bids_isc.measures.clock import Clock
 from bids_isc.measures.series import standardize
-from bids_isc.stats.designs import OneSample
-from bids_isc.stats.surrogates import fourier
-from bids_isc.stats.surrogates.draws import Phases, TimeShifts
-from bids_isc.stats.surrogates.warps import Warps
-from bids_isc.stats.surrogates.whitened import CosineFlips, PatternNull
 
 SEGMENTS = (14, 9)
 
@@ -68,7 +74,7 @@ def test_spatial_isc_leaves_out_who_is_missing_or_censored(data):
 
 def test_spatiotemporal_isc_correlates_the_joined_patterns(data):
     z = stats.zscore(data, axis=1)
-    found = patterns.vector_values(patterns.trajectories(standardize(data)), "loo")
+    found = pattern_correlation.vector_values(pattern_correlation.trajectories(standardize(data)), "loo")
     np.testing.assert_allclose(found, [correlation(own, z.sum(axis=0) - own) for own in z], atol=1e-5)
 
 
@@ -121,13 +127,13 @@ def test_bands_keep_their_frequencies_across_dropped_time_points():
     times = 2.0 * np.delete(np.arange(200), [50, 51, 120])
     slow, fast = np.sin(2 * np.pi * 0.02 * times), np.sin(2 * np.pi * 0.06 * times)
     block, clock = standardize((slow + fast)[np.newaxis, :, np.newaxis]), Clock((len(times),), times, 2.0)
-    assert correlation(bands.band_pass(block, clock, (0.01, 0.04)), slow) > 0.999
-    assert correlation(bands.band_pass(block, clock, (0.04, 0.07)), fast) > 0.999
+    assert correlation(frequency_bands.band_pass(block, clock, (0.01, 0.04)), slow) > 0.999
+    assert correlation(frequency_bands.band_pass(block, clock, (0.04, 0.07)), fast) > 0.999
 
 
 def test_analytic_signal_is_scipys(data):
     block = standardize(data[:, :22])
-    found = bands.analytic_signal(block, Clock.regular((22,), 1), (0, 1))
+    found = frequency_bands.analytic_signal(block, Clock.regular((22,), 1), (0, 1))
     np.testing.assert_allclose(found, signal.hilbert(block, axis=1), atol=1e-6)
 
 
@@ -138,9 +144,9 @@ def test_synchrony_of_sinusoids_is_the_cosine_of_their_phases():
     censored[2, 10] = censored[1:, 20] = True
     expected = np.full(100, np.cos([0.5, 2, 1.5]).mean())
     expected[10], expected[20] = np.cos(0.5), np.nan
-    found = bands.synchrony(bands.phasors(standardize(block, censored), clock, (0.04, 0.07)))
+    found = frequency_bands.synchrony(frequency_bands.phasors(standardize(block, censored), clock, (0.04, 0.07)))
     np.testing.assert_allclose(found[:, 0], expected, atol=0.03)  # a line across a gap is not quite the sinusoid
-    whole = bands.synchrony(bands.phasors(block, clock, (0.04, 0.07)))
+    whole = frequency_bands.synchrony(frequency_bands.phasors(block, clock, (0.04, 0.07)))
     np.testing.assert_allclose(whole, np.cos([0.5, 2, 1.5]).mean(), atol=1e-5)
 
 
@@ -149,17 +155,19 @@ def test_dissimilarity_adjustment_removes_what_noise_shares():
     noise = signal.lfilter([1], [1, -0.6], np.random.default_rng(0).normal(size=(4, 220, 300)), axis=1)
     run = Clock.regular((220,), 1.5).drifts(1 / 128)
     block = standardize((noise - run @ (run.T @ noise))[:, 12:212])
-    adjusted, raw = dissimilarity.triangles(block, dissimilarity.lag_classes(clock), clock.drifts(1.25 / 128))
+    adjusted, raw = dissimilarity_matrices.triangles(
+        block, dissimilarity_matrices.lag_classes(clock), clock.drifts(1.25 / 128)
+    )
     matrices = [1 - np.corrcoef(own)[np.triu_indices(200, 1)] for own in block.astype(float)]
     expected = [correlation(a, b) for a, b in itertools.combinations(matrices, 2)]
-    np.testing.assert_allclose(patterns.vector_values(raw, "pairwise"), expected, atol=1e-4)
-    assert min(expected) > 0.3 and abs(patterns.vector_values(adjusted, "pairwise").mean()) < 0.02
+    np.testing.assert_allclose(pattern_correlation.vector_values(raw, "pairwise"), expected, atol=1e-4)
+    assert min(expected) > 0.3 and abs(pattern_correlation.vector_values(adjusted, "pairwise").mean()) < 0.02
 
 
 @pytest.mark.parametrize("size", [10, None])
 def test_alignment_creates_no_isc_in_filtered_noise(size):
     rng, run = np.random.default_rng(0), Clock.regular((110,), 2).drifts(1 / 128)
-    fit, measure = hyperalignment.folds(Clock.regular((100,), 2), 1.25 / 128)
+    fit, measure = functional_alignment.folds(Clock.regular((100,), 2), 1.25 / 128)
     noise = signal.lfilter([1], [1, -0.6], rng.normal(size=(5, 110, 150 * 16)), axis=1)
     block = standardize((noise - run @ (run.T @ noise))[:, 7:107])
     members = np.arange(150 * 16).reshape(150, 16)
@@ -174,13 +182,13 @@ def test_alignment_creates_no_isc_in_filtered_noise(size):
 def test_alignment_undoes_rotations(size):
     rng = np.random.default_rng(0)
     rotations = stats.ortho_group.rvs(6, size=3, random_state=rng)
-    maps = hyperalignment.fit_maps((rng.normal(size=(40, 6)) @ rotations).astype(np.float32), size)
+    maps = functional_alignment.fit_maps((rng.normal(size=(40, 6)) @ rotations).astype(np.float32), size)
     np.testing.assert_allclose(maps[0] @ maps[1].T, rotations[0].T @ rotations[1], atol=1e-4)
 
 
 @pytest.mark.parametrize(("segments", "fit", "measure"), [((100,), 47, 53), ((30, 30, 40), 54, 60), ((90, 10), 47, 53)])
 def test_folds_share_no_time_point(segments, fit, measure):
-    first, second = hyperalignment.folds(Clock.regular(segments, 2), 0.01)
+    first, second = functional_alignment.folds(Clock.regular(segments, 2), 0.01)
     assert (first.points, second.points) == (slice(0, fit), slice(measure, 100))
     assert sum(second.clock.segments) == len(second.drifts) == 100 - measure
 

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from bids_isc.errors import BadData
-from bids_isc.inputs.custom import Recording, _columns
-from bids_isc.inputs.timing import Clock
-from bids_isc.participant.physiology import beats_per_minute, belt_variation
+from bids_isc.io.runs.custom_confounds import Recording, _columns
+from bids_isc.io.runs.timing import Clock
+from bids_isc.preprocessing.physiology import beats_per_minute, belt_variation
 
 CLOCK = Clock(2.0, 0, 90)
 START = -6.0

@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
-from bids_isc.report.drawing import canvas
-from bids_isc.report.drawing.picture import fill_with_picture
-from bids_isc.report.drawing.png import png_file
+from bids_isc.reporting.html import canvas
+from bids_isc.reporting.html.picture import fill_with_picture
+from bids_isc.reporting.html.png import png_file
 
 
 def decoded(content):

@@ -13,8 +13,8 @@ import pytest
 from PIL import Image
 from report_examples import every_part
 
-from bids_isc.report import parts
-from bids_isc.report.page import render
+from bids_isc.reporting import parts
+from bids_isc.reporting.html.page import render
 
 TEXT = "_$x^2$ <b>&脳"
 SVG = "{http://www.w3.org/2000/svg}"

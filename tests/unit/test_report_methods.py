@@ -5,9 +5,9 @@ import re
 import jinja2
 import pytest
 
-from bids_isc.report import archive, methods
-from bids_isc.report.bibliography import boilerplate_dir, references
-from bids_isc.report.parts import Method, Report
+from bids_isc.reporting import archive, boilerplate_text
+from bids_isc.reporting.boilerplate_text import boilerplate_dir, references
+from bids_isc.reporting.parts import Method, Report
 
 HOSTILE = r"<b>*a_b*</b> 5% $x$ \input{y} [@hasson2004]"
 
@@ -19,14 +19,14 @@ def templates(monkeypatch):
         "joined.jinja": "{{ ['Power et al. [-@power2012]', n | counted('run')] | listed }}.",
         "paragraph.jinja": "",
     }
-    environment = methods._environment().overlay(loader=jinja2.DictLoader(sources), cache_size=0)
-    monkeypatch.setattr(methods, "_environment", lambda: environment)
+    environment = boilerplate_text._environment().overlay(loader=jinja2.DictLoader(sources), cache_size=0)
+    monkeypatch.setattr(boilerplate_text, "_environment", lambda: environment)
     return sources
 
 
 def test_only_what_was_used_is_cited_and_repeats_are_dropped(templates):
     cut = Method("cut", {"names": ["a", "b", "c"]})
-    files = methods.citation_files([cut, Method("paragraph"), cut, Method("joined", {"n": 1200})])
+    files = boilerplate_text.citation_files([cut, Method("paragraph"), cut, Method("joined", {"n": 1200})])
     assert files["md"].split("\n\n")[1:3] == [
         "Segments of a, b and c were cut (Nastase et al., 2019; Benjamini & Hochberg, 1995).",
         "Power et al. (2012) and 1,200 runs.",
@@ -36,7 +36,7 @@ def test_only_what_was_used_is_cited_and_repeats_are_dropped(templates):
 
 
 def test_markup_in_a_value_stays_text(templates):
-    files = methods.citation_files([Method("cut", {"names": [HOSTILE]})])
+    files = boilerplate_text.citation_files([Method("cut", {"names": [HOSTILE]})])
     assert "hasson2004" not in files["bib"]
     assert r"\<b\>\*a\_b\*\</b\> 5% \$x\$ \\input{y} \[\@hasson2004\]" in files["md"]
     assert "&lt;b&gt;*a_b*&lt;/b&gt;" in files["html"] and "[@hasson2004]" in files["html"]
@@ -45,14 +45,14 @@ def test_markup_in_a_value_stays_text(templates):
 
 def test_a_missing_value_is_an_error(templates):
     with pytest.raises(jinja2.UndefinedError):
-        methods.citation_files([Method("cut")])
+        boilerplate_text.citation_files([Method("cut")])
 
 
 def test_a_stored_report_keeps_its_wording(templates):
     report = Report(title="", methods=[Method("cut", {"names": [HOSTILE]})])
-    expected, stored = methods.citation_files(report.methods), archive.dumps(report)
+    expected, stored = boilerplate_text.citation_files(report.methods), archive.dumps(report)
     del templates["cut.jinja"]
-    assert methods.citation_files(archive.loads(stored).methods) == expected
+    assert boilerplate_text.citation_files(archive.loads(stored).methods) == expected
 
 
 def test_every_citation_has_a_whole_entry():

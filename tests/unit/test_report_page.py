@@ -12,8 +12,8 @@ import pytest
 from PIL import Image
 from report_examples import AFFINE, blob, cohort_report, every_part, full_report
 
-from bids_isc.report import archive, parts
-from bids_isc.report.page import render
+from bids_isc.reporting import archive, parts
+from bids_isc.reporting.html.page import render
 
 
 def page_of(*drawn):

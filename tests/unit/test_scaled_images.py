@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 
 from bids_isc.errors import BadData
 from bids_isc.geometry import Volume
-from bids_isc.inputs.regions import read_atlas, read_mask
+from bids_isc.io.atlases.atlases_and_masks import read_atlas, read_mask
 
 GRID = Volume((6, 6, 6), np.eye(4))
 TYPES = ["u1", "i1", "u2", "i2", "i4"]

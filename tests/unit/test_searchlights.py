@@ -5,14 +5,13 @@ import itertools
 import numpy as np
 import pytest
 
-from bids_isc.analyses.patterns.spatial_measures import SearchlightISC, SpatialISC
-from bids_isc.engine.patterns import PointSets
-from bids_isc.engine.sources import Arrays
-from bids_isc.engine.units import Coverage
+from bids_isc.analyses.spatial.spatial_measures import SearchlightISC, SpatialISC
+from bids_isc.inference.builder import TestOptions
+from bids_isc.inference.nulls import searchlight_null, timeshift
+from bids_isc.inference.nulls.surrogates import TimeShifts
+from bids_isc.inference.pattern_measure import PointSets
+from bids_isc.inference.units import Arrays, Coverage
 from bids_isc.measures.series import standardize
-from bids_isc.stats.builder import TestOptions
-from bids_isc.stats.surrogates import searchlights, timeshift
-from bids_isc.stats.surrogates.draws import TimeShifts
 
 N_POINTS = 40
 SEGMENTS = (37, 5, 22)
@@ -105,8 +104,8 @@ def test_a_searchlight_does_not_depend_on_its_neighbours_or_on_the_batches(monke
     series = simulate("missing points", seed=1)
     chunk = read(series)
     together = SearchlightISC().evaluate(chunk, options=TestOptions(), surrogates=SHIFTS).null
-    monkeypatch.setattr(searchlights, "_TABLE_NUMBERS", 40)
-    monkeypatch.setattr(searchlights, "_CACHED_NUMBERS", 1000)
+    monkeypatch.setattr(searchlight_null, "_TABLE_NUMBERS", 40)
+    monkeypatch.setattr(searchlight_null, "_CACHED_NUMBERS", 1000)
     for number in range(0, N_POINTS, 3):
         alone = read(series, [chunk.members[number]])
         table = SearchlightISC().evaluate(alone, options=TestOptions(), surrogates=SHIFTS).null

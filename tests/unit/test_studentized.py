@@ -8,25 +8,24 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, signal
 
 import bids_isc
-from bids_isc.analyses.patterns.spatial_measures import SpatialISC
-from bids_isc.analyses.temporal.lag import LaggedISC
+from bids_isc.analyses.lag import LaggedISC
+from bids_isc.analyses.spatial.spatial_measures import SpatialISC
 from bids_isc.cautions import Code
-from bids_isc.engine.run import Plan, run_test
-from bids_isc.engine.sources import Arrays
-from bids_isc.engine.temporal import TemporalISC
-from bids_isc.engine.units import Series
 from bids_isc.execution.executor import Executor
+from bids_isc.inference import calibration
+from bids_isc.inference.builder import TestOptions
+from bids_isc.inference.catalogue import DesignError
+from bids_isc.inference.comparisons import between_groups, studentized
+from bids_isc.inference.comparisons.permutation import permute
+from bids_isc.inference.designs import OneSample
+from bids_isc.inference.engine import Plan, run_test
+from bids_isc.inference.estimates import Correction
+from bids_isc.inference.nulls import whitened
+from bids_isc.inference.temporal_measure import TemporalISC
+from bids_isc.inference.units import Arrays, Series
 from bids_isc.measures.clock import Clock
 from bids_isc.measures.pairs import Pairs
 from bids_isc.measures.series import standardize
-from bids_isc.stats import calibration
-from bids_isc.stats.builder import TestOptions
-from bids_isc.stats.catalogue import DesignError
-from bids_isc.stats.designs import OneSample
-from bids_isc.stats.results import Correction
-from bids_isc.stats.subjectwise import groups, studentized
-from bids_isc.stats.subjectwise.permutation import permute
-from bids_isc.stats.surrogates import whitened
 
 
 def shared_response(n_participants, n_times=60, n_locations=3, memory=0):
@@ -69,7 +68,7 @@ def test_every_permutation_equals_deleting_participants_one_by_one(sizes):
         present = data[..., location].any(axis=1)
         members = [data[present & (labels[draw] == group), :, location] for group in range(len(sizes))]
         mean, variance = np.transpose([mean_and_variance(series) for series in members])
-        expected = groups.welch(mean, variance, np.array([len(series) - 1 for series in members]))[0]
+        expected = between_groups.welch(mean, variance, np.array([len(series) - 1 for series in members]))[0]
         assert statistic == pytest.approx(expected, rel=1e-3, abs=1e-4)
 
 

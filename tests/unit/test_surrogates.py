@@ -12,17 +12,17 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from shorthands import one_sample
 
-from bids_isc.engine.measure import Measure
-from bids_isc.engine.temporal import TemporalISC
-from bids_isc.measures.isc import ESTIMATORS, SUMMARIES, estimate, halves
+from bids_isc.inference.comparisons import resampling
+from bids_isc.inference.comparisons.permutation import permute
+from bids_isc.inference.measure import Measure
+from bids_isc.inference.nulls import spectral, timeshift
+from bids_isc.inference.nulls.moving_blocks import resampled_isc
+from bids_isc.inference.nulls.phase import randomized_isc
+from bids_isc.inference.nulls.surrogates import MovingBlocks, Phases, TimeShifts, surrogate_statistics
+from bids_isc.inference.temporal_measure import TemporalISC
+from bids_isc.measures.estimators import ESTIMATORS, SUMMARIES, estimate, halves
 from bids_isc.measures.pairs import Pairs
 from bids_isc.measures.series import segment_slices, standardize
-from bids_isc.stats.subjectwise import resampling
-from bids_isc.stats.subjectwise.permutation import permute
-from bids_isc.stats.surrogates import spectral, timeshift
-from bids_isc.stats.surrogates.draws import MovingBlocks, Phases, TimeShifts, surrogate_statistics
-from bids_isc.stats.surrogates.moving_blocks import resampled_isc
-from bids_isc.stats.surrogates.phase import randomized_isc
 
 SEGMENTS = (21, 2, 14, 7)
 

@@ -6,14 +6,14 @@ from toy import PLAIN
 
 from bids_isc import text
 from bids_isc.errors import BadData
-from bids_isc.inputs import tables
-from bids_isc.inputs.dataset import Dataset
-from bids_isc.inputs.events import read_events_table, select_events
-from bids_isc.inputs.legends import read_legend
-from bids_isc.inputs.pairs_file import read_pairs_file
-from bids_isc.inputs.participant_tables import read_labels, read_scores
-from bids_isc.inputs.selection import read_exclusions
-from bids_isc.inputs.tables import read_table
+from bids_isc.io import tables
+from bids_isc.io.atlases.legends import read_legend
+from bids_isc.io.runs.input_folders import Dataset
+from bids_isc.io.runs.selection import read_exclusions
+from bids_isc.io.tables import read_table
+from bids_isc.io.user_tables.events import read_events_table, select_events
+from bids_isc.io.user_tables.pairs_file import read_pairs_file
+from bids_isc.io.user_tables.participant_tables import read_labels, read_scores
 from bids_isc.text import read_json
 
 EVENTS = "onset\tduration\ttrial_type\n1.5\t20\trécit\n30.25\t1200.5\tmusic\n"

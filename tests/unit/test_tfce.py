@@ -9,8 +9,7 @@ from sklearn.feature_extraction.image import grid_to_graph
 
 import bids_isc
 from bids_isc.api import running
-from bids_isc.engine import enhancement
-from bids_isc.stats import tfce
+from bids_isc.inference import tfce
 
 
 @pytest.mark.parametrize("sides", ["right", "two"])
@@ -53,8 +52,8 @@ def test_p_is_the_same_on_disk_in_small_pieces_and_on_several_threads(patch, mon
     options = {"correction": "tfce", "adjacency": grid_to_graph(10, 10), "n_draws": 99}
     whole = bids_isc.isc_test(patch, nprocs=1, **options)
     monkeypatch.setattr(running, "_CHUNK_NUMBERS", 1)
-    monkeypatch.setattr(enhancement, "_NUMBERS_PER_TASK", 700)
-    monkeypatch.setattr(enhancement, "_MOST_BYTES_IN_MEMORY", 0)
+    monkeypatch.setattr(tfce, "_NUMBERS_PER_TASK", 700)
+    monkeypatch.setattr(tfce, "_MOST_BYTES_IN_MEMORY", 0)
     assert_array_equal(bids_isc.isc_test(patch, nprocs=2, **options).p_corrected, whole.p_corrected)
 
 

@@ -8,10 +8,10 @@ import pytest
 from toy import DATA, needs_data, write_tsv
 
 from bids_isc.errors import BadData
-from bids_isc.inputs.events import check_events, read_events_table, select_events
-from bids_isc.inputs.ratings import read_ratings
-from bids_isc.inputs.time_units import Extent, Times, check_recording, find_misfit, offset_misfit, pieces_misfit
-from bids_isc.inputs.timing import Clock
+from bids_isc.io.runs.timing import Clock
+from bids_isc.io.user_tables.events import check_events, read_events_table, select_events
+from bids_isc.io.user_tables.ratings_file import read_ratings
+from bids_isc.io.user_tables.time_units import Extent, Times, check_recording, find_misfit, offset_misfit, pieces_misfit
 
 SHAPES = ("story", "blocks", "scenes", "held ratings", "sampled ratings")
 UNITS = ("milliseconds", "minutes", "volumes", "frames", "samples")

@@ -11,7 +11,7 @@ from calibration.isc import SUITES as ALL
 from calibration.rates import Rate, null_rates
 from calibration.simulation import DEFAULT
 
-from bids_isc.stats import calibration, catalogue
+from bids_isc.inference import calibration, catalogue
 
 SUITES = {suite.name: suite for suite in ALL if suite.name in catalogue.TESTS}
 

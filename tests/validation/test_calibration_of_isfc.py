@@ -7,7 +7,7 @@ import pytest
 from calibration.isfc import SUITES as ALL
 from calibration.rates import null_rates
 
-from bids_isc.stats import calibration, catalogue
+from bids_isc.inference import calibration, catalogue
 
 SUITES = {suite.name: suite for suite in ALL}
 

@@ -8,17 +8,17 @@ import pytest
 from calibration.patterns_and_lags import SETTINGS, SUITES, two_sets
 from calibration.rates import null_rates
 
-from bids_isc.analyses.patterns.hyperalignment import AlignedISC
-from bids_isc.analyses.patterns.spatial_measures import SearchlightISC, SpatialISC
-from bids_isc.analyses.patterns.spatiotemporal import SpatiotemporalISC
-from bids_isc.analyses.temporal.bands import BandISC
-from bids_isc.analyses.temporal.cross_condition import CrossConditionISC, WarpedISC
-from bids_isc.analyses.temporal.intrasubject import IntrasubjectCorrelation
-from bids_isc.analyses.temporal.lag import LaggedISC
-from bids_isc.analyses.temporal.phase_synchrony import MomentarySynchrony, PhaseSynchrony
+from bids_isc.analyses.bands import BandISC
+from bids_isc.analyses.cross_condition import CrossConditionISC, WarpedISC
+from bids_isc.analyses.hyperalignment import AlignedISC
+from bids_isc.analyses.intrasubject import IntrasubjectCorrelation
+from bids_isc.analyses.lag import LaggedISC
+from bids_isc.analyses.phase_synchrony import MomentarySynchrony, PhaseSynchrony
+from bids_isc.analyses.spatial.spatial_measures import SearchlightISC, SpatialISC
+from bids_isc.analyses.spatiotemporal import SpatiotemporalISC
 from bids_isc.cautions import Code
-from bids_isc.stats import calibration
-from bids_isc.stats.surrogates.draws import TimeShifts
+from bids_isc.inference import calibration
+from bids_isc.inference.nulls.surrogates import TimeShifts
 
 
 @pytest.mark.parametrize("suite", SUITES, ids=lambda suite: suite.name)

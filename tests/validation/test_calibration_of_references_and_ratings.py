@@ -7,7 +7,7 @@ import pytest
 from calibration.rates import null_rates
 from calibration.references_and_ratings import SUITES
 
-from bids_isc.stats import calibration
+from bids_isc.inference import calibration
 
 
 @pytest.mark.parametrize("suite", SUITES, ids=lambda suite: suite.name)

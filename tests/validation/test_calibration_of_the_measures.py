@@ -8,20 +8,20 @@ import pytest
 from calibration import measures
 from calibration.rates import null_rates
 
-from bids_isc.analyses.patterns.dissimilarity import DissimilarityISC
-from bids_isc.analyses.patterns.spatial_measures import SpatialISC
-from bids_isc.analyses.patterns.spatiotemporal import SpatiotemporalISC
-from bids_isc.analyses.temporal.bands import BandISC
-from bids_isc.analyses.temporal.phase_synchrony import PhaseSynchrony
+from bids_isc.analyses.bands import BandISC
+from bids_isc.analyses.dissimilarity import DissimilarityISC
+from bids_isc.analyses.phase_synchrony import PhaseSynchrony
+from bids_isc.analyses.spatial.spatial_measures import SpatialISC
+from bids_isc.analyses.spatiotemporal import SpatiotemporalISC
 from bids_isc.cautions import Code
-from bids_isc.engine.connectivity import ISFC
-from bids_isc.engine.units import Series
-from bids_isc.engine.window_isc import WindowISC
-from bids_isc.settings.analyses import ANALYSES
-from bids_isc.stats import calibration, catalogue
-from bids_isc.stats.builder import TestOptions
-from bids_isc.stats.designs import Covariate
-from bids_isc.stats.measure_rates import row_name
+from bids_isc.inference import calibration, catalogue
+from bids_isc.inference.builder import TestOptions
+from bids_isc.inference.calibration import row_name
+from bids_isc.inference.designs import Covariate
+from bids_isc.inference.isfc_measure import ISFC
+from bids_isc.inference.units import Series
+from bids_isc.inference.window_isc import WindowISC
+from bids_isc.settings.analysis_table import ANALYSES
 
 SUITES = {suite.name: suite for suite in measures.SUITES}
 KINDS = {kind.measure.suite: kind for kind in measures.KINDS}

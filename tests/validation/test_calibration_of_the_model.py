@@ -7,7 +7,7 @@ import pytest
 from calibration.model import SUITES as ALL
 from calibration.rates import effect_rates, null_rates
 
-from bids_isc.stats import calibration
+from bids_isc.inference import calibration
 
 SUITES = {suite.name: suite for suite in ALL}
 

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from bids_isc.dataset.study import Study
+from bids_isc.dataset.timeline.conditions import Condition, Sample
 from bids_isc.errors import BadData
-from bids_isc.results.outcome import Hypothesis
+from bids_isc.inference.builder import TestOptions
+from bids_isc.inference.designs import OneSample
+from bids_isc.inference.estimates import Correction
+from bids_isc.reporting.outcome import Hypothesis
 from bids_isc.settings import Settings
-from bids_isc.settings.statistics import NO_TEST
-from bids_isc.stats.builder import TestOptions
-from bids_isc.stats.designs import OneSample
-from bids_isc.stats.results import Correction
-from bids_isc.study.study import Study
-from bids_isc.timeline.conditions import Condition, Sample
+from bids_isc.settings.statistics_options import NO_TEST
 
 
 def options_for(settings: Settings, test: str | None) -> TestOptions:

@@ -10,8 +10,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from bids_isc.analyses.shared import models
-from bids_isc.analyses.shared.covariates import about_covariates
+from bids_isc.analyses.shared import model_hypotheses
 from bids_isc.analyses.shared.elements import (
     block_details,
     exchangeability_blocks,
@@ -20,20 +19,20 @@ from bids_isc.analyses.shared.elements import (
     options_for,
     shape_of,
 )
-from bids_isc.analyses.shared.groups import about_groups, groups_of
+from bids_isc.analyses.shared.participant_hypotheses import about_covariates, about_groups, groups_of
 from bids_isc.cautions import Caution, Code
+from bids_isc.dataset import confounding
+from bids_isc.dataset.reference_group import reference_samples
+from bids_isc.dataset.study import Study
+from bids_isc.dataset.timeline.conditions import Condition, Sample
 from bids_isc.errors import BadData, BadUsage, Problems, listing
-from bids_isc.outputs.names import contrast_label, label
-from bids_isc.results.outcome import Hypothesis
+from bids_isc.inference.designs import Conditions, ModelTerm, Stimuli, TwoSets
+from bids_isc.io.writing.output_names import contrast_label, label
+from bids_isc.reporting.outcome import Hypothesis
 from bids_isc.settings import Settings
-from bids_isc.settings.analyses import ANALYSES
-from bids_isc.settings.participant import STIMULUS_COLUMN
-from bids_isc.settings.statistics import NO_TEST
-from bids_isc.stats.designs import Conditions, ModelTerm, Stimuli, TwoSets
-from bids_isc.study import nuisance, parts
-from bids_isc.study.reference import reference_samples
-from bids_isc.study.study import Study
-from bids_isc.timeline.conditions import Condition, Sample
+from bids_isc.settings.analysis_table import ANALYSES
+from bids_isc.settings.participant_options import STIMULUS_COLUMN
+from bids_isc.settings.statistics_options import NO_TEST
 
 
 def hypotheses(
@@ -64,7 +63,7 @@ def hypotheses(
     if settings.model and "model" in designs:
         with problems.collect():
             blocks_of = partial(exchangeability_blocks, study, settings)
-            planned += models.about_model(study, settings, conditions, model_options(settings), blocks_of)
+            planned += model_hypotheses.about_model(study, settings, conditions, model_options(settings), blocks_of)
     for condition in conditions:
         whole = one_sample(Sample.whole(condition), against_zero)
         by_group = bool(settings.groups) and "groups" in designs
@@ -90,11 +89,11 @@ def warning_of_parts(hypothesis: Hypothesis, settings: Settings) -> Hypothesis:
     design = hypothesis.design
     if not design.compares:
         return hypothesis
-    cautions = list(parts.unequal_parts(hypothesis.samples))
+    cautions = list(confounding.unequal_parts(hypothesis.samples))
     within_participants = isinstance(design, Conditions) or (isinstance(design, ModelTerm) and not design.term.between)
     is_modelled = settings.groups == STIMULUS_COLUMN or STIMULUS_COLUMN in hypothesis.details.get("Model", "")
     if settings.pool_stimuli and not (within_participants or is_modelled):
-        cautions += parts.pooled_stimuli(hypothesis.samples)
+        cautions += confounding.pooled_stimuli(hypothesis.samples)
     return replace(hypothesis, cautions=(*hypothesis.cautions, *cautions))
 
 
@@ -157,7 +156,7 @@ def _contrast(study: Study, settings: Settings, a: Condition, b: Condition) -> H
             raise BadUsage("--exchangeability-blocks: a paired contrast permutes no participants. Drop the option.")
         samples = (Sample(a.name, a, shared), Sample(b.name, b, shared))
         design = Conditions(*shape_of(samples))
-        if settings.test == "zpf" and parts.out_of_step(a, b):
+        if settings.test == "zpf" and confounding.out_of_step(a, b):
             raise BadUsage(
                 f"The test zpf correlates {a.name} with {b.name} volume by volume, but their stimuli come in another "
                 "order, or have lost other time points. Choose the test jackknife."
@@ -176,7 +175,7 @@ def _contrast(study: Study, settings: Settings, a: Condition, b: Condition) -> H
         if shared:
             message += f" Those who have both ({listing(shared)}) are left out of {larger.name}."
         cautions.append(Caution(Code.SAMPLE, message))
-    cautions += nuisance.differences(samples, paired=design.paired)
+    cautions += confounding.differences(samples, paired=design.paired)
     entities = {"contrast": contrast_label(a.name, b.name)}
     options = options_for(settings, settings.test)
     return Hypothesis(f"{a.name} − {b.name}", entities, samples, design, options, details, tuple(cautions))

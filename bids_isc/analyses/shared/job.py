@@ -11,28 +11,28 @@ import numpy as np
 
 from bids_isc.analyses.shared.steps import DiskNeed, MemoryNeed
 from bids_isc.cautions import Caution
-from bids_isc.engine.measure import PARTICIPANTS, Measure
-from bids_isc.engine.run import Plan, Result, run_test
-from bids_isc.engine.units import Units
+from bids_isc.dataset.condition_series import ConditionSeries
+from bids_isc.dataset.locations import Locations, Regions
+from bids_isc.dataset.study import Study
 from bids_isc.errors import BadUsage
 from bids_isc.execution.executor import Executor
 from bids_isc.execution.resources import FLOAT_BYTES
-from bids_isc.report import parts
-from bids_isc.report.parts import Method, Part
-from bids_isc.results import model_parts, sections
-from bids_isc.results.findings import Findings, FinishedTest
-from bids_isc.results.headlines import headline
-from bids_isc.results.layouts import Layout, Maps, capitalized
-from bids_isc.results.methods import procedure_of, remarks_on_test
-from bids_isc.results.outcome import Hypothesis, Outcome, Threshold
-from bids_isc.results.writer import DerivativeWriter
+from bids_isc.inference import catalogue
+from bids_isc.inference.catalogue import DesignError, UnknownTest
+from bids_isc.inference.designs import ModelTerm
+from bids_isc.inference.engine import Plan, Result, run_test
+from bids_isc.inference.measure import PARTICIPANTS, Measure
+from bids_isc.inference.units import Units
+from bids_isc.reporting import model_parts, parts, sections
+from bids_isc.reporting.analysis_methods import procedure_of, remarks_on_test
+from bids_isc.reporting.findings import Findings, FinishedTest
+from bids_isc.reporting.layout import Layout, capitalized
+from bids_isc.reporting.map_layouts import Maps
+from bids_isc.reporting.outcome import Hypothesis, Outcome, Threshold
+from bids_isc.reporting.parts import Method, Part
+from bids_isc.reporting.sections import headline
+from bids_isc.reporting.writer import DerivativeWriter
 from bids_isc.settings import Settings
-from bids_isc.stats import catalogue
-from bids_isc.stats.catalogue import DesignError, UnknownTest
-from bids_isc.stats.designs import ModelTerm
-from bids_isc.study.locations import Locations, Regions
-from bids_isc.study.series import ConditionSeries
-from bids_isc.study.study import Study
 
 COMPARISON_CAPTION = "ISC also falls with noise, so check that motion and coverage do not differ in the same way."
 _CAPTION_OF_PAIRS = (

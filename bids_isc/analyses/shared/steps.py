@@ -8,16 +8,16 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 from bids_isc.cautions import Caution
+from bids_isc.dataset.locations import Locations
+from bids_isc.dataset.study import Study
+from bids_isc.dataset.timeline.conditions import Condition
 from bids_isc.errors import Problems
 from bids_isc.execution.executor import Executor
-from bids_isc.report.parts import Method
-from bids_isc.results.findings import Findings
-from bids_isc.results.writer import DerivativeWriter
+from bids_isc.reporting.findings import Findings
+from bids_isc.reporting.parts import Method
+from bids_isc.reporting.writer import DerivativeWriter
 from bids_isc.settings import Settings
-from bids_isc.settings.analyses import Analysis
-from bids_isc.study.locations import Locations
-from bids_isc.study.study import Study
-from bids_isc.timeline.conditions import Condition
+from bids_isc.settings.analysis_table import Analysis
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ class Untested:
 
 def plan_analysis(analysis: Analysis, study: Study, settings: Settings) -> tuple[list[Step], list[MemoryNeed]]:
     """Plan an analysis and check all its steps. Their refusals are raised together."""
-    steps = importlib.import_module(f"bids_isc.analyses.{analysis.module}").plan(study, settings)
+    steps = importlib.import_module(f"bids_isc.analyses.{analysis.name.replace('-', '_')}").plan(study, settings)
     problems = Problems()
     needs = []
     for step in steps:

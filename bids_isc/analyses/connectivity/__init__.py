@@ -1,1 +1,0 @@
-"""Analyses of ISFC, the coupling of different locations across participants."""

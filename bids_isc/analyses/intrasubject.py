@@ -1,0 +1,148 @@
+"""Each participant's first presentation against their own second, beside ISC; and the noise ceilings that follow."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bids_isc.analyses.shared.elements import options_for
+from bids_isc.analyses.shared.job import Extras, Job
+from bids_isc.analyses.shared.steps import Step, Untested
+from bids_isc.cautions import Caution, Code
+from bids_isc.dataset.study import Study
+from bids_isc.dataset.timeline.conditions import Condition, NoSharedTime, Sample, TooFewParticipants, build_condition
+from bids_isc.dataset.timeline.division import divide
+from bids_isc.dataset.timeline.pairing import Pairing
+from bids_isc.errors import BadData, BadUsage, listing
+from bids_isc.execution.executor import Executor
+from bids_isc.inference.builder import TestOptions
+from bids_isc.inference.designs import Repeats
+from bids_isc.inference.measure import PARTICIPANTS, Measure, Measured
+from bids_isc.inference.nulls.whitened import Null, repeats_table
+from bids_isc.measures.estimators import summarize
+from bids_isc.measures.signal_to_noise import noise_ceiling, within_and_between
+from bids_isc.reporting import parts
+from bids_isc.reporting.figures import map_figure
+from bids_isc.reporting.outcome import Hypothesis, Outcome
+from bids_isc.settings import Settings
+
+_MOST_DOTS = 2000
+_BETWEEN = "between"
+_FURTHER_MAPS = {
+    "inter": "Each participant's first presentation against every other participant's second: ISC on the same scale.",
+    "ceiling": "The highest correlation that a model of one participant can expect with one of their presentations.",
+    "ceilingShared": "The highest correlation that one model of all participants can expect with one presentation.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class IntrasubjectCorrelation(Measure):
+    """The correlation of each participant's two presentations of a stimulus (Golland et al. 2007)."""
+
+    name = "intra-subject correlation"
+    variant = "repeats"
+    statistic = "sum of whitened correlations"
+    whitened = True
+
+    pairing: Pairing
+
+    @property
+    def effect(self) -> str:
+        return "correlation of each participant's first presentation with their own second"
+
+    def evaluate(self, *chunks: np.ndarray, options: TestOptions, surrogates: Null | None) -> Measured:
+        first, second = self.pairing.chunks(*chunks)
+        within, between = within_and_between(first, second, options.summary)
+        tables = {PARTICIPANTS: within, _BETWEEN: summarize(between, options.summary)[np.newaxis]}
+        null = repeats_table(first, second, surrogates) if surrogates else None
+        return Measured(summarize(within, options.summary), tables, null, np.isfinite(within).sum(axis=0), first)
+
+
+def plan(study: Study, settings: Settings) -> list[Step]:
+    """Correlate the two presentations in each condition that was repeated."""
+    if settings.repeats in ("average", "all"):
+        raise BadUsage(
+            f"--analysis intrasubject needs the presentations apart. Replace --repeats {settings.repeats} by "
+            "--repeats first."
+        )
+    steps: list[Step] = []
+    without_repeats = []
+    for condition in study.conditions:
+        second = _second_presentation(study, condition)
+        subjects = tuple(subject for subject in condition.participants if second and second.sources.get(subject))
+        if second is None or len(subjects) < 2:
+            without_repeats.append(condition.name)
+            continue
+        samples = (Sample(condition.name, condition, subjects), Sample(second.name, second, subjects))
+        pairing = Pairing.of_conditions(*samples, settings)
+        design = Repeats((len(subjects), len(subjects)), pairing.clock.segments)
+        hypothesis = Hypothesis(
+            condition.name, {}, samples, design, options_for(settings, settings.one_sample_test), {"Estimator": None}
+        )
+        if once := [subject for subject in condition.participants if subject not in subjects]:
+            caution = Caution(Code.LEFT_OUT, f"Left out for lack of a repeat: {listing(once)}.")
+            hypothesis = replace(hypothesis, cautions=(caution,))
+        steps.append(_Job(study, settings, hypothesis, IntrasubjectCorrelation(pairing)))
+    if not steps:
+        raise BadData(
+            "--analysis intrasubject: no stimulus has a usable second presentation in two or more participants. If "
+            "their runs are repeats and no stim_file says so, pass --repeats first."
+        )
+    if without_repeats:
+        message = f"There is no intra-subject correlation for {listing(without_repeats)}, for lack of repeats."
+        steps.append(Untested.warning(Caution(Code.LEFT_OUT, message)))
+    return steps
+
+
+def _second_presentation(study: Study, condition: Condition) -> Condition | None:
+    """Line up the second presentation of those who have all its segments; None if fewer than two do."""
+    _, catalog = study.reader.stored()
+    catalog = replace(catalog, settings=replace(catalog.settings, missing_segments="drop-participant"))
+    occurrences = next(items for _, entities, items in divide(catalog) if entities == condition.entities)
+    try:
+        return build_condition(f"{condition.name}, second presentation", condition.entities, occurrences, catalog, 1)
+    except (TooFewParticipants, NoSharedTime):
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class _Job(Job):
+    desc = "intra"
+    caption = "It holds the shared response and whatever is stable in one person. Habituation lowers it."
+
+    measure: IntrasubjectCorrelation
+
+    @property
+    def participants_text(self) -> str:
+        return "This participant's first presentation against their second."
+
+    def methods(self) -> list[parts.Method]:
+        design = self.hypothesis.design
+        values = {"participants": design.sizes[0], "points": design.n_times, "summary": self.settings.summary}
+        return [parts.Method("intrasubject", values)]
+
+    def extras(self, outcome: Outcome, executor: Executor) -> Extras:
+        """Write and show ISC on the same scale, and the noise ceilings."""
+        within = outcome.effect
+        between = outcome.result.tables[_BETWEEN].read()[0]
+        maps = {"inter": between, "ceiling": noise_ceiling(within), "ceilingShared": noise_ceiling(between)}
+        for desc, text in _FURTHER_MAPS.items():
+            outcome.writer.write_untested(maps[desc], text, desc)
+        if np.isnan(within).all():
+            return Extras()
+        step = len(within) // _MOST_DOTS + 1
+        comparison = parts.Scatter(
+            title="Within and between participants",
+            caption="One dot per location; both axes correlate two single presentations. Where the correlation within "
+            "participants is the higher, people respond reliably in ways of their own, or differ in signal quality.",
+            x=between[::step],
+            y=within[::step],
+            x_label="Between participants (r)",
+            y_label="Within participants (r)",
+        )
+        caption = f"{_FURTHER_MAPS['ceiling']} It is the root of a noisy r, so it lies above zero even in noise."
+        ceiling = map_figure(
+            self.mapped_at, self.study.space, maps["ceiling"], title="Noise ceiling", caption=caption, label="r"
+        )
+        return Extras([comparison, ceiling])

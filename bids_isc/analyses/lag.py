@@ -1,0 +1,244 @@
+"""ISC against lag: of each participant to the rest, or of some participants to others, as listeners to a speaker."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bids_isc.analyses.shared.elements import one_sample, options_for
+from bids_isc.analyses.shared.hypotheses import against_reference, two_sets
+from bids_isc.analyses.shared.job import Extras, Job, columns_at, strongest, write_participants, write_rows
+from bids_isc.analyses.shared.steps import Step
+from bids_isc.cautions import Caution, Code
+from bids_isc.dataset.study import Study
+from bids_isc.dataset.timeline.conditions import Sample
+from bids_isc.dataset.timeline.pairing import Pairing
+from bids_isc.errors import BadUsage
+from bids_isc.execution.executor import Executor
+from bids_isc.inference.builder import TestOptions
+from bids_isc.inference.designs import Design
+from bids_isc.inference.measure import Measure, Measured
+from bids_isc.inference.nulls.whitened import Null, lag_table, two_sets_table
+from bids_isc.inference.procedures import Test
+from bids_isc.inference.units import Units
+from bids_isc.measures.censoring import weighted_means
+from bids_isc.measures.clock import Clock
+from bids_isc.measures.estimators import summarize
+from bids_isc.measures.lagged import lagged_estimate, peak
+from bids_isc.reporting import parts
+from bids_isc.reporting.figures import map_figure
+from bids_isc.reporting.outcome import Hypothesis, Outcome
+from bids_isc.settings import Settings
+
+_MOST_RELIABLE = 500
+_SHARE_AT_THE_LIMIT = 0.1
+_CURVE = "curve"
+_LAG = "lag"
+_OWN_R = "participants' r"
+_OWN_LAG = "participants' lag"
+_LIBERAL_FAMILYWISE = Caution(
+    Code.INFLATED_ERROR_RATE,
+    "In simulations, the time-shift test of lags had a family-wise false-positive rate of 0.09 at a level of 0.05. "
+    "With 8 or more participants, use --test studentized.",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class LaggedISC(Measure):
+    """ISC at the best lag, up to `max_lag` volumes: within one sample or, with a `pairing`, against a second."""
+
+    name = "ISC at the best lag"
+    variant = "lag"
+    statistic = "sum of whitened correlations at the best lag"
+    whitened = True
+    takes_sign_flips = True
+
+    clock: Clock
+    max_lag: int
+    pairing: Pairing | None = None
+
+    @property
+    def effect(self) -> str:
+        return "peak over lags of the ISC with the reference" if self.pairing else "ISC at each participant's best lag"
+
+    @property
+    def seconds(self) -> np.ndarray:
+        """The lags that are tried."""
+        return self.clock.tr * np.arange(-self.max_lag, self.max_lag + 1)
+
+    def build_test(self, design: Design, units: Units, options: TestOptions) -> Test:
+        test = super().build_test(design, units, options)
+        if test.description.name == "timeshift" and options.correction.name == "fwe":
+            return replace(test, description=test.description.warning_of(_LIBERAL_FAMILYWISE))
+        return test
+
+    def evaluate(self, *chunks: np.ndarray, options: TestOptions, surrogates: Null | None) -> Measured:
+        series = chunks[0]
+        counterparts = None
+        if self.pairing:
+            series, reference = self.pairing.chunks(*chunks)
+            counterparts = weighted_means(reference, self.pairing.different)
+        lagged = lagged_estimate(
+            series,
+            max_lag=self.max_lag,
+            segments=self.clock.unbroken(),
+            summary=options.summary,
+            counterparts=counterparts,
+        )
+        best_r, best_lag = peak(lagged.values.swapaxes(0, 1), self.seconds)
+        null = None
+        if counterparts is None:
+            r = summarize(best_r, options.summary)
+            lag = summarize(best_lag, "median")
+            if surrogates:
+                null = lag_table(series, surrogates, self.max_lag)
+        else:
+            r, lag = peak(lagged.r, self.seconds)
+            if surrogates:
+                null = two_sets_table(series, counterparts, surrogates, self.max_lag)
+        tables = {_CURVE: lagged.r, _LAG: lag[np.newaxis], _OWN_R: best_r, _OWN_LAG: best_lag}
+        return Measured(r, tables, null, np.isfinite(best_r).sum(axis=0), series)
+
+
+def plan(study: Study, settings: Settings) -> list[Step]:
+    """Search the lags between the two conditions of --contrast, or in each condition."""
+    if settings.contrast and (settings.reference or settings.groups):
+        raise BadUsage("--analysis lag: with --contrast A B, the reference is B. Drop --reference and --groups.")
+    if settings.groups and not settings.reference:
+        raise BadUsage("--analysis lag: with --groups, name the group that lags are measured from with --reference.")
+    steps: list[Step] = []
+    for hypothesis, pairing in _hypotheses(study, settings):
+        clock = pairing.clock if pairing else hypothesis.samples[0].condition.clock
+        measure = LaggedISC(clock, _max_lag(settings, clock), pairing)
+        details = hypothesis.details | {"MaxLag": measure.max_lag * clock.tr}
+        if pairing:
+            details["Reference"] = hypothesis.samples[1].participants
+        steps.append(_Job(study, settings, replace(hypothesis, details=details), measure))
+    return steps
+
+
+def _hypotheses(study: Study, settings: Settings) -> Iterator[tuple[Hypothesis, Pairing | None]]:
+    if settings.contrast:
+        first, second = map(Sample.whole, study.conditions)
+        pairing = Pairing.of_conditions(first, second, settings)
+        yield two_sets(first, second, pairing.clock.segments, settings), pairing
+        return
+    for condition in study.conditions:
+        if settings.reference:
+            hypothesis = against_reference(study, settings, condition)
+            yield hypothesis, Pairing.of_one_clock(*hypothesis.samples)
+        else:
+            yield one_sample(Sample.whole(condition), options_for(settings, settings.one_sample_test)), None
+
+
+def _max_lag(settings: Settings, clock: Clock) -> int:
+    """Turn --max-lag into volumes."""
+    volumes = math.floor(settings.max_lag / clock.tr + 1e-6)
+    most = max(clock.unbroken()) // 3
+    if not 1 <= volumes <= most:
+        raise BadUsage(
+            f"--max-lag {settings.max_lag:g} must lie between one volume ({clock.tr:g} s) and a third of the "
+            f"longest unbroken stretch of data ({most * clock.tr:g} s). Change it."
+        )
+    return volumes
+
+
+@dataclass(frozen=True, eq=False)
+class _Job(Job):
+    desc = "lag"
+    caption = "The highest of several lags is above zero even in noise. The test repeats the search in every surrogate."
+
+    measure: LaggedISC
+
+    def methods(self) -> list[parts.Method]:
+        samples = self.hypothesis.samples
+        values = {
+            "seconds": self.measure.seconds[-1],
+            "summary": self.settings.summary,
+            "between": [sample.name for sample in samples] if self.measure.pairing else [],
+            "contrast": bool(self.settings.contrast),
+            "single": len(samples[-1].participants) == 1,
+        }
+        return [parts.Method("lag", values)]
+
+    def extras(self, outcome: Outcome, executor: Executor) -> Extras:
+        seconds = self.measure.seconds
+        starting = replace(outcome, writer=outcome.writer.adding(StartTime=float(seconds[0])))
+        text = "The group's ISC at each lag in seconds."
+        write_rows(starting, _CURVE, text, {"lag": seconds.round(4)}, self.measure.clock.tr, "lags")
+        write_participants(outcome, executor, _OWN_R, "This participant's highest correlation at any lag.")
+        write_participants(
+            outcome, executor, _OWN_LAG, "This participant's best lag, in seconds. Positive is late.", "lag"
+        )
+        lag = outcome.result.tables[_LAG].read()[0]
+        meaning = "The lag of the peak" if self.measure.pairing else "The median of the participants' best lags"
+        reference = self.hypothesis.samples[1].name if self.measure.pairing else "the others"
+        n_shifted = np.count_nonzero(outcome.significant & (np.abs(lag) > 1e-6))
+        return Extras(
+            parts=list(self._figures(outcome, lag)),
+            cautions=self._at_the_limit(outcome, lag),
+            lead=f"A positive lag means later than {reference}.",
+            headline=f"The best lag is not zero in {n_shifted:,} of them." if outcome.significant.any() else "",
+            columns={"lag": (lag, f"{meaning}, in seconds. Positive is late.")},
+        )
+
+    def _at_the_limit(self, outcome: Outcome, lag: np.ndarray) -> list[Caution]:
+        """Warn of curves that are still rising at the last lag, and so have no peak there."""
+        longest = self.measure.seconds[-1]
+        n_significant = outcome.significant.sum()
+        n_at_limit = np.count_nonzero(outcome.significant & (np.abs(lag) > 0.999 * longest))
+        if n_at_limit <= _SHARE_AT_THE_LIMIT * n_significant:
+            return []
+        message = (
+            f"At {n_at_limit:,} of the {n_significant:,} significant {self.mapped_at.unit}, the best lag is the "
+            f"longest that was tried, {longest:g} s. The true lag may be longer. Raise --max-lag."
+        )
+        return [Caution(Code.INTERPRETATION, message)]
+
+    def _figures(self, outcome: Outcome, lag: np.ndarray) -> Iterator[parts.Part]:
+        seconds = self.measure.seconds
+        curves = columns_at(outcome, _CURVE, strongest(outcome))
+        if not curves:
+            return
+        caption = "The places were picked for their high values."
+        if not self.measure.pairing:
+            caption = f"Within one group, this curve peaks at zero even if some participants are late. {caption}"
+        yield parts.Curves(
+            title="ISC against lag",
+            caption=caption,
+            x=seconds,
+            panels={"": [parts.Curve(y=curve, name=name) for name, curve in curves.items()]},
+            x_label="Lag (s)",
+            y_label="r",
+            x_reference=0,
+            y_reference=0,
+        )
+        shown = outcome.significant if outcome.tested else np.isfinite(outcome.effect)
+        if not shown.any():
+            return
+        if self.measure.pairing:
+            thresholded = np.where(shown, lag + 1e-6, 0)  # a lag of zero is a result, and a drawn zero is hidden
+            yield map_figure(
+                self.mapped_at,
+                self.study.space,
+                lag,
+                thresholded if outcome.tested else None,
+                title="Lag of the peak",
+                caption="Seconds by which they follow the reference. A lag means something only at a significant peak.",
+                threshold_label="Where the peak is significant",
+                label="s",
+                signed=True,
+                limits=(float(seconds[0]), float(seconds[-1])),
+            )
+        reliable = np.argsort(-np.where(shown, outcome.effect, np.nan))[: min(shown.sum(), _MOST_RELIABLE)]
+        yield parts.Dots(
+            title="Each participant's lag",
+            caption=f"The median of their best lags at the {len(reliable):,} {self.mapped_at.unit} with the highest "
+            "peaks. One who stands apart may have a wrong onset.",
+            series={"": summarize(outcome.result.tables[_OWN_LAG].read(reliable).T, "median")},
+            labels=self.hypothesis.samples[0].participants,
+            y_label="Lag (s)",
+        )

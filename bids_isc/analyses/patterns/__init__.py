@@ -1,1 +1,0 @@
-"""Analyses of the patterns over the points of a region or searchlight."""

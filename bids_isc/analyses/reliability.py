@@ -1,0 +1,142 @@
+"""How well patterns of ISFC and FC replicate in other participants: overall, per window, and as the group grows."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bids_isc.analyses.shared import requirements as shared
+from bids_isc.analyses.shared.steps import MemoryNeed, Step, Untested
+from bids_isc.analyses.shared.window_timing import Timing
+from bids_isc.cautions import Caution, Code
+from bids_isc.dataset import filters
+from bids_isc.dataset.condition_series import LoadedSeries
+from bids_isc.dataset.study import Study
+from bids_isc.execution.executor import Executor
+from bids_isc.execution.resources import FLOAT_BYTES
+from bids_isc.inference.comparisons.jackknife import moments
+from bids_isc.inference.isfc_measure import TILE_BYTES
+from bids_isc.measures.connectivity_patterns import N_SPLITS, replication, shuffles
+from bids_isc.measures.sliding_windows import Windows
+from bids_isc.reporting import parts
+from bids_isc.reporting.findings import Findings
+from bids_isc.reporting.writer import DerivativeWriter
+from bids_isc.settings import Settings
+
+_MOST_SIZES = 10
+_COPIES = 4  # of the series, and of each participant's matrix
+
+
+def plan(study: Study, settings: Settings) -> list[Step]:
+    """Split each condition's participants, if there are enough and the windows that were asked for fit."""
+    regions = shared.require_regions(study, "reliability", 3)
+    shared.refuse_split_half(settings, "reliability")
+    shared.require_participants(study, "reliability", 4, "to compare two halves")
+    steps: list[Step] = []
+    for condition in study.conditions:
+        timing = Timing(settings, condition)
+        if settings.window:
+            timing.require(1)
+        matrices = FLOAT_BYTES * len(condition.participants) * len(regions) ** 2
+        need = MemoryNeed(
+            f"Reliability in {condition.name}",
+            _COPIES * (shared.series_bytes(regions, condition) + matrices) + TILE_BYTES,
+        )
+        steps.append(Untested(partial(_run, study, settings, timing, need), [need]))
+    return steps
+
+
+def _agreement(
+    job: tuple[int, Windows | None], series: LoadedSeries, orders: np.ndarray, estimator: str, summary: str
+) -> np.ndarray:
+    """Give the mean and the standard deviation over splits of ISFC, then of FC, for a group size and a window."""
+    size, window = job
+    chunk = series.chunk() if window is None else next(window.chunks(series.chunk()))
+    n, mean, squares = moments(replication(chunk, orders, size, estimator=estimator, summary=summary).T)
+    return np.column_stack([mean, np.sqrt(squares / (n - 1))]).ravel()
+
+
+def _run(
+    study: Study, settings: Settings, timing: Timing, need: MemoryNeed, executor: Executor, writer: DerivativeWriter
+) -> Findings:
+    condition = timing.condition
+    half = len(condition.participants) // 2
+    sizes = np.unique(np.geomspace(2, half, _MOST_SIZES).round()).astype(int)
+    jobs: list[tuple[int, Windows | None]] = [(size, None) for size in sizes]
+    jobs += [(half, timing.windows[place : place + 1]) for place in range(len(timing.windows))]
+    task = partial(
+        _agreement,
+        series=study.series(condition, executor),
+        orders=shuffles(len(condition.participants), settings.random_seed),
+        estimator=settings.estimator,
+        summary=settings.summary,
+    )
+    results = np.array(list(executor.map(task, jobs, label=f"Halves of {condition.name}", task_bytes=need.task_bytes)))
+    names = ("isfc", "isfc_sd", "fc", "fc_sd")
+    by_size, by_window = (dict(zip(names, rows.T, strict=True)) for rows in np.split(results, [len(sizes)]))
+    writer = writer.of(condition).adding(
+        {"desc": "reliability"}, Estimator=settings.estimator, Summary=settings.summary, Splits=N_SPLITS
+    )
+    text = (
+        "The correlation of two separate groups' patterns of edges: its mean and standard deviation over random splits"
+    )
+    writer.write_table("stats", {"group_size": sizes} | by_size, f"{text}. The last row is that of halves.")
+    shown = _overall(sizes, by_size)
+    cautions: list[Caution] = []
+    if len(timing.windows):
+        cautions += filters.of_windows(study.passband(settings), timing.seconds)
+        writer.warning_of(cautions).adding(GroupSize=half, **timing.details()).write_table(
+            "timeseries", timing.columns() | by_window, f"{text}, in each window."
+        )
+        caption = (
+            "FC patterns hardly change, so they agree in any window. ISFC agrees only where the stimulus shapes it."
+        )
+        shown.append(_curves(by_window, title="In each window", caption=caption, **timing.axis()))
+    else:
+        message = (
+            f"No window of {timing.seconds:g} s fits into {condition.name}, so reliability over time is left out. "
+            "Choose a shorter --window."
+        )
+        cautions.append(Caution(Code.LEFT_OUT, message))
+    values = {"splits": N_SPLITS, "windows": timing.details() if len(timing.windows) else None}
+    section = parts.Section(
+        title=f"Reliability: {condition.name}",
+        lead=f"The correlation between the patterns of edges of two separate groups, in {N_SPLITS} random splits. FC "
+        "replicates even without a stimulus, so only ISFC's agreement says that the stimulus shapes the pattern.",
+        parts=shown,
+        methods=[shared.isfc_method(settings), parts.Method("replication", values)],
+    )
+    headline = (
+        f"{condition.name}: between groups of {half}, ISFC patterns agree at r = {by_size['isfc'][-1]:.2f}, and FC "
+        f"patterns at {by_size['fc'][-1]:.2f}."
+    )
+    return Findings([headline], cautions, [section])
+
+
+def _overall(sizes: np.ndarray, agreement: dict[str, np.ndarray]) -> list[parts.Part]:
+    items = {
+        kind.upper(): f"r = {agreement[kind][-1]:.2f} (SD {agreement[f'{kind}_sd'][-1]:.2f})" for kind in ("isfc", "fc")
+    }
+    caption = "The splits reuse the same participants, so their standard deviation (SD) is no confidence interval."
+    shown: list[parts.Part] = [parts.Facts(title=f"Between groups of {sizes[-1]}", caption=caption, items=items)]
+    if len(sizes) > 1:
+        caption = "Bands are one SD over splits. If ISFC still rises at the right, more participants would help."
+        shown.append(
+            _curves(
+                agreement, title="As the group grows", caption=caption, x=sizes, x_label="Participants in each group"
+            )
+        )
+    return shown
+
+
+def _curves(agreement: dict[str, np.ndarray], **text: Any) -> parts.Curves:
+    lines = [
+        parts.Curve(y=r, name=name, band=(r - sd, r + sd))
+        for name, r, sd in (
+            ("ISFC", agreement["isfc"], agreement["isfc_sd"]),
+            ("FC", agreement["fc"], agreement["fc_sd"]),
+        )
+    ]
+    return parts.Curves(panels={"": lines}, y_label="Agreement (r)", y_reference=0, **text)

@@ -1,0 +1,178 @@
+"""From a formula and the participants' tables to one hypothesis for each term. No series is read."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bids_isc.cautions import Caution, Code
+from bids_isc.dataset import confounding
+from bids_isc.dataset.predictors import read_predictors
+from bids_isc.dataset.study import Study
+from bids_isc.dataset.timeline.conditions import Condition, Sample
+from bids_isc.errors import BadData, BadUsage, listing
+from bids_isc.inference.builder import TestOptions
+from bids_isc.inference.catalogue import DesignError
+from bids_isc.inference.designs import ModelTerm
+from bids_isc.inference.model.formula import Mention, columns_of
+from bids_isc.inference.model.linear_model import Model, build_model
+from bids_isc.inference.model.terms import Term
+from bids_isc.inference.model.variables import CONDITION, MEAN_FD, complete_participants
+from bids_isc.io.user_tables.pairs_file import read_pairs_file
+from bids_isc.io.writing.output_names import labels
+from bids_isc.reporting.outcome import Hypothesis
+from bids_isc.settings import Settings
+
+BlocksOf = Callable[[Sequence[Sample]], np.ndarray | None]
+"""Gives the exchangeability block of each of the samples' participants."""
+
+AFTER_OMNIBUS = Caution(
+    Code.INTERPRETATION,
+    "Comparisons of two among several groups or levels are not corrected for their number. Read them only where the "
+    "omnibus test is significant.",
+)
+
+
+def about_model(
+    study: Study, settings: Settings, conditions: Sequence[Condition], options: TestOptions, blocks_of: BlocksOf
+) -> Iterator[Hypothesis]:
+    """Ask about every term of --model: across the conditions if it names them, and otherwise in each."""
+    formula = str(settings.model)
+    try:
+        mentions = columns_of(formula)
+    except DesignError as error:
+        raise BadUsage(f"--model: {error}") from error
+    pairs_file = read_pairs_file(settings.pairs_file) if settings.pairs_file else None
+    across_conditions = Mention(CONDITION) in mentions
+    for together in [conditions] if across_conditions else [[condition] for condition in conditions]:
+        samples, cautions = _in_all(together)
+        predictors = read_predictors(study, samples, mentions, pairs_file)
+        if pairs_file and not predictors.pairs:
+            raise BadUsage(
+                f"--model names nothing of --pairs-file, which has {listing(pairs_file.names)}. Add one, or drop it."
+            )
+        cautions += predictors.cautions
+        everyone = samples[0].participants
+        complete = complete_participants(mentions, len(everyone), predictors.columns, predictors.pairs)
+        predictors = predictors.among(complete)
+        samples = [sample._replace(participants=tuple(itertools.compress(everyone, complete))) for sample in samples]
+        if not complete.all():
+            lacking = listing(itertools.compress(everyone, ~complete))
+            cautions.append(
+                Caution(Code.LEFT_OUT, f"The model leaves out those who lack one of its values: {lacking}.")
+            )
+        try:
+            model = build_model(
+                formula,
+                samples[0].participants,
+                columns=predictors.columns,
+                pairs=predictors.pairs,
+                conditions=[sample.name for sample in samples],
+                blocks=blocks_of(samples[:1]),
+                with_levels=predictors.with_levels,
+            )
+        except DesignError as error:
+            context = "".join(f" {caution.message}" for caution in cautions)
+            raise BadData(f"--model, in {listing(sample.name for sample in samples)}: {error}{context}") from error
+        cautions += model.cautions
+        for term, hypothesis in zip(model.terms, _of_terms(model, samples, settings, options), strict=True):
+            yield replace(hypothesis, cautions=(*cautions, *_cautions(model, term, samples)))
+
+
+def names_condition(settings: Settings) -> bool:
+    """Tell whether --model compares the conditions. `about_model` refuses a formula that cannot be read."""
+    try:
+        return bool(settings.model) and Mention(CONDITION) in columns_of(str(settings.model))
+    except DesignError:
+        return False
+
+
+def same_response(
+    settings: Settings, groups: Sequence[Sample], options: TestOptions, blocks_of: BlocksOf
+) -> Hypothesis:
+    """Ask whether the groups of --groups respond differently, beyond having more or less ISC.
+
+    Raises
+    ------
+    DesignError
+        If the participants are too few, or the exchangeability blocks leave nothing to permute.
+    """
+    condition = groups[0].condition
+    group_of = {subject: group.name for group in groups for subject in group.participants}
+    sample = Sample(condition.name, condition, tuple(one for one in condition.participants if one in group_of))
+    column = str(settings.groups).replace("`", "'")
+    model = build_model(
+        Mention(column, "same").name,
+        sample.participants,
+        columns={column: [group_of[subject] for subject in sample.participants]},
+        conditions=[condition.name],
+        blocks=blocks_of([sample]),
+    )
+    (hypothesis,) = _of_terms(model, [sample], settings, options)
+    details = {"GroupsColumn": settings.groups, "Groups": {group.name: group.participants for group in groups}}
+    return replace(hypothesis, details=hypothesis.details | details)
+
+
+def _in_all(conditions: Sequence[Condition]) -> tuple[list[Sample], list[Caution]]:
+    """Take the participants who have all of the conditions."""
+    anyone = dict.fromkeys(subject for condition in conditions for subject in condition.participants)
+    shared = tuple(subject for subject in anyone if all(subject in one.participants for one in conditions))
+    others = [subject for subject in anyone if subject not in shared]
+    cautions = []
+    if others:
+        message = (
+            f"The model compares conditions within participants, and leaves out those who lack one: {listing(others)}."
+        )
+        if not shared:
+            raise BadData(f"--model: {message} Pick two conditions with --contrast, or drop the term condition.")
+        cautions.append(Caution(Code.LEFT_OUT, message))
+    return [Sample(condition.name, condition, shared) for condition in conditions], cautions
+
+
+def _of_terms(model: Model, samples: Sequence[Sample], settings: Settings, options: TestOptions) -> list[Hypothesis]:
+    lengths = tuple(len(sample.condition.times) for sample in samples)
+    file_labels = labels(term.name for term in model.terms)
+    details: dict[str, Any] = {"Model": model.formula}
+    if model.blocks is not None:
+        details["ExchangeabilityBlocks"] = model.blocks.implied_by or settings.exchangeability_blocks
+        details["BlocksAre"] = "units" if model.blocks.whole else "strata"
+    hypotheses = []
+    for term in model.terms:
+        cells = {"Cells": model.cells(term)} if model.cells(term) else {}
+        hypotheses.append(
+            Hypothesis(
+                title=f"{' and '.join(model.conditions)}, term {term.name}",
+                entities={"term": file_labels[term.name]},
+                samples=tuple(samples),
+                design=ModelTerm.of(model, term, lengths),
+                options=options,
+                details={"Term": term.name} | details | cells,
+            )
+        )
+    return hypotheses
+
+
+def _cautions(model: Model, term: Term, samples: Sequence[Sample]) -> Iterator[Caution]:
+    """Warn of what else may explain a main effect, and of what is easily misread."""
+    if any(other.is_omnibus and other.variables == term.variables for other in model.terms) and not term.is_omnibus:
+        yield AFTER_OMNIBUS
+        return
+    if len(term.variables) > 1:
+        return
+    (variable,) = term.variables
+    if variable.kind == "condition":
+        yield from confounding.differences(samples, paired=True)
+        if np.ptp(trs := [sample.condition.tr for sample in samples]) > 0.01 * min(trs):
+            message = f"The TRs differ ({min(trs):g} and {max(trs):g} s), which by itself changes ISC."
+            yield Caution(Code.CONFOUNDED, message)
+    if any(product[0].name == MEAN_FD for product in model.products):
+        return
+    if variable.kind == "number":
+        yield from confounding.correlations(samples[0], variable.name, variable.values)
+    if variable.kind == "factor":
+        groups = [Sample(cell, samples[0].condition, tuple(members)) for cell, members in model.cells(term).items()]
+        yield from confounding.differences(groups, paired=False)

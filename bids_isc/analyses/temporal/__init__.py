@@ -1,1 +1,0 @@
-"""Analyses of the series at single locations."""

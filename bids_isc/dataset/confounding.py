@@ -1,0 +1,199 @@
+"""Warnings of what else may explain a comparison: motion, censoring, regressors, and unequal parts of the stimulus."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from bids_isc.cautions import Caution, Code
+from bids_isc.dataset.timeline.conditions import Condition, Sample
+from bids_isc.dataset.timeline.pairing import share_a_name, shared_moments
+from bids_isc.errors import listing
+from bids_isc.io.writing.records import Record
+
+_LEVEL = 0.05
+
+_LONG_GAP_SECONDS = 30
+_LEAST_LACKING = 0.03
+_LEAST_SHARED = 0.9
+_REASON = "The shared response is stronger in some parts than in others"
+
+
+def _mean_over_runs(sample: Sample, value: Callable[[Record], float | None]) -> np.ndarray:
+    means = []
+    for subject in sample.participants:
+        values = [value(run.record) for run in sample.condition.runs(subject)]
+        known = [number for number in values if number is not None]
+        means.append(np.mean(known) if known else np.nan)
+    return np.array(means)
+
+
+def mean_displacement(sample: Sample) -> np.ndarray:
+    """Give each participant's framewise displacement in mm, as the mean of their runs' means; NaN if unknown."""
+    return _mean_over_runs(sample, lambda record: record.mean_framewise_displacement)
+
+
+def censored_share(sample: Sample) -> np.ndarray:
+    """Give the share of the condition's time points that each participant has censored."""
+    return sample.censored.mean(axis=1)
+
+
+def _spent_share(sample: Sample) -> np.ndarray:
+    """Give the share of each participant's degrees of freedom that regressors and filters took."""
+
+    def share(record: Record) -> float:
+        # A regressor that fits a single volume counts among the censored volumes.
+        n_spikes = (record.censoring_reasons or {}).get("FittedExactly", 0)
+        spent = max(len(record.regressors) - n_spikes, 1)
+        return spent / (spent + record.degrees_of_freedom)
+
+    return _mean_over_runs(sample, share)
+
+
+@dataclass(frozen=True)
+class _Nuisance:
+    """One such quantity. A difference below `smallest` changes ISC too little to warn of, however sure it is."""
+
+    name: str
+    of_sample: Callable[[Sample], np.ndarray]
+    spelling: str
+    smallest: float
+
+
+_NUISANCES = (
+    _Nuisance("head motion (mean framewise displacement)", mean_displacement, "{:.2f} mm", 0.03),
+    _Nuisance("the share of censored volumes", censored_share, "{:.1%}", 0.03),
+    _Nuisance("the share of the degrees of freedom that regressors took", _spent_share, "{:.1%}", 0.03),
+)
+_CONSEQUENCE = (
+    "Correlations allow for censored volumes, but motion and regressors still lower ISC, so the result may come from "
+    "that alone."
+)
+
+
+def differences(samples: Sequence[Sample], *, paired: bool) -> list[Caution]:
+    """Warn, with the numbers, if the conditions or groups that are compared differ in any of these quantities."""
+    phrases = []
+    for nuisance in _NUISANCES:
+        values = [nuisance.of_sample(sample) for sample in samples]
+        if not all(np.isfinite(column).any() for column in values):
+            continue
+        means = [np.nanmean(column) for column in values]
+        if np.ptp(means) >= nuisance.smallest and _differ(values, paired=paired):
+            per_sample = [
+                f"{nuisance.spelling.format(mean)} in {sample.name}"
+                for mean, sample in zip(means, samples, strict=True)
+            ]
+            phrases.append(f"{nuisance.name}, {' against '.join(per_sample)}")
+    if not phrases:
+        return []
+    subject = "conditions" if paired else "groups"
+    return [Caution(Code.CONFOUNDED, f"The {subject} also differ in {'; and in '.join(phrases)}. {_CONSEQUENCE}")]
+
+
+def _differ(values: Sequence[np.ndarray], *, paired: bool) -> bool:
+    """Tell whether the means differ by more than participants do among themselves, in a t-test of any two."""
+    columns = sorted(values, key=np.nanmean)
+    if paired:
+        differences = columns[-1] - columns[0]
+        columns = [differences, np.zeros_like(differences)]
+    known = [column[np.isfinite(column)] for column in (columns[0], columns[-1])]
+    if min(map(len, known)) < 2:
+        return False
+    error = np.sqrt(sum(column.var(ddof=1) / len(column) for column in known))
+    critical = special.stdtrit(min(map(len, known)) - 1, 1 - _LEVEL / 2)
+    return bool(abs(known[0].mean() - known[1].mean()) > critical * error)
+
+
+def correlations(sample: Sample, name: str, scores: np.ndarray) -> list[Caution]:
+    """Warn, with the numbers, if a score of the sample's participants goes with any of these quantities."""
+    from scipy import stats  # slow to import, and most analyses have no score
+
+    phrases = []
+    for nuisance in _NUISANCES:
+        values = nuisance.of_sample(sample)
+        known = np.isfinite(values) & np.isfinite(scores)
+        if known.sum() < 4 or np.ptp(values[known]) < nuisance.smallest or not np.ptp(scores[known]):
+            continue
+        rho, p = stats.spearmanr(scores[known], values[known])
+        if p <= _LEVEL and not np.allclose(scores[known], values[known], atol=1e-3):  # the score may be this very one
+            low, high = (nuisance.spelling.format(value) for value in np.sort(values[known])[[0, -1]])
+            phrases.append(f"{nuisance.name}, which runs from {low} to {high} (rank correlation {rho:.2f})")
+    if not phrases:
+        return []
+    return [Caution(Code.CONFOUNDED, f"{name} also goes with {'; and with '.join(phrases)}. {_CONSEQUENCE}")]
+
+
+def unequal_parts(samples: Sequence[Sample]) -> Iterator[Caution]:
+    """Warn if what is compared differs in the parts of the stimulus that its values rest on."""
+    yield from _of_participants(samples)
+    conditions = list(dict.fromkeys(sample.condition for sample in samples))
+    if len(conditions) > 1 and not conditions[0].of_events and share_a_name(conditions):
+        yield from _of_conditions(conditions)
+
+
+def _of_participants(samples: Sequence[Sample]) -> Iterator[Caution]:
+    shares = [_lacking(sample).mean(axis=1) for sample in samples]
+    if max(of_sample.mean() for of_sample in shares) < _LEAST_LACKING:
+        return
+    phrases = []
+    for sample, of_sample in zip(samples, shares, strict=True):
+        who = [f"{name} ({share:.0%})" for name, share in zip(sample.participants, of_sample, strict=True) if share]
+        phrases += [f"in {sample.name}, {listing(who)}"] if who else []
+    remedy = "" if samples[0].condition.of_events else " To rule that out, pass --missing-segments drop-segment."
+    yield Caution(
+        Code.CONFOUNDED,
+        f"Some participants lack long parts of the stimulus: {'; '.join(phrases)}. {_REASON}, so this alone can make "
+        f"groups, conditions or pairs differ, or relate the measure to a score.{remedy}",
+    )
+
+
+def _lacking(sample: Sample) -> np.ndarray:
+    """Mark (participants, time) what is censored in one long piece: an event, a whole segment, or half a minute."""
+    condition = sample.condition
+    censored = sample.censored
+    if condition.of_events or not censored.any():
+        return censored
+    lacking = np.zeros_like(censored)
+    for row, segment in np.ndindex(len(censored), len(condition.segments)):
+        span = condition.spans[segment]
+        points = span.start + np.flatnonzero(censored[row, span.start : span.stop])
+        for gap in np.split(points, np.flatnonzero(np.diff(points) > 1) + 1):
+            lacking[row, gap] = len(gap) == span.stop - span.start or len(gap) * condition.tr >= _LONG_GAP_SECONDS
+    return lacking
+
+
+def _of_conditions(conditions: Sequence[Condition]) -> Iterator[Caution]:
+    slowest_first = sorted(conditions, key=lambda condition: -condition.tr)
+    shared = shared_moments(slowest_first).shape[1] * slowest_first[0].tr
+    seconds = {condition.name: len(condition.times) * condition.tr for condition in conditions}
+    if shared < _LEAST_SHARED * max(seconds.values()):
+        totals = listing(f"{total:.0f} s in {name}" for name, total in seconds.items())
+        yield Caution(
+            Code.CONFOUNDED,
+            f"The conditions show the same stimulus in only {shared:.0f} s (of {totals}). {_REASON}, so a difference "
+            "may come from the rest. To compare like with like, choose the shared stimuli with --stimulus.",
+        )
+
+
+def pooled_stimuli(samples: Sequence[Sample]) -> Iterator[Caution]:
+    """Warn if participants who are compared got different stimuli, which --pool-stimuli has joined."""
+    condition = samples[0].condition
+    members: dict[str, list[str]] = {}
+    for subject in (subject for sample in samples if sample.condition is condition for subject in sample.participants):
+        members.setdefault(condition.stimuli[subject] or "no stim_file", []).append(subject)
+    if len(members) > 1:
+        shown = "; ".join(f"{stimulus} for {listing(subjects)}" for stimulus, subjects in members.items())
+        yield Caution(
+            Code.CONFOUNDED,
+            f"The participants of {condition.name} got different stimuli ({shown}). Where these go with the groups or "
+            "scores, the result may come from them. Adjust for them with --model and the term stim_file.",
+        )
+
+
+def out_of_step(first: Condition, second: Condition) -> bool:
+    """Tell whether two conditions show one stimulus, but not its same moments at the same time points."""
+    return share_a_name([first, second]) and not np.array_equal(*shared_moments([first, second]))

@@ -1,0 +1,42 @@
+"""The participant or group that --reference names, and the rest of a condition."""
+
+from __future__ import annotations
+
+from bids_isc.dataset.opening import StoredReader
+from bids_isc.dataset.study import Study
+from bids_isc.dataset.timeline.conditions import Condition, Sample
+from bids_isc.errors import BadUsage, listing, suggestion
+from bids_isc.io.user_tables.subjects_and_sessions import label_key
+from bids_isc.settings import Settings
+
+
+def reference_samples(study: Study, settings: Settings, condition: Condition) -> tuple[Sample, Sample]:
+    """Divide a condition's participants into those who are measured, and their reference."""
+    assert settings.reference is not None
+    subjects = condition.participants
+    names = study.labels(condition, settings.groups) if settings.groups else list(subjects)
+    wanted = settings.reference if settings.groups else f"sub-{settings.reference.removeprefix('sub-')}"
+    known = {label_key(name): name for name in names if name}
+    if label_key(wanted) not in known or len(known) < 2:
+        kind = f"group of '{settings.groups}' beside another" if settings.groups else "participant"
+        advice = _own_task(study, wanted, condition) or suggestion(wanted, sorted(known.values()))
+        raise BadUsage(f"--reference: '{wanted}' is no {kind} in {condition.name}. {advice}")
+    reference_name = known.pop(label_key(wanted))
+    keys = {subject: label_key(name) for subject, name in zip(subjects, names, strict=True) if name}
+    reference = tuple(subject for subject, key in keys.items() if key == label_key(wanted))
+    rest = tuple(subject for subject in keys if subject not in reference)
+    rest_name = next(iter(known.values())) if len(known) == 1 else "the others"
+    return Sample(rest_name, condition, rest), Sample(reference_name, condition, reference)
+
+
+def _own_task(study: Study, subject: str, condition: Condition) -> str:
+    """Say what to pass if a participant is the only one with some task, as a speaker is."""
+    if not isinstance(study.reader, StoredReader):
+        return ""
+    participants: dict[str, set[str]] = {}
+    for stored in study.reader.stored()[1].runs:
+        participants.setdefault(stored.run.entities["task"], set()).add(stored.run.subject)
+    tasks = [task for task, subjects in participants.items() if subjects == {subject}]
+    if not tasks:
+        return ""
+    return f"They alone have {listing(tasks)}. In place of --reference, pass --contrast {condition.name} {tasks[0]}."

@@ -1,0 +1,1 @@
+"""Deciding who takes part in each condition, and which stored volume stands at each time point."""

@@ -1,0 +1,259 @@
+"""Putting matched segments on one time axis."""
+
+from __future__ import annotations
+
+import math
+import statistics
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bids_isc.dataset.timeline.matching import Occurrence
+from bids_isc.dataset.timeline.stored_runs import StoredRun
+from bids_isc.errors import BadData, listing
+from bids_isc.io.user_tables.time_units import Times, check_times, pieces_misfit
+from bids_isc.preprocessing.segments import ONSET_TOLERANCE, usual_crop
+from bids_isc.settings import Settings
+
+_PAUSE_SECONDS = 15
+"""What a break in the scan may cost, beyond trimming, before part of the stimulus counts as missing."""
+_UNEVEN_DELAY = 0.3  # of a TR
+_LONGEST_STIMULUS_POINTS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Source:
+    """Uncensored rows of a stored series, and the time points that they go to."""
+
+    stored: StoredRun
+    rows: np.ndarray
+    points: np.ndarray
+
+
+@dataclass
+class Stretch:
+    """One matched segment, or one stimulus on its own clock."""
+
+    trial_type: str | None
+    stimulus: str | None
+    times: np.ndarray
+    """Of each point, in seconds since the stimulus began."""
+    sources: dict[str, list[Source]]
+    """For the participants who have it. Sources that share points are averaged."""
+    starts: list[int] = field(default_factory=lambda: [0])
+    """The points at which most participants begin a segment."""
+    gaps: dict[str, np.ndarray] = field(default_factory=dict)
+    """For participants who lack a long part of it, the points of that part."""
+    repeated: bool = False
+    """Whether someone was shown it, or most of it, more than once."""
+    overlapping: bool = False
+    """Whether someone saw it once, in runs that share a part."""
+    cropped: bool = False
+    """Whether someone's segment lost volumes at its end, to be as long as the others'."""
+    delay_range: float = 0.0
+    """The seconds by which the participants' volumes fall apart on its clock."""
+    notices: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def name(self) -> str:
+        return _name(self.trial_type, self.stimulus)
+
+
+def _name(trial_type: str | None, stimulus: str | None) -> str:
+    return " ".join(filter(None, [trial_type, stimulus])) or "run"
+
+
+def _shared_stimulus(items: Sequence[Occurrence]) -> str | None:
+    stimuli = {item.stimulus for item in items}
+    return stimuli.pop() if len(stimuli) == 1 else None
+
+
+def segment_name(shown: Mapping[str, Sequence[Occurrence]]) -> str:
+    """Tell what messages call a matched segment."""
+    items = [item for of_subject in shown.values() for item in of_subject]
+    return _name(items[0].segment.trial_type, _shared_stimulus(items))
+
+
+def _is_on_clock(shown: Mapping[str, Sequence[Occurrence]]) -> bool:
+    return next(iter(shown.values()))[0].segment.stimulus_onset is not None
+
+
+def in_use(
+    shown: Mapping[str, Sequence[Occurrence]], settings: Settings, presentation: int
+) -> dict[str, list[Occurrence]]:
+    """Give the occurrences of a matched segment that count.
+
+    Of repeats, that is `presentation`, unless all are averaged.
+    """
+    everything = _is_on_clock(shown) or settings.repeats == "average"
+    usable = {}
+    for subject, items in shown.items():
+        chosen = items if everything else items[presentation : presentation + 1]
+        if included := [item for item in chosen if not item.stored.exclusion]:
+            usable[subject] = included
+    return usable
+
+
+def place(shown: Mapping[str, Sequence[Occurrence]], tr: float, settings: Settings, presentation: int) -> Stretch:
+    """Line up one matched segment that is `in_use` for someone."""
+    on_clock = _is_on_clock(shown)
+    average = settings.repeats == "average"
+    usable = in_use(shown, settings, presentation)
+    doubts = _check_stimulus_onsets(usable, tr) if on_clock else []
+    stretch = _on_clock(usable, tr, settings, presentation) if on_clock else _cropped(usable, tr, settings)
+    stretch.warnings += doubts
+    if not on_clock and (repeated := [subject for subject, items in shown.items() if len(items) > 1]):
+        stretch.repeated = True
+        used = (
+            "the presentations were averaged"
+            if average
+            else "the first two are correlated within participants, and any other analysis uses the first"
+            if "intrasubject" in settings.analysis
+            else f"only presentation {presentation + 1} was used. If the runs are parts of it, pass --repeats all"
+        )
+        stretch.notices.append(
+            f"{len(repeated)} participant(s) got {stretch.name} more than once ({listing(repeated)}); {used}."
+        )
+    return stretch
+
+
+def _check_stimulus_onsets(shown: Mapping[str, Sequence[Occurrence]], tr: float) -> list[str]:
+    """Refuse a stimulus_onset that cannot be in seconds, and return a warning for all whose may not be."""
+    misfits = {}
+    for subject, items in shown.items():
+        onsets = np.array([item.segment.stimulus_onset for item in items])
+        if misfit := pieces_misfit(Times(onsets, np.array([item.segment.duration for item in items])), tr):
+            misfits[subject] = misfit
+    worst = max(misfits.values(), key=lambda misfit: misfit.is_certain, default=None)
+    remedy = "Give stimulus_onset in seconds, and run the participant level again."
+    return check_times(f"The column stimulus_onset of {', '.join(misfits)}", worst, remedy)
+
+
+def _source(item: Occurrence, offsets: np.ndarray, points: np.ndarray) -> Source:
+    """Place these volumes of a segment, or those that its run's offset puts there, unless they lie outside it."""
+    volumes = offsets + item.stored.shift
+    rows = item.first_row + volumes
+    inside = (volumes >= 0) & (volumes < item.segment.volumes)
+    uncensored = inside & ~np.isin(rows, item.stored.record.censored_volumes)
+    return Source(item.stored, rows[uncensored], points[uncensored])
+
+
+def _new_stretch(items: Sequence[Occurrence], times: np.ndarray, delays: Sequence[float]) -> Stretch:
+    return Stretch(items[0].segment.trial_type, _shared_stimulus(items), times, {}, delay_range=float(np.ptp(delays)))
+
+
+def uneven_volumes(stretches: Sequence[Stretch], tr: float) -> list[str]:
+    """Warn of the stretches on whose clock the participants' volumes fall at different times."""
+    uneven = [stretch for stretch in stretches if stretch.delay_range > _UNEVEN_DELAY * tr]
+    if not uneven:
+        return []
+    return [
+        f"Participants' volumes fall up to {max(stretch.delay_range for stretch in uneven):.2f} s apart on the clock "
+        f"of {listing(dict.fromkeys(stretch.name for stretch in uneven))}, since onsets lie between volumes or slice "
+        "timing differs. That lowers ISC; --interpolate-tr removes it."
+    ]
+
+
+def _trimmed_less(items: Sequence[Occurrence]) -> list[int]:
+    """Count the volumes by which each segment begins too soon, since trimming rounded its slightly other TR down."""
+    if len({item.stored.record.repetition_time for item in items}) == 1:
+        return [0 for _ in items]
+    trimmed = []
+    for item in items:
+        earliest = 0 if item.segment.onset is None else -ONSET_TOLERANCE
+        trimmed.append(math.floor(item.segment.delay / item.stored.record.repetition_time - earliest + 1e-4))
+    return [max(trimmed) - count for count in trimmed]
+
+
+def _cropped(shown: Mapping[str, Sequence[Occurrence]], tr: float, settings: Settings) -> Stretch:
+    items = [item for of_subject in shown.values() for item in of_subject]
+    skipped = _trimmed_less(items)
+    lengths = [item.segment.volumes - skip for item, skip in zip(items, skipped, strict=True)]
+    delays = [item.segment.delay + skip * tr for item, skip in zip(items, skipped, strict=True)]
+    points = np.arange(min(lengths))
+    stretch = _new_stretch(items, np.median(delays) + tr * points, delays)
+    if any(skipped):
+        names = [item.stored.run.name for item, skip in zip(items, skipped, strict=True) if skip]
+        stretch.notices.append(
+            f"TRs differ slightly, so {max(skipped)} more volume(s) were trimmed from the start of {listing(names)}."
+        )
+    crop = max(lengths) - min(lengths)
+    if crop and not settings.by_events:
+        _check_crop(stretch.name, items, lengths, tr, settings)
+        stretch.cropped = True
+        shortest = items[int(np.argmin(lengths))]
+        stretch.notices.append(
+            f"{stretch.name} was cropped at its end by up to {crop} volume(s), to the {len(points)} of "
+            f"{shortest.stored.run.name}."
+        )
+    for item, skip in zip(items, skipped, strict=True):
+        stretch.sources.setdefault(item.subject, []).append(_source(item, points + skip, points))
+    return stretch
+
+
+def _check_crop(name: str, items: Sequence[Occurrence], lengths: list[int], tr: float, settings: Settings) -> None:
+    """Refuse lengths that are too different, and name the run that lies farthest from the others."""
+    seconds = (max(lengths) - min(lengths)) * tr
+    usual = usual_crop(max(lengths) * tr, tr)
+    if seconds <= (usual if settings.max_crop is None else settings.max_crop) + 1e-6:
+        return
+    distances = np.abs(np.array(lengths) - statistics.median_high(lengths))
+    odd = int(distances.argmax())
+    typical = int(distances.argmin())
+    raise BadData(
+        f"{name} has {lengths[odd]} volumes in {items[odd].stored.run.name} and {lengths[typical]} in "
+        f"{items[typical].stored.run.name}, too different to be cropped to one length. Cut the same stretch from each "
+        f"run with --trial-type or --segments-file, leave the odd run out with --exclude {items[odd].stored.run.name}, "
+        f"or, if they do start together, pass --max-crop {math.ceil(seconds)}."
+    )
+
+
+def _on_clock(shown: Mapping[str, Sequence[Occurrence]], tr: float, settings: Settings, presentation: int) -> Stretch:
+    """Place segments by where in the stimulus they begin. What few saw is dropped later, as if censored."""
+    items = [item for of_subject in shown.values() for item in of_subject]
+    seconds = {id(item): (item.segment.stimulus_onset or 0) + item.segment.delay for item in items}
+    # The clock's volumes lie where most of the segments' do, so that rounding treats them alike.
+    phase = tr * np.angle(np.exp(2j * np.pi * np.array(list(seconds.values())) / tr).sum()) / (2 * np.pi)
+    firsts = {key: math.floor((start - phase) / tr + 0.5 + 1e-6) for key, start in seconds.items()}
+    origin = min(firsts.values())
+    length = max(firsts[id(item)] + item.segment.volumes for item in items) - origin
+    if length > _LONGEST_STIMULUS_POINTS:
+        raise BadData(f"stimulus_onset spans {length * tr:g} s in {items[0].stored.run.name}'s task. It is in seconds.")
+    delays = [start - tr * firsts[key] for key, start in seconds.items()]
+    stretch = _new_stretch(items, phase + tr * (origin + np.arange(length)), delays)
+    owners = np.full((len(shown), length), -1, np.int32)
+    for owner, (subject, of_subject) in zip(owners, shown.items(), strict=True):
+        seen = np.zeros(length, int)
+        for number, item in enumerate(of_subject):
+            points = firsts[id(item)] - origin + np.arange(item.segment.volumes)
+            used = np.flatnonzero((seen[points] == presentation) | (settings.repeats == "average"))
+            stretch.sources.setdefault(subject, []).append(_source(item, used, points[used]))
+            owner[points[used]] = number
+            seen[points] += 1
+        if 2 * (seen > 1).sum() > (seen > 0).sum():
+            stretch.repeated = True
+        elif seen.max() > 1:
+            stretch.overlapping = True
+    average = settings.repeats == "average"
+    if stretch.repeated:
+        how = "averaged" if average else f"taken from presentation {presentation + 1}"
+        stretch.notices.append(f"Parts of {stretch.name} that were shown more than once were {how}.")
+    if stretch.overlapping:
+        how = "they were averaged" if average else f"showing {presentation + 1} was used"
+        stretch.notices.append(f"Where runs of {stretch.name} overlap, {how}.")
+    common = (owners >= 0).mean(axis=0) > 0.5
+    changes = ((owners[:, 1:] != owners[:, :-1]).mean(axis=0) > 0.5) | (common[1:] != common[:-1])
+    stretch.starts += (np.flatnonzero(changes) + 1).tolist()
+    pause = (settings.trim_start + settings.trim_end + _PAUSE_SECONDS) / tr
+    gaps = {subject: _long_gaps(common & (owner < 0), pause) for subject, owner in zip(shown, owners, strict=True)}
+    stretch.gaps = {subject: points for subject, points in gaps.items() if len(points)}
+    return stretch
+
+
+def _long_gaps(missing: np.ndarray, longest: float) -> np.ndarray:
+    """Give the points that lie in more than `longest` missing points in a row."""
+    points = np.flatnonzero(missing)
+    rows = np.split(points, np.flatnonzero(np.diff(points) > 1) + 1)
+    return np.concatenate([points[:0], *(row for row in rows if len(row) > longest)])

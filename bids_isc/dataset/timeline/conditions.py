@@ -1,0 +1,402 @@
+"""Conditions: who takes part, and which stored volume stands at each of their shared time points."""
+
+from __future__ import annotations
+
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bids_isc.dataset.timeline.alignment import Source, Stretch, in_use, place, segment_name, uneven_volumes
+from bids_isc.dataset.timeline.division import divide
+from bids_isc.dataset.timeline.matching import Occurrence, by_task, match, name_whole_runs
+from bids_isc.dataset.timeline.mismatches import differing_events, differing_stimuli
+from bids_isc.dataset.timeline.stored_runs import Catalog, StoredRun
+from bids_isc.errors import BadData, Problems, first_problem, listing
+from bids_isc.io.names import natural
+from bids_isc.io.runs.timing import same_tr
+from bids_isc.measures.clock import Clock
+from bids_isc.preprocessing.segments import MIN_VOLUMES
+from bids_isc.settings import Settings
+from bids_isc.settings.participant_options import STIMULUS_COLUMN as STIMULUS_COLUMN
+
+
+class TooFewParticipants(BadData):
+    """A condition that fewer than two participants have."""
+
+
+class NoSharedTime(BadData):
+    """A condition without a time point that most participants have."""
+
+
+@dataclass(frozen=True)
+class Span:
+    """A segment of the joined series: the time points `start` to `stop - 1`."""
+
+    trial_type: str | None
+    stimulus: str | None
+    start: int
+    stop: int
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """A task, or a part of one, lined up across participants.
+
+    Time points that most participants have censored are dropped. `sources`, `full_lengths` and `kept` describe
+    the axis before that, and everything else the axis after it, which is the one that analyses see.
+    """
+
+    name: str
+    """The task, trial type or stimulus, in the user's words."""
+    entities: dict[str, str]
+    participants: tuple[str, ...]
+    tr: float
+    spans: tuple[Span, ...]
+    times: np.ndarray
+    """Of each time point, in seconds since its own stimulus began."""
+    censored: np.ndarray
+    """(participants, time): where a series holds no measurement."""
+    stimuli: dict[str, str]
+    sources: dict[str, list[Source]]
+    full_lengths: tuple[int, ...]
+    kept: np.ndarray
+    left_out: dict[str, str]
+    """Why each participant who has runs of the condition takes no part."""
+    warnings: tuple[str, ...]
+    notices: tuple[str, ...]
+    incomplete: tuple[str, ...] = ()
+    """Those of `left_out` who lack a segment. The others have no run that is not excluded."""
+    repeated: bool = False
+    """Whether anyone was shown a segment more than once."""
+    overlapping: bool = False
+    """Whether anyone saw a stimulus in runs that overlap."""
+    cropped: bool = False
+    """Whether a segment was cropped to give it one length in all participants."""
+    of_events: bool = False
+    """Whether each time point is the mean over a named event."""
+
+    @property
+    def segments(self) -> tuple[int, ...]:
+        """The segments' lengths, as the nulls take them."""
+        return tuple(span.stop - span.start for span in self.spans)
+
+    @property
+    def clock(self) -> Clock:
+        """The time axis, as the measures take it."""
+        return Clock(self.segments, self.times, self.tr)
+
+    def runs(self, subject: str | None = None) -> list[StoredRun]:
+        """Give the runs in use, of one participant or of all."""
+        sources = (
+            source for person in ([subject] if subject else self.participants) for source in self.sources[person]
+        )
+        return list({source.stored.run.name: source.stored for source in sources}.values())
+
+    def select(self, participants: Sequence[str]) -> Condition:
+        """Give the same time axis, for some of the participants."""
+        rows = [self.participants.index(subject) for subject in participants]
+        sources = {subject: self.sources[subject] for subject in participants}
+        return replace(self, participants=tuple(participants), censored=self.censored[rows], sources=sources)
+
+
+class Sample(NamedTuple):
+    """Some participants' series in one condition, such as those of one group."""
+
+    name: str
+    condition: Condition
+    participants: tuple[str, ...]
+
+    @classmethod
+    def whole(cls, condition: Condition) -> Sample:
+        """Take all participants of a condition."""
+        return cls(condition.name, condition, condition.participants)
+
+    @property
+    def censored(self) -> np.ndarray:
+        """Where the series (participants, time) hold no measurement."""
+        return np.array(self.pick(self.condition.censored))
+
+    def pick(self, values: Sequence[Any] | np.ndarray) -> list[Any]:
+        """Take the sample's entries from a column that has one for each participant of the condition."""
+        by_subject = dict(zip(self.condition.participants, values, strict=True))
+        return [by_subject[subject] for subject in self.participants]
+
+
+def runs_in_use(conditions: Sequence[Condition]) -> list[StoredRun]:
+    """List the runs that any of the conditions draws on, each once."""
+    return list({run.run.name: run for condition in conditions for run in condition.runs()}.values())
+
+
+def build_conditions(catalog: Catalog, presentation: int = 0) -> tuple[list[Condition], list[str]]:
+    """Build all conditions that the settings call for, and give warnings about those that are passed over.
+
+    A task that cannot be lined up, such as free recall, is passed over unless the user asked for it.
+    """
+    settings = catalog.settings
+    conditions = []
+    failures: list[tuple[str, str, BadData]] = []
+    for name, entities, occurring in divide(catalog):
+        try:
+            conditions.append(build_condition(name, entities, occurring, catalog, presentation))
+        except BadData as failure:
+            failures.append((name, entities["task"], failure))
+    lined_up = {condition.entities["task"] for condition in conditions}
+    chosen = bool(settings.task_id or settings.contrast or settings.stimulus)
+    problems = Problems()
+    warnings = []
+    for name, task, error in failures:
+        if isinstance(error, TooFewParticipants) and conditions and not settings.contrast:
+            warnings.append(f"Not analysed: {error}")
+        elif conditions and task not in lined_up and task not in settings.joined and not chosen:
+            warnings.append(f"Not analysed: {name} cannot be lined up across participants. {first_problem(error)}")
+        else:
+            with problems.collect():
+                if conditions and task not in lined_up and not settings.contrast:
+                    raise type(error)(f"{error} To do without {task}, name only the other tasks with --task-id.")
+                raise error
+    problems.raise_any()
+    if not conditions:
+        raise BadData(
+            "Every run is excluded: " + listing(f"{run.run.name}, since {run.exclusion}" for run in catalog.runs)
+        )
+    return conditions, warnings
+
+
+def build_condition(
+    name: str, entities: dict[str, str], found: list[Occurrence], catalog: Catalog, presentation: int
+) -> Condition:
+    """Line up one of the conditions that `divide` gives. Of repeats, `presentation` (from 0) is used.
+
+    Whenever someone is left out, all is decided again without them, so that they leave no trace in the result.
+    """
+    exclusions = {
+        item.subject: f"{item.stored.run.name}: {item.stored.exclusion}" for item in found if item.stored.exclusion
+    }
+    remaining = {item.subject for item in found if not item.stored.exclusion}
+    left_out = {subject: reason for subject, reason in exclusions.items() if subject not in remaining}
+    incomplete: list[str] = []
+    while True:
+        if not (remaining and catalog.settings.correlates_conditions):
+            _check_enough(name, remaining, left_out)
+        items = [item for item in found if item.subject in remaining]
+        if left_out:
+            items = [item for of_task in by_task(items).values() for item in name_whole_runs(of_task)]
+        try:
+            condition = _lined_up(name, entities, items, catalog, presentation)
+        except _Incomplete as error:
+            for subject, reason in error.reasons.items():
+                cause = f" ({exclusions[subject]})" if subject in exclusions else ""
+                left_out[subject] = f"{reason}{cause}; see --missing-segments"
+                incomplete.append(subject)
+                remaining.remove(subject)
+        else:
+            return replace(condition, left_out=left_out, incomplete=tuple(incomplete))
+
+
+class _Incomplete(Exception):
+    """Some participants lack a segment, and --missing-segments leaves them out."""
+
+    def __init__(self, lacking: dict[str, list[str]]) -> None:
+        self.reasons = _reasons(lacking)
+
+
+def _reasons(lacking: dict[str, list[str]]) -> dict[str, str]:
+    """Say, for each participant, all the parts that they lack."""
+    return {subject: f"{subject} lacks {', and '.join(parts)}" for subject, parts in lacking.items()}
+
+
+def _lined_up(
+    name: str, entities: dict[str, str], found: list[Occurrence], catalog: Catalog, presentation: int
+) -> Condition:
+    """Give the condition of exactly these participants."""
+    settings = catalog.settings
+    usable = [item for item in found if not item.stored.exclusion]
+    everyone = sorted({item.subject for item in usable}, key=natural)
+    pool = settings.pool_stimuli or settings.groups == STIMULUS_COLUMN
+    segments, notices = _matched(found, catalog, pool_stimuli=pool)
+    warnings: list[str] = []
+    segments = _of_most(segments, everyone, warnings)
+    segments = [shown for shown in segments if in_use(shown, settings, presentation)]
+    used = [in_use(shown, settings, presentation) for shown in segments]
+    lacking: dict[str, list[str]] = defaultdict(list)
+    for number, shown in enumerate(used, 1):
+        for subject in (subject for subject in everyone if subject not in shown):
+            lacking[subject].append(f"segment {number} of {len(used)}, {segment_name(shown)}")
+    if lacking and settings.missing_segments == "drop-participant":
+        raise _Incomplete(lacking)
+    tr = _one_tr([item for shown in used for items in shown.values() for item in items] or usable)
+    problems = Problems()
+    stretches: list[Stretch] = []
+    for shown in segments:
+        with problems.collect():
+            stretches.append(place(shown, tr, settings, presentation))
+    problems.raise_any()
+    dropped = _settle_missing(everyone, stretches, lacking, settings, warnings)
+    if not settings.by_events:
+        warnings += differing_events(used, tr)
+        warnings += [] if pool else differing_stimuli(used)
+    stimuli = {
+        subject: " + ".join(sorted({item.stimulus or "" for item in usable if item.subject == subject}))
+        for subject in everyone
+    }
+    notices += [note for stretch in stretches for note in stretch.notices]
+    warnings += [warning for stretch in stretches for warning in stretch.warnings]
+    warnings += uneven_volumes(stretches, tr)
+    return _joined(name, entities, tr, stretches, dropped, stimuli, warnings, notices)
+
+
+def _matched(
+    found: Sequence[Occurrence], catalog: Catalog, *, pool_stimuli: bool
+) -> tuple[list[dict[str, list[Occurrence]]], list[str]]:
+    """Match the segments within each task, and put one task after the other. Gives the segments and notices."""
+    segments = []
+    notices = []
+    for task, of_task in by_task(found).items():
+        absent = [run for run in catalog.absent if run.entities["task"] == task]
+        matched = match(of_task, absent, pool_stimuli=pool_stimuli, repeats=catalog.settings.repeats)
+        segments += _in_usual_order(list(matched.segments.values()), of_task)
+        notices += matched.notices
+    return segments, notices
+
+
+def _of_most(
+    segments: list[dict[str, list[Occurrence]]], everyone: Sequence[str], warnings: list[str]
+) -> list[dict[str, list[Occurrence]]]:
+    """Keep the segments that more than half of the participants have, and warn of the others."""
+    common = []
+    for shown in segments:
+        having = {subject for subject, items in shown.items() if any(not item.stored.exclusion for item in items)}
+        if 2 * len(having) > len(everyone):
+            common.append(shown)
+        else:
+            runs = listing(item.stored.run.name for items in shown.values() for item in items)
+            warnings.append(
+                f"A segment that only {len(having)} of {len(everyone)} participants have was not used: in {runs}."
+            )
+    return common
+
+
+def _check_enough(name: str, participants: Sequence[str] | set[str], left_out: dict[str, str]) -> None:
+    if len(participants) < 2:
+        others = "".join(f" Left out: {reason}." for reason in left_out.values())
+        as_reference = f" To correlate others with a lone speaker, pass --analysis lag --contrast LISTENERS {name}."
+        raise TooFewParticipants(
+            f"ISC needs at least two participants, and {name} has "
+            f"{'only ' + listing(participants) if participants else 'none'}. "
+            f"Select or process more.{others}{as_reference if participants and not left_out else ''}"
+        )
+
+
+def _one_tr(found: Sequence[Occurrence]) -> float:
+    """Give the TR that all share, to within a tenth of a volume over the longest segment."""
+    trs = {item.stored.run.name: item.stored.record.repetition_time for item in found}
+    usual = Counter(trs.values()).most_common(1)[0][0]
+    longest = max(item.segment.volumes for item in found)
+    if odd := [f"{name} ({tr:g} s)" for name, tr in trs.items() if not same_tr(tr, usual, longest)]:
+        raise BadData(
+            f"Mixed TRs: most runs have a TR of {usual:g} s, but not {listing(odd)}, so their volumes cannot be "
+            "lined up. "
+            f"Run the participant level with --interpolate-tr {max(trs.values()):g}, or leave them out with --exclude."
+        )
+    return usual
+
+
+def _in_usual_order(
+    segments: list[dict[str, list[Occurrence]]], found: Sequence[Occurrence]
+) -> list[dict[str, list[Occurrence]]]:
+    """Order segments by their mean place in the participants' sessions."""
+    counts: dict[str, itertools.count[int]] = defaultdict(itertools.count)
+    places = {id(item): next(counts[item.subject]) for item in found}
+    return sorted(segments, key=lambda shown: np.mean([places[id(items[0])] for items in shown.values()]))
+
+
+def _settle_missing(
+    everyone: list[str],
+    stretches: list[Stretch],
+    lacking: dict[str, list[str]],
+    settings: Settings,
+    warnings: list[str],
+) -> np.ndarray:
+    """Apply --missing-segments to those `lacking` a segment and those with long gaps. Gives the points to drop."""
+    lacking = {subject: list(parts) for subject, parts in lacking.items()}
+    dropped = [np.zeros(0, bool)]
+    for number, stretch in enumerate(stretches, 1):
+        missing = np.full(len(stretch.times), any(subject not in stretch.sources for subject in everyone))
+        for subject, points in stretch.gaps.items():
+            gaps = np.split(stretch.times[points], np.flatnonzero(np.diff(points) > 1) + 1)
+            part = " and ".join(f"{gap[0]:.0f} to {gap[-1]:.0f} s" for gap in gaps)
+            lacking.setdefault(subject, []).append(f"{part} of segment {number} of {len(stretches)}, {stretch.name}")
+            missing[points] = True
+        dropped.append(missing & (settings.missing_segments == "drop-segment"))
+    if lacking and settings.missing_segments == "drop-participant":
+        raise _Incomplete(lacking)
+    if lacking:
+        outcome = "was dropped for everyone" if settings.missing_segments == "drop-segment" else "counts as censored"
+        warnings.append(f"{'; '.join(_reasons(lacking).values())}. What is lacking {outcome}.")
+    return np.concatenate(dropped)
+
+
+def _joined(
+    name: str,
+    entities: dict[str, str],
+    tr: float,
+    stretches: list[Stretch],
+    dropped: np.ndarray,
+    stimuli: dict[str, str],
+    warnings: list[str],
+    notices: list[str],
+) -> Condition:
+    participants = tuple(stimuli)
+    offsets = list(itertools.accumulate((len(stretch.times) for stretch in stretches), initial=0))
+    sources: dict[str, list[Source]] = {subject: [] for subject in participants}
+    censored = np.ones((len(participants), offsets[-1]), bool)
+    for stretch, offset in zip(stretches, offsets, strict=False):
+        for row, subject in enumerate(participants):
+            for source in (source for source in stretch.sources.get(subject, []) if len(source.rows)):
+                sources[subject].append(replace(source, points=source.points + offset))
+                censored[row, source.points + offset] = False
+    kept = (censored.mean(axis=0) <= 0.5) & ~dropped
+    spans = []
+    lengths = []
+    for stretch, offset in zip(stretches, offsets, strict=False):
+        for start, stop in itertools.pairwise([*stretch.starts, len(stretch.times)]):
+            in_span = kept[offset + start : offset + stop]
+            in_span &= in_span.sum() >= MIN_VOLUMES
+            lengths.append(stop - start)
+            if in_span.any():
+                first = int(kept[: offset + start].sum())
+                spans.append(Span(stretch.trial_type, stretch.stimulus, first, first + int(in_span.sum())))
+    if not spans:
+        raise NoSharedTime(
+            f"{name}: most participants share no time point. {' '.join(warnings)} Check the timing and censoring."
+        )
+    if not kept.all():
+        who = "some" if dropped.any() else "most"
+        notices.append(
+            f"{(~kept).sum()} of {len(kept)} time points were dropped, since {who} participants have them censored or "
+            "lack them."
+        )
+    times = np.concatenate([stretch.times for stretch in stretches])[kept]
+    return Condition(
+        name=name,
+        entities=entities,
+        participants=participants,
+        tr=tr,
+        spans=tuple(spans),
+        times=times,
+        censored=censored[:, kept],
+        stimuli=stimuli,
+        sources=sources,
+        full_lengths=tuple(lengths),
+        kept=kept,
+        left_out={},
+        warnings=tuple(dict.fromkeys(warnings)),
+        notices=tuple(dict.fromkeys(notices)),
+        repeated=any(stretch.repeated for stretch in stretches),
+        cropped=any(stretch.cropped for stretch in stretches),
+        overlapping=any(stretch.overlapping for stretch in stretches),
+    )

@@ -1,1 +1,0 @@
-"""The group level from start to end."""

@@ -1,0 +1,328 @@
+"""The warnings that go with a test, and the tests that replace a default. Their rates come from the calibration.
+
+Each such measure has a suite of its own, with a row for every test that it offers.
+"""
+
+import json
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+
+from bids_isc.cautions import Caution, Code
+from bids_isc.inference.catalogue import SUBJECTS, TESTS, DesignError, default_test, either
+from bids_isc.inference.designs import Design, ModelTerm
+from bids_isc.inference.estimates import Correction, Description
+
+RATES_FILE = Path(__file__).with_name("measured_rates.json")
+"""For each test, the settings with an inflated false-positive rate. Written by ``make calibration``."""
+
+_EXCESS_AT_FLOOR = 3
+_SPARE_AT_FLOOR = 5
+"""Smooth noise reaches the smallest p in clumps, so its count there can be a multiple of the expected, plus a few."""
+
+SHORT = "short segments"
+OWN_RESPONSES = "responses of their own"
+
+SLOW_AND_FILTERED = Caution(
+    Code.INFLATED_ERROR_RATE,
+    "The series are slow for their length. After a high-pass filter, tests against surrogates in time then have an "
+    "inflated false-positive rate, above all in the family-wise p of a large map. The test studentized does not depend "
+    "on this, but needs about 8 participants.",
+)
+
+_FREE_OF_LENGTH = {
+    "one-sample": "studentized",
+    "within-set": "studentized",
+    "two-events": "eigenflip",
+    "isfc": "jackknife",
+}
+"""The test of each suite that holds however short the segments or events are."""
+
+_SHORTEST_SEGMENT = 20
+_SHORTEST_FOR_LAGS = 40  # the search over lags has an inflated rate in segments of 20 to 30 volumes, but not of 40
+_FEWEST_INDEPENDENT_POINTS = 12
+_FEWEST_AFTER_FILTERING = 45
+_SLOW_AUTOCORRELATION = 0.6
+
+FEWEST_FOR_SIGN_FLIPS = 8
+"""Fewer participants have at most 64 patterns of signs, too few for a corrected p to be significant."""
+
+
+@cache
+def _measured() -> dict[str, dict[str, dict[str, list[dict]]]]:
+    return json.loads(RATES_FILE.read_text(encoding="utf-8"))
+
+
+def _worst_rates(suite: str, test: str, variant: str, circumstances: set[str]) -> dict[str, dict]:
+    """Find the worst failure of each kind of rate, among the settings that had no other than these circumstances."""
+    rows = _measured().get(suite, {}).get(test, {})
+    worst: dict[str, dict] = {}
+    for failure in rows.get(variant, next(iter(rows.values()), [])):
+        kind = failure["measure"]
+        if set(failure["circumstances"]) <= circumstances and failure["rate"] > worst.get(kind, {"rate": 0})["rate"]:
+            worst[kind] = failure
+    return worst
+
+
+def _in_words(worst: dict[str, dict]) -> str:
+    phrases = [
+        f"up to {worst[kind]['rate']:.1%} of {what} <= 0.05 ({worst[kind]['setting']})"
+        for kind, what in (("0.05", "locations had p"), ("familywise", "maps had a family-wise p"))
+        if kind in worst
+    ]
+    return f"In simulations without an effect, where 5% is right, {', and '.join(phrases)}."
+
+
+def error_rate(suite: str, test: str, variant: str, sizes: Sequence[int]) -> tuple[Caution, ...]:
+    """Warn if a test had an inflated false-positive rate in the calibration, in general or with groups like these.
+
+    Parameters
+    ----------
+    suite, test : str
+    variant : str
+        The estimator or model. One that has no row of its own in the calibration takes the test's first row.
+    sizes : sequence of int
+        The participants in each group.
+    """
+    worst = _worst_rates(suite, test, variant, circumstances(sizes))
+    if not worst:
+        return ()
+    message = f"The {TESTS[suite][test].title} has an inflated false-positive rate. {_in_words(worst)}"
+    if test != default_test(suite):
+        message += f" The default for {SUBJECTS[suite]} is {default_test(suite)}."
+    return (Caution(Code.INFLATED_ERROR_RATE, message),)
+
+
+def tests_of(suite: str) -> list[str]:
+    """Name the tests that a suite of the calibration has measured."""
+    return list(_measured().get(suite, {}))
+
+
+def inflated_rates(suite: str, test: str, variant: str, sizes: Sequence[int]) -> str:
+    """Say in a sentence what `error_rate` would quote; empty if the test held its rate."""
+    worst = _worst_rates(suite, test, variant, circumstances(sizes))
+    return _in_words(worst) if worst else ""
+
+
+def circumstances(sizes: Sequence[int]) -> set[str]:
+    """Name what a caution may depend on, given the size of each group."""
+    holds = {"few participants": min(sizes) < 10, "unequal groups": max(sizes) > 1.25 * min(sizes)}
+    return {name for name, true in holds.items() if true}
+
+
+def are_short(segments: Sequence[int], lag_one: np.ndarray) -> bool:
+    """Tell whether segments that hold a quarter of the time points are too short for a null of surrogates.
+
+    Surrogates treat a segment as a circle, which it resembles only if it is much longer than its autocorrelation
+    lasts. The calibration fails once length * (1 - autocorrelation at lag 1) falls below about 12. A segment counts as
+    short if that happens at a tenth of the locations, or if its length is under 20.
+    """
+    high = _high_autocorrelation(lag_one)
+    short = [
+        length for length in segments if length < _SHORTEST_SEGMENT or length * (1 - high) < _FEWEST_INDEPENDENT_POINTS
+    ]
+    return 4 * sum(short) >= sum(segments)
+
+
+def _high_autocorrelation(lag_one: np.ndarray) -> float:
+    """Give the autocorrelation that a tenth of the locations exceed."""
+    known = lag_one[~np.isnan(lag_one)]
+    return float(np.quantile(known, 0.9)) if len(known) else 0
+
+
+def have_few_independent_points(segments: Sequence[int], lag_one: np.ndarray) -> bool:
+    """Apply the stricter rule by which a command without a named test gives up time shifts.
+
+    A high-pass filter takes the same cosines out of everyone's series, and a shift moves that gap. So ISC varies more
+    in place than in the surrogates, by a share of about 3 / (length * (1 - autocorrelation) ** 2). The rule is met
+    where that passes 6 or 7%, at a tenth of the locations and in segments that hold a quarter of the time points.
+    """
+    high = max(_high_autocorrelation(lag_one), 0)
+    n_in_short = sum(length for length in segments if length * (1 - high) ** 2 < _FEWEST_AFTER_FILTERING)
+    return 4 * n_in_short >= sum(segments)
+
+
+def are_slow(segments: Sequence[int], lag_one: np.ndarray) -> bool:
+    """Tell whether it is their high autocorrelation that leaves the series few independent points."""
+    return _high_autocorrelation(lag_one) > _SLOW_AUTOCORRELATION and have_few_independent_points(segments, lag_one)
+
+
+def are_short_for_lags(segments: Sequence[int], lag_one: np.ndarray) -> bool:
+    """Apply the stricter rule of the measures other than ISC, which the search over lags sets."""
+    n_in_short = sum(length for length in segments if length < _SHORTEST_FOR_LAGS)
+    return 4 * n_in_short >= sum(segments) or are_short(segments, lag_one)
+
+
+def are_short_events(lag_one: np.ndarray) -> bool:
+    """Tell whether events are so short that, at most locations, their means still resemble their neighbours'."""
+    return bool(2 * (lag_one > 0).sum() > np.isfinite(lag_one).sum())
+
+
+def short_segments(suite: str, test: str, variant: str, what: str = "segments") -> tuple[Caution, ...]:
+    """Give the caution for segments or events that are short, unless the test did no worse with them."""
+    worst = _worst_rates(suite, test, variant, {SHORT})
+    if worst == _worst_rates(suite, test, variant, set()):
+        return ()
+    message = (
+        f"The {what} are short for the series' autocorrelation, and the {TESTS[suite][test].title} then has an "
+        f"inflated false-positive rate. {_in_words(worst)}"
+    )
+    if other := _FREE_OF_LENGTH.get(suite):
+        message += f" The test {other} does not depend on their length."
+    return (Caution(Code.INFLATED_ERROR_RATE, message),)
+
+
+def own_responses(suite: str, test: str, variant: str) -> tuple[Caution, ...]:
+    """Give the caution for groups that turn out to respond differently, if the test did worse with such groups."""
+    worst = _worst_rates(suite, test, variant, {OWN_RESPONSES})
+    if worst == _worst_rates(suite, test, variant, set()):
+        return ()
+    message = (
+        f"The groups respond differently at many significant locations. The {TESTS[suite][test].title} then has an "
+        f"inflated false-positive rate, even if their ISC is equally high. {_in_words(worst)} The tests "
+        "studentized and jackknife, which compare means, do not depend on this."
+    )
+    return (Caution(Code.INFLATED_ERROR_RATE, message),)
+
+
+def unequal_lengths(lengths: Sequence[int]) -> tuple[Caution, ...]:
+    """Warn if one of the series that are compared is more than a quarter longer than another."""
+    if max(lengths) <= 1.25 * min(lengths):
+        return ()
+    message = (
+        f"The stimuli differ much in length ({min(lengths)} and {max(lengths)} volumes). The shorter one has noisier "
+        "ISC and holds less of the slow responses, so a difference may come from length alone."
+    )
+    return (Caution(Code.CONFOUNDED, message),)
+
+
+def too_few_draws(
+    description: Description, correction: Correction, p: np.ndarray, corrected: np.ndarray, familywise: np.ndarray
+) -> tuple[Caution, ...]:
+    """Warn if more draws could well change what is significant.
+
+    That is so if no location can be significant whatever the data, or if the smallest p that the draws allow holds
+    back locations that do not look like noise. `familywise` is each location's p against the draws' maxima.
+    """
+    floor = 1 / (description.n_draws + 1)
+    n_tested = np.count_nonzero(~np.isnan(p))
+    factors = {"bonferroni": n_tested, "fdr": n_tested, "fdr-by": n_tested * np.sum(1 / np.arange(1, n_tested + 1))}
+    if correction.name == "none" or (correction.name in factors and not description.p_from_draws):
+        return ()
+    draws = f"{description.n_draws:,} permutations or surrogates"
+    if floor * (n_tested if correction.name == "bonferroni" else 1) > correction.alpha:
+        problem = f"No location can be significant at {correction.alpha:g} with {draws}."
+    elif correction.name in factors and _holds_back_an_effect(p, corrected, familywise, floor, correction.alpha):
+        problem = f"An effect may have been missed: its p cannot fall below {floor:.2g} with {draws}."
+    else:
+        return ()
+    enough = math.ceil(factors.get(correction.name, 1) / correction.alpha)
+    if description.exact:
+        remedy = "These are all the permutations there are, so more draws cannot help."
+    elif correction.name in factors:
+        # The false discovery rate needs that many only for a location that stands alone.
+        bound = "at least" if correction.name == "bonferroni" else "up to"
+        remedy = f"Use {bound} {enough:,} draws, or the correction fwe, which needs far fewer."
+    else:
+        remedy = f"Use at least {enough:,} draws."
+    return (Caution(Code.TOO_FEW_DRAWS, f"{problem} {remedy}"),)
+
+
+def _holds_back_an_effect(
+    p: np.ndarray, corrected: np.ndarray, familywise: np.ndarray, floor: float, alpha: float
+) -> bool:
+    """Tell whether the locations that have the smallest p and are not significant look like more than noise.
+
+    In noise, the share `floor` of all locations has that p. A focal effect shows in the family-wise p, and a wide one
+    in a count far above that share.
+    """
+    held_back = (p <= floor) & (corrected > alpha)
+    expected = floor * np.count_nonzero(~np.isnan(p))
+    most_in_noise = _EXCESS_AT_FLOOR * expected + _SPARE_AT_FLOOR
+    return bool(np.any(familywise[held_back] <= alpha) or np.count_nonzero(held_back) > most_in_noise)
+
+
+@dataclass(frozen=True)
+class Fallback:
+    """A test that is taken if none was named and the default would have an inflated false-positive rate.
+
+    Attributes
+    ----------
+    test : str
+    applies : callable
+        Takes the series' autocorrelation at lag 1, (locations,). No surrogate of `test` changes that, so choosing by
+        it does not bias the test.
+    caution : Caution
+        Says that it was taken, and why.
+    """
+
+    test: str
+    applies: Callable[[np.ndarray], bool]
+    caution: Caution
+
+
+def from_time_shifts(suite: str, n_participants: int, segments: Sequence[int]) -> Fallback | None:
+    """Fall back on flipping participants' signs, if they are enough."""
+    if n_participants < FEWEST_FOR_SIGN_FLIPS:
+        return None
+    applies = partial(have_few_independent_points, segments)
+    return Fallback("studentized", applies, _caution(suite, "studentized", "segments"))
+
+
+def from_cosine_flips() -> Fallback:
+    """Fall back on flipping the principal components of the events."""
+    return Fallback("eigenflip", are_short_events, _caution("two-events", "eigenflip", "events"))
+
+
+def _caution(suite: str, test: str, what: str) -> Caution:
+    usual = default_test(suite)
+    message = (
+        f"The {what} are short for the series' autocorrelation, which inflates the false-positive rate of the default "
+        f"test, {usual}. So the {TESTS[suite][test].title} ({test}) was used instead. To give all maps one test, name "
+        "it with --test or --isc-test."
+    )
+    return Caution(Code.TEST_REPLACED, message)
+
+
+class NotOffered(DesignError):
+    """A comparison or a test that temporal ISC has, and that another measure does not."""
+
+
+def row_name(design: str, test: str) -> str:
+    """Name a test of a design as the suite of a measure does."""
+    return f"{design} {test}"
+
+
+def with_own_rates(description: Description, design: Design, *, measure: str, suite: str) -> Description:
+    """Make the description of a comparison warn of the false-positive rates of the measure itself.
+
+    Temporal ISC was simulated in more settings. So where only it failed, its caution stays, and says whose it is.
+
+    Raises
+    ------
+    NotOffered
+        If the measure's suite has no row for the test.
+    """
+    question = description.design
+    row = row_name(question, description.name)
+    calibrated = tests_of(suite)
+    if row not in calibrated:
+        offered = [test for test in TESTS[question] if row_name(question, test) in calibrated]
+        remedy = f" Choose the test {either(offered)}." if offered else ""
+        raise NotOffered(
+            f"The test {description.name} for {SUBJECTS[question]} is not offered for {measure}, since its "
+            f"false-positive rate there is not known.{remedy}"
+        )
+    of_isc = [caution for caution in description.cautions if caution.code is Code.INFLATED_ERROR_RATE]
+    others = [caution for caution in description.cautions if caution not in of_isc]
+    variant = design.term.kind if isinstance(design, ModelTerm) else ""
+    if rates := inflated_rates(suite, row, variant, design.sizes):
+        message = f"For {measure}, the {description.title} has an inflated false-positive rate. {rates}"
+        return replace(description, cautions=(Caution(Code.INFLATED_ERROR_RATE, message), *others))
+    source = f"These rates are those of temporal ISC, which was simulated in more settings than {measure}."
+    borrowed = [replace(caution, message=f"{caution.message} {source}") for caution in of_isc]
+    return replace(description, cautions=(*borrowed, *others))

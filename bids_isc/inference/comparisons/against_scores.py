@@ -1,0 +1,116 @@
+"""ISC against a score of each participant, tested by handing the scores to other participants.
+
+The draws are rows of rearranged scores, the first as observed.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from bids_isc._kernels.pair_sums import permuted_sums
+from bids_isc._kernels.ranks import centred_ranks
+from bids_isc.inference.comparisons import jackknife
+from bids_isc.inference.comparisons.adjustment import partial_correlation
+from bids_isc.inference.comparisons.permutation import centred
+from bids_isc.inference.estimates import Effect
+from bids_isc.measures.estimators import fisher_z
+from bids_isc.measures.pairs import Pairs
+from bids_isc.measures.series import batches
+
+_ROUNDING = 1e-5  # of a sum of squares in float32
+
+
+def loo_correlations(pairs: Pairs, *, scores: np.ndarray, centre: bool = False, exact: bool = True) -> np.ndarray:
+    """Correlate the participants' leave-one-out z with each row of `scores`: (rows, locations).
+
+    Unless `exact`, each participant's mean pairwise z stands in for it, as it must if the pairs do not determine it.
+    """
+    z = fisher_z(pairs.of_participants(leave_one_out=exact))
+    table = score_correlations(z, scores)
+    return centred(table) if centre else table
+
+
+def similarity_correlations(pairs: Pairs, *, scores: np.ndarray, model: str, centre: bool = False) -> np.ndarray:
+    """Give Spearman's correlation of pairwise ISC with the similarity of the pairs' scores (Finn et al. 2020).
+
+    Parameters
+    ----------
+    pairs : Pairs
+    scores : (rows, participants)
+    model : {"nearest", "annakarenina"}
+        Two participants are alike if their scores' ranks are close, or if the mean of their ranks is high.
+    centre : bool
+        See `permutation.centred`.
+
+    Returns
+    -------
+    (rows, locations). Where participants are missing, their pairs are dropped from the model's ranks.
+    """
+    ranks = centred_ranks(pairs.values)
+    orders = np.searchsorted(np.unique(scores[0]), scores)
+    level = orders[0]
+    by_level = _ranked_similarity(level, model)
+    valid = ~np.isnan(pairs.values)
+    if valid.all():
+        n = np.full(1, len(valid))
+        first, second = np.triu_indices(len(level), 1)
+        squares = spread = np.square(by_level[level[first], level[second]]).sum()
+    else:
+        n = valid.sum(axis=0)
+        squares = permuted_sums(valid, np.square(by_level), orders).astype(float)
+        spread = squares - np.square(permuted_sums(valid, by_level, orders), dtype=float) / np.maximum(n, 1)
+    is_defined = (n > 2) & (spread > _ROUNDING * squares)
+    variance = np.where(is_defined, spread * np.einsum("pv,pv->v", ranks, ranks, dtype=float), np.nan)
+    table = jackknife.t_ratio(permuted_sums(ranks, by_level, orders), variance).astype(np.float32)
+    return centred(table) if centre else table
+
+
+def _ranked_similarity(level: np.ndarray, model: str) -> np.ndarray:
+    """Give the centred rank of a pair's similarity for every two levels of the score, given each participant's level.
+
+    Participants with equal scores are interchangeable, so a pair's two levels decide its rank in every draw.
+    """
+    first, second = np.triu_indices(len(level), 1)
+    score_ranks = centred_ranks(level[:, np.newaxis])[:, 0]
+    i = score_ranks[first]
+    j = score_ranks[second]
+    similarity = i + j if model == "annakarenina" else -np.abs(i - j)
+    ranks = centred_ranks(similarity[:, np.newaxis])[:, 0]
+    by_level = np.zeros((level.max() + 1, level.max() + 1))
+    by_level[level[first], level[second]] = by_level[level[second], level[first]] = ranks
+    return by_level
+
+
+def observed(pairs: Pairs, *, correlations: partial) -> Effect:
+    """Give the correlation in the data as they are, given one of the functions above bound to its draws."""
+    return Effect.alone(correlations(pairs, scores=correlations.keywords["scores"][:1], centre=False)[0])
+
+
+def partial_loo(pairs: Pairs, *, score: np.ndarray, exact: bool, strata: np.ndarray) -> Effect:
+    """Give the correlation of `loo_correlations` within the participants' strata."""
+    return Effect.alone(partial_correlation(fisher_z(pairs.of_participants(leave_one_out=exact)), score, strata))
+
+
+def partial_similarity(pairs: Pairs, *, score: np.ndarray, model: str, strata: np.ndarray) -> Effect:
+    """Give the rank correlation of `similarity_correlations` within the pairs' strata."""
+    level = np.unique(score, return_inverse=True)[1]
+    first, second = np.triu_indices(len(level), 1)
+    similarity = _ranked_similarity(level, model)[level[first], level[second]]
+    ranks = np.where(np.isnan(pairs.values), np.nan, centred_ranks(pairs.values))
+    return Effect.alone(partial_correlation(ranks, similarity, strata))
+
+
+def score_correlations(values: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Correlate each draw's predictor (items,) with `values` (items, locations), over the items that are not NaN."""
+    n, mean, squares = jackknife.moments(values)
+    valid = ~np.isnan(values)
+    deviations = np.nan_to_num(values - mean)
+    counted = (valid[:, :1] if valid.all() else valid).astype(float)
+    out = np.empty((len(draws), values.shape[1]), np.float32)
+    for part in batches(len(draws), 2 * max(values.shape)):
+        x = draws[part].astype(float)
+        x -= x.mean(axis=1, keepdims=True)
+        x /= np.maximum(x.std(axis=1, keepdims=True), 1e-300)
+        spread = np.square(x) @ counted - np.square(x @ counted) / n
+        out[part] = jackknife.t_ratio(x @ deviations, np.where((n > 2) & (spread > 1e-9), spread * squares, np.nan))
+    return out

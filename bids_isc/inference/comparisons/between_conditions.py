@@ -1,0 +1,74 @@
+"""Two conditions in the same participants, as the `Pairs` of those who have both."""
+
+import numpy as np
+
+from bids_isc.inference.comparisons import jackknife
+from bids_isc.measures.estimators import fisher_z, square
+from bids_isc.measures.pairs import Pairs
+from bids_isc.measures.series import batches
+
+
+def _pseudo_values(a: Pairs, b: Pairs) -> np.ndarray:
+    return jackknife.pseudo_values(a.z - b.z, a.present)
+
+
+def jackknife_test(a: Pairs, b: Pairs) -> tuple[np.ndarray, np.ndarray]:
+    """Divide the mean over pairs of the difference in z by its jackknife standard error: t and two-sided p."""
+    t, df = jackknife.t_test(_pseudo_values(a, b))
+    return t, jackknife.two_sided_p(t, df)
+
+
+def flipped_jackknife(a: Pairs, b: Pairs, *, signs: np.ndarray) -> np.ndarray:
+    """Give the t of `jackknife_test` with each participant's pseudo-value times its sign: (1 + draws, locations)."""
+    return flipped_t(_pseudo_values(a, b), signs)
+
+
+def flipped_t(values: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """Give Student's t of (participants, locations), skipping NaN, under each row of signs: (rows, locations)."""
+    n = jackknife.moments(values)[0]
+    values = np.nan_to_num(values)
+    mean = signs.astype(float) @ values / n
+    return jackknife.t_ratio(mean, (np.square(values).sum(axis=0) / n - mean**2) / (n - 1))
+
+
+def paired_t_test(a: Pairs, b: Pairs) -> tuple[np.ndarray, np.ndarray]:
+    """Run the paired t-test on leave-one-out z (Nastase et al. 2019, appendix B): t and two-sided p."""
+    first, second = (fisher_z(pairs.estimate("loo", "mean").values) for pairs in (a, b))
+    t, df = jackknife.t_test(first - second)
+    return t, jackknife.two_sided_p(t, df)
+
+
+def pearson_filon(pooled: Pairs, n_times: int) -> np.ndarray:
+    """Compare each pair's correlation in two conditions by the ZPF statistic (Raghunathan et al. 1996).
+
+    `pooled` lists the participants in the first condition, and then again in the second. Returns (pairs, locations),
+    NaN where either participant is missing in either condition.
+    """
+    n = pooled.n_participants // 2
+    present = pooled.present[:n] & pooled.present[n:]
+    matrix = square(np.clip(pooled.values, -1 + 1e-7, 1 - 1e-7).astype(float), pooled.present)
+    i, j = np.triu_indices(n, 1)
+    r_a = matrix[i, j]
+    r_b = matrix[n + i, n + j]
+    ii = matrix[i, n + i]
+    ij = matrix[i, n + j]
+    ji = matrix[j, n + i]
+    jj = matrix[j, n + j]
+    twice_covariance = (
+        (ii - r_a * ji) * (jj - ji * r_b)
+        + (ij - ii * r_b) * (ji - r_a * ii)
+        + (ii - ij * r_b) * (jj - r_a * ij)
+        + (ij - r_a * jj) * (ji - jj * r_b)
+    )
+    variance = 1 - twice_covariance / (2 * (1 - r_a**2) * (1 - r_b**2))
+    zpf = jackknife.t_ratio((fisher_z(r_a) - fisher_z(r_b)) * np.sqrt((n_times - 3) / 2), variance)
+    return np.where(present[i] & present[j], zpf, np.nan)
+
+
+def flipped_zpf(pooled: Pairs, *, signs: np.ndarray, n_times: int) -> np.ndarray:
+    """Give the sum over pairs of ZPF times the pair's sign (Herbec et al. 2015): (1 + draws, locations)."""
+    zpf = pearson_filon(pooled, n_times)
+    filled = np.nan_to_num(zpf)
+    table = np.vstack([signs[part].astype(float) @ filled for part in batches(len(signs), len(zpf))])
+    table[:, np.isnan(zpf).all(axis=0)] = np.nan
+    return table

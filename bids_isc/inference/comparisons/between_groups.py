@@ -1,0 +1,163 @@
+"""Groups of participants, as the `Pairs` of each group or of all together.
+
+Labels number the groups from 0, for the participants of all groups in turn. The draws are rows of permuted labels.
+"""
+
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from bids_isc._kernels.compiling import compiled
+from bids_isc.inference.comparisons import jackknife, mixed
+from bids_isc.inference.comparisons.effects import at_size, common_size
+from bids_isc.inference.comparisons.permutation import centred
+from bids_isc.inference.comparisons.resampling import of_pairs, of_unlike_pairs, weighted_summaries
+from bids_isc.measures.estimators import fisher_z, loo_value, square, summarize
+from bids_isc.measures.pairs import Pairs
+from bids_isc.measures.series import batches
+
+
+def permuted_difference(pooled: Pairs, *, labels: np.ndarray, estimator: str, summary: str, centre: bool) -> np.ndarray:
+    """Tell how far groups differ in ISC, computed again for each row of `labels` (Chen et al. 2016).
+
+    Returns (1 + draws, locations): the z of group 0 minus that of group 1, or among more groups the spread of their
+    z, weighted by size. NaN where a group has fewer than two participants with data. Where some are missing, the
+    groups' sizes change from draw to draw, and with them the noise; the statistic is scaled to make up for that.
+    """
+    present = pooled.present
+    sizes = np.bincount(labels[0])
+    z = []
+    n = []
+    for group, size in enumerate(sizes):
+        inside = labels == group
+        if estimator == "pairwise":
+            r = weighted_summaries(pooled.values, inside, of_pairs, summary)
+        else:
+            r = _loo_within(square(pooled.values, present), inside, common_size(present.sum(axis=0), sizes), summary)
+        z.append(centred(fisher_z(r)) if centre else fisher_z(r))
+        n.append(np.float32(size) if present.all() else np.maximum(inside.astype(np.float32) @ present, 1))
+    if len(sizes) == 2:
+        return (z[0] - z[1]) * np.sqrt(np.float32(np.sum(1 / sizes)) / (1 / n[0] + 1 / n[1]))
+    mean = sum(count * one for count, one in zip(n, z, strict=True)) / sum(n)
+    return np.sqrt(sum(count * (one - mean) ** 2 for count, one in zip(n, z, strict=True)) / len(present))
+
+
+def _loo_within(matrix: np.ndarray, inside: np.ndarray, size: np.ndarray, summary: str) -> np.ndarray:
+    """Give leave-one-out ISC among each row's members, converted to a group of `size`."""
+    members = np.nonzero(inside)[1].reshape(len(inside), -1)
+    present = np.diagonal(matrix).T.copy()
+    out = np.empty((len(inside), matrix.shape[2]), np.float32)
+    for locations in batches(matrix.shape[2], len(matrix) ** 2, max(2**16, 16 * len(matrix) ** 2)):
+        narrow = np.ascontiguousarray(matrix[..., locations])
+        for draws in batches(len(inside), members.shape[1] * narrow.shape[2], 2**18):
+            r = summarize(_member_values(narrow, members[draws].copy()), summary)
+            n = inside[draws].astype(np.float32) @ present[:, locations]
+            out[draws, locations] = at_size(r, "loo", n, size[locations].astype(np.float32))
+    return out
+
+
+@compiled
+def _member_values(matrix: np.ndarray, members: np.ndarray) -> np.ndarray:
+    n_locations = matrix.shape[2]
+    values = np.zeros((*members.shape, n_locations), np.float32)
+    total = np.empty(n_locations, np.float32)
+    for draw in range(len(members)):
+        total[:] = 0
+        for row, i in enumerate(members[draw]):
+            sums = values[draw, row]
+            for j in members[draw]:
+                entries = matrix[i, j]
+                for v in range(n_locations):
+                    sums[v] += entries[v]
+            total += sums
+        for row, i in enumerate(members[draw]):
+            for v in range(n_locations):
+                values[draw, row, v] = loo_value(values[draw, row, v], total[v], matrix[i, i, v] > 0)
+    return values
+
+
+def permuted_within_between(pooled: Pairs, *, labels: np.ndarray, summary: str, centre: bool) -> np.ndarray:
+    """Give the z of pairs within groups, each group counting alike, minus that of pairs between: (1 + draws,
+    locations).
+    """
+    summaries = partial(weighted_summaries, pooled.values, summary=summary)
+    n_groups = labels.max() + 1
+    within = sum(fisher_z(summaries(labels == group, of_pairs)) for group in range(n_groups)) / int(n_groups)
+    table = within - fisher_z(summaries(labels, of_unlike_pairs))
+    return centred(table) if centre else table
+
+
+def t_test(*groups: Pairs) -> tuple[np.ndarray, np.ndarray]:
+    """Give Student's t on each group's leave-one-out z (Nastase et al.
+
+    2019), or F among more than two groups; and p.
+    """
+    values = (pairs.estimate("loo", "mean").values for pairs in groups)
+    n, mean, squares = np.stack([jackknife.moments(fisher_z(one)) for one in values], axis=1)
+    df = n.sum(axis=0) - len(n)
+    variance = squares.sum(axis=0) / df
+    if len(n) == 2:
+        return _with_p(jackknife.t_ratio(mean[0] - mean[1], variance * (1 / n).sum(axis=0)), df, 2)
+    among = (n * (mean - (n * mean).sum(axis=0) / n.sum(axis=0)) ** 2).sum(axis=0) / (len(n) - 1)
+    return _with_p(jackknife.t_ratio(np.sqrt(among), variance) ** 2, df, len(n))
+
+
+def separate_mixed_test(*groups: Pairs) -> tuple[np.ndarray, np.ndarray]:
+    """Fit one mixed model per group, and give Welch's test of their intercepts: t or F, and p."""
+    fits = [mixed.fit(pairs.z, pairs.present, np.ones((len(pairs.values), 1))) for pairs in groups]
+    mean, variance, df = np.stack([[fit.beta[:, 0], fit.covariance[:, 0, 0], fit.df] for fit in fits], axis=1)
+    return _with_p(*welch(mean, variance, df), len(groups))
+
+
+def jackknife_test(*groups: Pairs) -> tuple[np.ndarray, np.ndarray]:
+    """Give Welch's test of each group's mean pairwise z, with its jackknife variance: t or F, and p."""
+    return welch_test([_pseudo_values(pairs) for pairs in groups])
+
+
+def welch_test(values: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Give Welch's test of each group's (participants, locations), skipping NaN: t or F, and p."""
+    n, mean, squares = np.stack([jackknife.moments(of_group) for of_group in values], axis=1)
+    return _with_p(*welch(mean, squares / (n * (n - 1)), n - 1), len(values))
+
+
+def permuted_jackknife(*groups: Pairs, labels: np.ndarray, centre: bool) -> np.ndarray:
+    """Give the statistic of `jackknife_test`, with the pseudo-values regrouped by each row: (1 + draws, locations)."""
+    table = regrouped(np.concatenate([_pseudo_values(pairs) for pairs in groups]), labels, len(groups))
+    return centred(table) if centre and len(groups) == 2 else table
+
+
+def regrouped(values: np.ndarray, labels: np.ndarray, n_groups: int) -> np.ndarray:
+    """Give the statistic of `welch_test` of (participants, locations), grouped by each row of labels: (rows,
+    locations).
+    """
+    powers = np.stack([~np.isnan(values), np.nan_to_num(values), np.nan_to_num(values) ** 2])
+    table = np.empty((len(labels), values.shape[1]), np.float32)
+    for draws in batches(len(labels), 16 * n_groups * values.shape[1]):
+        members = [(labels[draws] == group).astype(float) for group in range(n_groups)]
+        n, total, squares = np.stack([inside @ powers for inside in members], axis=1)
+        n[n < 2] = np.nan
+        table[draws] = welch(total / n, (squares - total**2 / n) / (n * (n - 1)), n - 1)[0]
+    return table
+
+
+def _pseudo_values(pairs: Pairs) -> np.ndarray:
+    return jackknife.pseudo_values(pairs.z, pairs.present)
+
+
+def welch(mean: np.ndarray, variance: np.ndarray, df: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Compare estimates (groups, ...) of unequal variance (Welch 1951): t of two or F of more, and the error df."""
+    k = len(mean)
+    weight = 1 / np.where(variance > 1e-14, variance, np.nan)
+    share = weight / weight.sum(axis=0)
+    imbalance = ((1 - share) ** 2 / df).sum(axis=0)
+    if k == 2:
+        return (mean[0] - mean[1]) * np.sqrt(weight[0] * share[1]), 1 / imbalance
+    among = (weight * (mean - (share * mean).sum(axis=0)) ** 2).sum(axis=0) / (k - 1)
+    return among / (1 + 2 * (k - 2) * imbalance / (k**2 - 1)), (k**2 - 1) / (3 * imbalance)
+
+
+def _with_p(statistic: np.ndarray, df: np.ndarray, n_groups: int) -> tuple[np.ndarray, np.ndarray]:
+    if n_groups == 2:
+        return statistic, jackknife.two_sided_p(statistic, df)
+    return statistic, special.fdtrc(n_groups - 1, df, statistic)

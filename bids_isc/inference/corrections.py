@@ -1,0 +1,124 @@
+"""Corrections for testing many locations: the false discovery rate, the family-wise error rate, and clusters.
+
+The data and every draw go through the same steps, so the test is as exact as its draws are.
+"""
+
+import numpy as np
+from scipy import sparse, special
+from scipy.sparse.csgraph import connected_components
+
+from bids_isc.inference.estimates import Excursions
+
+SMALLEST_P = 1e-300
+"""A p that would round to 0 is given as this."""
+
+
+def fdr(p: np.ndarray, *, any_dependence: bool = False) -> np.ndarray:
+    """Adjust p-values of shape (locations,) for the false discovery rate.
+
+    This holds under positive dependence (Benjamini and Hochberg 1995), or under any (Benjamini and Yekutieli 2001).
+    """
+    order = np.argsort(p)[: np.count_nonzero(~np.isnan(p))]
+    ranks = np.arange(1, len(order) + 1)
+    scaled = p[order] * len(order) / ranks * (np.sum(1 / ranks) if any_dependence else 1)
+    adjusted = np.full(len(p), np.nan)
+    adjusted[order] = np.minimum(np.minimum.accumulate(scaled[::-1])[::-1], 1)
+    return adjusted
+
+
+def bonferroni(p: np.ndarray) -> np.ndarray:
+    """Bound the family-wise error rate of p-values of shape (locations,), under any dependence."""
+    return np.minimum(p * np.count_nonzero(~np.isnan(p)), 1)
+
+
+def max_statistic(observed: np.ndarray, maxima: np.ndarray) -> np.ndarray:
+    """Give family-wise p of each `observed` value, from each draw's largest (Nichols and Holmes 2002).
+
+    Ties count, the data count as one more draw, and a draw that was undefined everywhere (-inf) does not.
+    """
+    maxima = np.sort(maxima[maxima > -np.inf])
+    reached = len(maxima) - np.searchsorted(maxima, tie_level(observed))
+    return np.where(np.isnan(observed), np.nan, (reached + 1) / (len(maxima) + 1))
+
+
+def tie_level(observed: np.ndarray) -> np.ndarray:
+    """Give the lowest value that ties with `observed`, given that both were rounded to float32 on their way."""
+    return observed * (1 - 1e-5 * np.sign(observed)) - 1e-6
+
+
+def z_scores(p: np.ndarray, statistic: np.ndarray, sides: str) -> np.ndarray:
+    """Give normal deviates of p-values, finite even at 0 and 1, and signed like the statistic if two-sided."""
+    if sides == "two":
+        return -special.ndtri(np.clip(p / 2, SMALLEST_P, 0.5)) * np.sign(statistic)
+    return -special.ndtri(np.clip(p, SMALLEST_P, 1 - 1e-6))
+
+
+def standardized(statistics: np.ndarray) -> np.ndarray:
+    """Put each location of a (1 + draws, locations) table on the scale of its own null, with zero where undefined.
+
+    The mean and the standard deviation are taken over the data and the draws alike.
+    """
+    valid = np.isfinite(statistics) & np.isfinite(statistics[0])
+    count = np.maximum(valid.sum(axis=0), 1)
+    heights = np.where(valid, statistics, 0)
+    heights -= valid * (heights.sum(axis=0, dtype=float) / count).astype(heights.dtype)
+    heights /= np.sqrt(np.maximum(np.square(heights).sum(axis=0, dtype=float) / count, 1e-12))
+    return heights
+
+
+def excursions(statistics: np.ndarray, threshold: float, sides: str) -> Excursions:
+    """Keep the entries of a (1 + draws, locations) table that may form clusters.
+
+    `threshold` is a tail probability of the normal distribution, on the scale of `standardized`.
+    """
+    heights = standardized(statistics)
+    if sides == "two":
+        draw, location = np.nonzero(np.abs(heights) > -special.ndtri(threshold / 2))
+    else:
+        draw, location = np.nonzero(heights > -special.ndtri(threshold))
+    return Excursions(draw.astype(np.int32), location.astype(np.int32), heights[draw, location].astype(np.float32))
+
+
+def join(parts: list[Excursions], widths: list[int]) -> Excursions:
+    """Join the excursions of consecutive chunks of the given widths."""
+    starts = np.cumsum([0, *widths[:-1]], dtype=np.int32)
+    moved = [part._replace(location=part.location + start) for part, start in zip(parts, starts, strict=True)]
+    return Excursions(*(np.concatenate(field) for field in zip(*moved, strict=True)))
+
+
+def label(locations: np.ndarray, signs: np.ndarray, adjacency: sparse.csr_array) -> np.ndarray:
+    """Number the clusters among `locations`, from 0: neighbours belong together if their `signs` agree."""
+    edges = adjacency[locations][:, locations].tocoo()
+    edges.data = (edges.data != 0) & (signs[edges.row] == signs[edges.col])
+    edges.eliminate_zeros()
+    return connected_components(edges, directed=False)[1]
+
+
+def cluster_p(found: Excursions, n_draws: int, adjacency: sparse.sparray, statistic: str) -> np.ndarray:
+    """Give family-wise p of the cluster around each location, and 1 outside clusters.
+
+    Parameters
+    ----------
+    found : Excursions
+        Of all locations.
+    n_draws : int
+    adjacency : (locations, locations) sparse
+        Non-zero between neighbours.
+    statistic : {"cluster-extent", "cluster-mass"}
+        A cluster's number of locations, or the sum of their heights.
+    """
+    adjacency = sparse.csr_array(adjacency)
+    order = np.argsort(found.draw, kind="stable")
+    per_draw = np.split(order, np.searchsorted(found.draw[order], np.arange(1, n_draws + 1)))
+
+    def sizes(entries: np.ndarray) -> np.ndarray:
+        if not len(entries):
+            return np.zeros(0)
+        heights = found.height[entries]
+        labels = label(found.location[entries], heights > 0, adjacency)
+        return np.bincount(labels, np.abs(heights) if statistic == "cluster-mass" else None)[labels].astype(float)
+
+    largest = np.array([sizes(entries).max(initial=0) for entries in per_draw[1:]])
+    p = np.ones(adjacency.shape[0])
+    p[found.location[per_draw[0]]] = max_statistic(sizes(per_draw[0]), largest)
+    return p

@@ -1,0 +1,273 @@
+"""Run a measure, a design and units through their test, and return one kind of result."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import TypeVar
+
+import numpy as np
+
+from bids_isc.execution.executor import Executor
+from bids_isc.execution.resources import FLOAT_BYTES
+from bids_isc.execution.scratch import Store
+from bids_isc.inference.builder import TestOptions
+from bids_isc.inference.calibration import Fallback
+from bids_isc.inference.designs import Design
+from bids_isc.inference.estimates import ChunkResult, Description, Effect, Inference, at_units
+from bids_isc.inference.measure import Measure
+from bids_isc.inference.passes import map_tasks
+from bids_isc.inference.procedures import Test, join
+from bids_isc.inference.tfce import enhanced_p, enhancement_bytes, store_of_heights
+from bids_isc.inference.units import Coverage, Source, Units, participants_needed
+from bids_isc.measures.series import autocorrelation
+
+Output = TypeVar("Output")
+
+_SAMPLED_PLACES = 16
+_LOCATIONS_PER_PLACE = 16
+_COPIES_OF_HEIGHTS = 4  # the batches, their join, and results that wait to be stored
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What is computed, what is asked, and of which units. It needs no series, so a dry run can check it.
+
+    Attributes
+    ----------
+    measure : Measure
+    design : Design
+    units : Units
+    options : TestOptions
+    min_coverage : float
+        The share of each sample's participants that a unit needs.
+    """
+
+    measure: Measure
+    design: Design
+    units: Units
+    options: TestOptions = field(default_factory=TestOptions)
+    min_coverage: float = 0
+
+    @cached_property
+    def test(self) -> Test:
+        """The test, with its draws fixed. Reading this raises a `DesignError` if the parts do not go together."""
+        return self.measure.build_test(self.design, self.units, self.options)
+
+    @property
+    def fallback(self) -> Fallback | None:
+        """The test that the series may call for in place of the default. A test that is named has none."""
+        if self.options.test is None and self.options.tested:
+            return self.measure.fallback(self.design)
+        return None
+
+    def naming(self, test: str) -> "Plan":
+        """Give the same plan with another test."""
+        return replace(self, options=replace(self.options, test=test))
+
+    @property
+    def coverage(self) -> Coverage:
+        needed = [participants_needed(size, self.min_coverage) for size in self.design.sizes]
+        return Coverage(tuple(needed if self.min_coverage else np.zeros(len(needed), int)), self.design.paired)
+
+    def task_bytes(self, n_rows: int) -> int:
+        """Bound the memory of one task, given all samples' participants times time points."""
+        test_bytes = self.test.working_bytes if self.options.tested or self.design.compares else 0
+        size = self.units.task_bytes(n_rows) + self.measure.working_bytes(self.design, self.units) + test_bytes
+        if self.options.tested and self.options.correction.enhances:
+            size += _COPIES_OF_HEIGHTS * FLOAT_BYTES * self.units.width * (1 + self.test.description.n_draws)
+            size = max(size, enhancement_bytes(len(self.units)))
+        if self.fallback:
+            size = max(size, self.naming(self.fallback.test).task_bytes(n_rows))
+        return size
+
+
+@dataclass(frozen=True, eq=False)
+class UnitTable:
+    """A table (rows, units) in scratch space, whose columns lie in the order in which the tasks took the units."""
+
+    store: Store
+    order: np.ndarray
+
+    def read(self, units: np.ndarray | None = None) -> np.ndarray:
+        """Read the columns of a few units, or of all."""
+        places = np.argsort(self.order)
+        if units is None:
+            return self.store.read()[:, places]
+        tiles, offsets = np.divmod(places[units], self.store.width)
+        columns = np.empty((self.store.rows, len(units)), np.float32)
+        for tile in np.unique(tiles):
+            columns[:, tiles == tile] = self.store.read(columns=self.store.tiles[tile])[:, offsets[tiles == tile]]
+        return columns
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The result of any analysis. Arrays have one value per unit.
+
+    Attributes
+    ----------
+    description : Description
+        The effect and the test in words, and the test's cautions.
+    effect : Effect
+    n : (units,)
+        The participants with data; in paired conditions, in all of them.
+    inference : Inference or None
+        None if the effect was not tested.
+    tables : mapping of str to UnitTable
+        The measure's further results.
+    """
+
+    description: Description
+    effect: Effect
+    n: np.ndarray
+    inference: Inference | None
+    tables: Mapping[str, UnitTable] = field(default_factory=dict)
+
+    def at(self, units: np.ndarray | slice) -> "Result":
+        """Keep or reorder some of the units. The corrections stay those of all, and the tables as they are."""
+        return replace(
+            self,
+            effect=Effect(*(values[units] for values in self.effect)),
+            n=self.n[units],
+            inference=at_units(self.inference, units) if self.inference else None,
+        )
+
+
+def run_test(plan: Plan, sources: Sequence[Source], executor: Executor, label: str = "") -> Result:
+    """Estimate a plan's effect at every unit and, unless its options say otherwise, test and correct it.
+
+    Parameters
+    ----------
+    plan : Plan
+    sources : sequence of Source
+        One for each sample of the design.
+    executor : Executor
+    label : str
+        Names the step in the log.
+
+    Examples
+    --------
+    >>> from bids_isc.inference.units import Arrays
+    >>> from bids_isc.inference.temporal_measure import TemporalISC
+    >>> from bids_isc.inference.units import Series
+    >>> from bids_isc.inference.designs import OneSample
+    >>> rng = np.random.default_rng(0)
+    >>> data = rng.normal(size=(8, 100, 2)) + rng.normal(size=(100, 1))
+    >>> plan = Plan(TemporalISC(), OneSample((8,), (100,)), Series(2, width=16), TestOptions(n_draws=99))
+    >>> run_test(plan, [Arrays.uncensored(data)], Executor.in_memory()).inference.p
+    array([0.01, 0.01])
+    """
+    test = suitable_test(plan, sources, executor, label)
+    units = plan.units
+    order = np.arange(len(units)) if units.order is None else units.order
+    counts: list[np.ndarray] = []
+    stores: dict[str, Store] = {}
+
+    def without_tables() -> Iterator[ChunkResult]:
+        function = test.run if plan.options.tested else test.estimate
+        for result, n in map_plan(function, plan, sources, executor, label):
+            start = sum(map(len, counts))
+            counts.append(n if result.n is None else result.n)
+            for name, table in result.tables.items():
+                if name not in stores:
+                    stores[name] = executor.new_store(len(table), len(units), table.shape[1], f"the results of {label}")
+                stores[name].write(table, column=start)
+            yield replace(result, tables={})
+
+    inference = None
+    if plan.options.tested:
+        inference = _finish(test, without_tables(), units, executor, label)
+        description = inference.description
+        effect = Effect(inference.effect, inference.ci_low, inference.ci_high)
+    else:
+        description = replace(test.description, cautions=())
+        effect = join(without_tables()).effect
+    tables = {name: UnitTable(store, order) for name, store in stores.items()}
+    result = Result(description, effect, np.concatenate(counts), inference, tables)
+    return result if units.order is None else result.at(np.argsort(order))
+
+
+def suitable_test(plan: Plan, sources: Sequence[Source], executor: Executor, label: str) -> Test:
+    """Give the plan's test, or its fallback if the autocorrelation at a fixed sample of locations calls for that."""
+    fallback = plan.fallback
+    if fallback is None:
+        return plan.test
+    n_locations = sources[0].shape[2]
+    starts = np.arange(0, n_locations, _LOCATIONS_PER_PLACE)
+    starts = np.unique(starts[np.linspace(0, len(starts) - 1, _SAMPLED_PLACES).round().astype(int)])
+    places = [_Place(start, min(start + _LOCATIONS_PER_PLACE, n_locations)) for start in starts.tolist()]
+    task_bytes = plan.task_bytes(n_rows(sources))
+    label = f"Choosing the test of {label}"
+    results = map_tasks(autocorrelation, places, sources[:1], Coverage((0,)), executor, label, task_bytes)
+    if not fallback.applies(np.concatenate([lag_one for lag_one, _ in results])):
+        return plan.test
+    test = plan.naming(fallback.test).test
+    return replace(test, description=test.description.warning_of(fallback.caution))
+
+
+@dataclass(frozen=True)
+class _Place:
+    """A task of a few consecutive locations, which need not be whole tiles."""
+
+    start: int
+    stop: int
+
+    def locations(self) -> np.ndarray:
+        return np.arange(self.start, self.stop)
+
+    def read(self, sources: Sequence[Source], coverage: Coverage) -> tuple[list[np.ndarray], np.ndarray]:
+        return coverage.apply([source.take(self.locations()) for source in sources])
+
+
+def _finish(test: Test, results: Iterator[ChunkResult], units: Units, executor: Executor, label: str) -> Inference:
+    """Join and correct the results of all tasks. For TFCE, the draws' maps pass through scratch space."""
+    adjacency = units.adjacency() if test.correction.of_clusters else None
+    if not test.correction.enhances:
+        return test.finish(results, adjacency=adjacency)
+    if adjacency is None:
+        raise ValueError("TFCE needs the neighbours of the locations, and these have none.")
+    with store_of_heights(test.description.n_draws, len(units), units.width, executor, label) as heights:
+        corrected = partial(enhanced_p, heights, adjacency, test.description.sides, executor, label)
+        return test.finish(_storing_heights(results, heights), enhanced_p=corrected)
+
+
+def _storing_heights(results: Iterator[ChunkResult], heights: Store) -> Iterator[ChunkResult]:
+    column = 0
+    for result in results:
+        assert result.heights is not None
+        heights.write(result.heights, column=column)
+        column += len(result.p)
+        yield replace(result, heights=None)
+
+
+def map_plan(
+    function: Callable[..., Output], plan: Plan, sources: Sequence[Source], executor: Executor, label: str
+) -> Iterator[tuple[Output, np.ndarray]]:
+    """Call a picklable function on each task's chunks, as `run_test` reads them.
+
+    Yields its result, and the number of participants at each of the task's units.
+    """
+    task_bytes = plan.task_bytes(n_rows(sources))
+    return map_tasks(function, plan.units.tasks(), sources, plan.coverage, executor, label, task_bytes)
+
+
+def map_units(
+    function: Callable[..., Output],
+    units: Units,
+    sources: Sequence[Source],
+    executor: Executor,
+    label: str = "",
+    more_bytes: int = 0,
+) -> Iterator[Output]:
+    """Call a picklable function on each task's chunks, one per source, where there is no design.
+
+    The function may use `WORKING_COPIES` times the memory of its chunks, and `more_bytes` beyond that.
+    """
+    task_bytes = units.task_bytes(n_rows(sources)) + more_bytes
+    results = map_tasks(function, units.tasks(), sources, Coverage((0,)), executor, label, task_bytes)
+    return (output for output, _ in results)
+
+
+def n_rows(sources: Sequence[Source]) -> int:
+    """Count the participants times the time points of all sources."""
+    return sum(source.shape[0] * source.shape[1] for source in sources)

@@ -1,0 +1,170 @@
+"""Build and run the test of one term of a model, on the pairs of any measure."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bids_isc.cautions import Caution, Code
+from bids_isc.inference import calibration
+from bids_isc.inference.builder import Builder, TestOptions
+from bids_isc.inference.designs import ModelTerm
+from bids_isc.inference.estimates import ChunkResult, Effect
+from bids_isc.inference.model.linear_model import Model
+from bids_isc.inference.model.pair_terms import PairContrast
+from bids_isc.inference.model.participant_terms import ParticipantContrast
+from bids_isc.inference.model.term_draws import permutations, sign_flips
+from bids_isc.inference.model.terms import Term, TermResult
+from bids_isc.inference.procedures import Test
+from bids_isc.measures.pairs import Pairs, shared_participants
+
+_ALPHA = 0.05
+
+_LIBERAL_CLUSTERS = Caution(
+    Code.INFLATED_ERROR_RATE,
+    "Cluster tests of a model's terms can be slightly liberal. In simulations of groups of 8 and 16, cluster mass had "
+    "a family-wise false-positive rate of 0.08 at a level of 0.05, and TFCE one of 0.06. Prefer the correction tfce.",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class TermTest:
+    """The test of a term, with its draws fixed. It keeps no state, so threads can share it.
+
+    Attributes
+    ----------
+    contrasts : tuple
+        One contrast; for an omnibus, all of the term's.
+    condition_weights : (contrasts, conditions)
+        How each contrast's outcome is made of the conditions.
+    """
+
+    contrasts: tuple[ParticipantContrast | PairContrast, ...]
+    condition_weights: np.ndarray
+
+    @classmethod
+    def of(cls, model: Model, term: Term, n_draws: int, random_seed: int) -> "TermTest":
+        """Prepare the test of one of a model's terms."""
+        weights = np.array([term.condition_weights(one, len(model.conditions)) for one in term.comparisons])
+        if term.is_of_pairs:
+            return cls((_pair_contrast(model, term, n_draws, random_seed),), weights)
+        return cls(_participant_contrasts(model, term, n_draws, random_seed), weights)
+
+    @property
+    def working_bytes(self) -> int:
+        """A bound on the memory that `run` takes beyond copies of the pairs and of the table of draws."""
+        return self.contrasts[0].working_bytes
+
+    def run(self, conditions: Sequence[Pairs]) -> TermResult:
+        """Test the term at some units, given the pairs of each of the model's conditions."""
+        conditions = shared_participants(conditions)
+        count = len(self.contrasts)
+        results = (
+            _test(contrast, weights, conditions, confidence=1 - _ALPHA / count)
+            for contrast, weights in zip(self.contrasts, self.condition_weights, strict=True)
+        )
+        if count == 1:
+            return next(results)
+        largest = functools.reduce(_larger, results)
+        sidak = -np.expm1(count * np.log1p(-np.minimum(largest.p, 1 - 1e-12)))
+        return largest._replace(p=sidak)
+
+
+def _test(
+    contrast: ParticipantContrast | PairContrast, weights: np.ndarray, conditions: Sequence[Pairs], confidence: float
+) -> TermResult:
+    present = conditions[0].present
+    if isinstance(contrast, PairContrast):
+        return contrast.test([pairs.values for pairs in conditions], present, confidence)
+    z = np.zeros(conditions[0].values.shape)
+    for weight, pairs in zip(weights, conditions, strict=True):
+        if weight:
+            z += weight * pairs.z
+    return contrast.test(z, present, confidence)
+
+
+def _larger(first: TermResult, second: TermResult) -> TermResult:
+    """Keep the larger absolute effect with its interval, the smaller p, and the larger absolute statistics."""
+    chosen = np.where(np.abs(first.effect) >= np.abs(second.effect), first[:3], second[:3])
+    effect, low, high = np.where(chosen[0] < 0, -chosen[[0, 2, 1]], chosen)
+    p = np.minimum(first.p, second.p)
+    effect, low, high = np.where(np.isnan(p), np.nan, [effect, low, high])
+    return TermResult(effect, low, high, p, np.maximum(np.abs(first.table), np.abs(second.table)))
+
+
+def _participant_contrasts(model: Model, term: Term, n_draws: int, random_seed: int) -> tuple[ParticipantContrast, ...]:
+    n = len(model.participants)
+    regressors = model.regressors(term)
+    membership = model.blocks.membership if model.blocks is not None and model.blocks.whole else None
+    # No permutation changes a mean difference between conditions, so that term's draws flip signs.
+    flips = not term.between
+    draws = (sign_flips if flips else permutations)(n, n_draws, random_seed, model.blocks)
+    contrasts = (regressors.contrast(term.between, term.levels_between(one)) for one in term.comparisons)
+    return tuple(ParticipantContrast(regressors, contrast, membership, draws, flips) for contrast in contrasts)
+
+
+def _pair_contrast(model: Model, term: Term, n_draws: int, random_seed: int) -> PairContrast:
+    n = len(model.participants)
+    predictor, others = model.pair_predictors(term)
+    blocks = model.blocks_for(term)
+    return PairContrast(predictor, others, permutations(n, n_draws, random_seed, blocks), centre=blocks is not None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelTest(Test):
+    """The test of a term. The term gives its own uncorrected p, and its draws serve the corrections.
+
+    `more_bytes` bounds the memory of fitting the term.
+    """
+
+    more_bytes: int
+
+    @property
+    def working_bytes(self) -> int:
+        return super().working_bytes + self.more_bytes
+
+    def _run(self, *inputs: Any) -> ChunkResult:
+        (result,) = inputs
+        return replace(self._ranked([result.table], _effect(result)), p=result.p)
+
+
+def build_term_test(
+    pair_batches: Callable[..., Iterator[list[Pairs]]], measure: str, design: ModelTerm, options: TestOptions
+) -> ModelTest:
+    """Build the test of a term, given a measure's name and its way to compute the pairs."""
+    term = design.term
+    n_participants = design.sizes[0]
+    builder = Builder("model-pairs" if term.is_of_pairs else "model", [n_participants], options, measure)
+    n_draws = options.n_draws if options.tested else 1
+    term_test = TermTest.of(design.model, term, n_draws, options.random_seed)
+    effect = term.effect
+    if len(design.sizes) > 1 and not term.has_condition:
+        effect += ", averaged over the conditions"
+    builder.describe(effect=effect.replace("levels of ISC", f"levels of {measure}"))
+    if term.is_omnibus:
+        builder.describe(sides="right", statistic="largest absolute t of the contrasts")
+    if term.has_condition:
+        builder.warn(*calibration.unequal_lengths(design.lengths))
+    builder.describe_draws(n_draws, exact=False)
+    builder.describe(p_from_draws=term.is_of_pairs)
+    builder.warn_of_rate(term.kind)
+    if options.tested and options.correction.name in ("cluster-extent", "cluster-mass") and not term.is_of_pairs:
+        builder.warn(_LIBERAL_CLUSTERS)
+    builder.effect = _effect
+    builder.prepare = partial(_fitted, pair_batches=pair_batches, term_test=term_test)
+    builder.cost = max((1 + len(design.sizes)) * n_participants**2, n_draws)
+    return ModelTest(**builder.common(), more_bytes=term_test.working_bytes)
+
+
+def _fitted(
+    chunks: Sequence[Any], cost: int, *, pair_batches: Callable[..., Iterator[list[Pairs]]], term_test: TermTest
+) -> Iterator[list[TermResult]]:
+    for conditions in pair_batches(chunks, cost):
+        yield [term_test.run(conditions)]
+
+
+def _effect(result: TermResult) -> Effect:
+    return Effect(result.effect, result.ci_low, result.ci_high)

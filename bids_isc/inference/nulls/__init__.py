@@ -1,0 +1,1 @@
+"""Null distributions from surrogates, which alter each participant's series in time."""

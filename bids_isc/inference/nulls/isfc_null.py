@@ -1,0 +1,100 @@
+"""ISFC under time shifts and phase randomisation, without leaving the frequency domain.
+
+The statistic is the sum, over ordered pairs of participants, of one's seed times another's target. That is the product
+of the group's two totals, less each participant's own product, which no draw changes. Since a draw alters all of a
+participant's locations alike, noise that they share stays shared.
+
+Surrogates stand for data in which *nothing* follows the stimulus. But an edge is also null if only one of its ends
+does, and its ISFC then varies far more than theirs: a response that everyone has meets the noise at the other end
+in every pair. So the observed statistic, and only that, is divided by the `variance_inflation` that the ends'
+responses cause. The test is therefore never more liberal than the plain one of Simony et al. (2016).
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bids_isc.inference.nulls.phase import unit_spectra
+from bids_isc.inference.nulls.surrogates import PAGE, Phases, TimeShifts
+
+
+def surrogate_isfc(
+    seeds: np.ndarray, targets: np.ndarray, *, surrogates: TimeShifts | Phases, adjust_variance: bool = True
+) -> Iterator[np.ndarray]:
+    """Yield the data's statistic and then the draws', some at a time: (draws, seeds, targets).
+
+    It is in standard deviations of a null without shared noise, and NaN where no two participants have the ends.
+    """
+    first, real = unit_spectra(seeds, surrogates.segments)
+    second = first if targets is seeds else unit_spectra(targets, surrogates.segments)[0]
+    plain, wide = _variances(first, second, real)
+    scale = 1 / np.sqrt(np.where(plain > 1e-9, plain, np.nan))
+    within = np.tensordot(seeds, targets, ((0, 1), (0, 1)))
+    left = _stacked(first)
+    right = left if targets is seeds else _stacked(second)
+    for start in range(0, surrogates.n_draws + 1, PAGE):
+        rotations = _rotations(surrogates, start // PAGE)
+        totals = _totals(rotations, left)
+        table = totals.transpose(0, 2, 1) @ (totals if right is left else _totals(rotations, right))
+        table -= within
+        table *= scale
+        if start == 0 and adjust_variance:
+            table[0] *= np.sqrt(plain / np.maximum(wide, 1e-9))
+        yield table[: surrogates.n_draws + 1 - start]
+
+
+def variance_inflation(seeds: np.ndarray, targets: np.ndarray, segments: tuple[int, ...]) -> np.ndarray:
+    """Tell how many times more ISFC varies by chance, given each end's shared response, than it does in surrogates.
+
+    Returns (seeds, targets): a ratio of standard deviations, at least 1.
+    """
+    first, real = unit_spectra(seeds, segments)
+    plain, wide = _variances(first, unit_spectra(targets, segments)[0], real)
+    return np.sqrt(np.maximum(wide / np.maximum(plain, 1e-9), 1))
+
+
+def _variances(seeds: np.ndarray, targets: np.ndarray, real: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the statistic's variance with random phases at both ends, and that plus what fixing either end adds."""
+    weights = np.where(real, 1, 0.5).astype(np.float32)[:, np.newaxis]  # the mean square of a sign, or of a cosine
+
+    def against(rest: np.ndarray, own: np.ndarray) -> np.ndarray:
+        return np.tensordot(rest * weights, _power(own), ((0, 1), (0, 1)))
+
+    power = _power(seeds)
+    plain = against(power.sum(axis=0) - power, targets)
+    fixed_seeds = against(_power(seeds.sum(axis=0) - seeds), targets)
+    fixed_targets = fixed_seeds if targets is seeds else against(_power(targets.sum(axis=0) - targets), seeds)
+    return plain, np.maximum(fixed_seeds, plain) + np.maximum(fixed_targets.T, plain) - plain
+
+
+def _power(spectra: np.ndarray) -> np.ndarray:
+    return np.square(spectra.real) + np.square(spectra.imag)
+
+
+def _stacked(spectra: np.ndarray) -> np.ndarray:
+    """Stack spectra as (frequencies, everyone's real and then everyone's imaginary part, locations)."""
+    by_frequency = spectra.transpose(1, 0, 2)
+    return np.ascontiguousarray(np.concatenate([by_frequency.real, by_frequency.imag], axis=1))
+
+
+def _rotations(surrogates: TimeShifts | Phases, page: int) -> np.ndarray:
+    """Give each frequency's matrix that turns `_stacked` spectra into the real and imaginary totals of a page."""
+    if isinstance(surrogates, Phases):
+        angles = surrogates.angles(page)
+    else:
+        shifts = surrogates.shifts(slice(page * PAGE, (page + 1) * PAGE)).transpose(1, 0, 2)
+        turns = [
+            np.multiply.outer(np.arange(length // 2 + 1) / length, of_segment)
+            for of_segment, length in zip(shifts, surrogates.segments, strict=True)
+        ]
+        angles = np.concatenate(
+            [of_segment - np.rint(of_segment) for of_segment in turns], dtype=np.float32
+        ) * np.float32(2 * np.pi)
+    cos = np.cos(angles)
+    sin = np.sin(angles)
+    return np.block([[cos, -sin], [sin, cos]])
+
+
+def _totals(rotations: np.ndarray, stacked: np.ndarray) -> np.ndarray:
+    """Give the sum over participants in each draw: (draws, real and imaginary part of each frequency, locations)."""
+    return (rotations @ stacked).reshape(-1, PAGE, stacked.shape[2]).transpose(1, 0, 2)

@@ -1,0 +1,72 @@
+"""Run tasks on their sources, in several passes where a source does not fit into the scratch space."""
+
+import itertools
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bids_isc.execution.executor import Executor
+from bids_isc.execution.progress import log_progress
+from bids_isc.inference.units import Coverage, LocalTask, Source, SourceInPasses, Task
+
+
+def map_tasks(
+    function: Callable[..., Any],
+    tasks: Sequence[Task],
+    sources: Sequence[Source],
+    coverage: Coverage,
+    executor: Executor,
+    label: str,
+    task_bytes: int,
+) -> Iterator[tuple[Any, np.ndarray]]:
+    """Yield the function's result on each task's chunks, and the participants at each of the task's units.
+
+    The tasks are the same in any number of passes, and so are their results.
+    """
+    in_passes = [source for source in sources if isinstance(source, SourceInPasses)]
+    if not in_passes:
+        work = partial(_on_chunks, function=function, sources=sources, coverage=coverage)
+        yield from executor.map(work, tasks, label=label, task_bytes=task_bytes)
+        return
+    bytes_per_location = sum(source.bytes_per_location for source in in_passes)
+    start = time.monotonic()
+    n_done = 0
+    for number in itertools.count(1):
+        # Results take up room as they come, so each pass is planned anew.
+        capacity = min(source.pass_bytes() for source in in_passes) / bytes_per_location
+        of_pass, locations = _next_pass(tasks, n_done, sources[0].shape[2], capacity)
+        with ExitStack() as stack:
+            held = [
+                stack.enter_context(source.holding(locations)) if isinstance(source, SourceInPasses) else source
+                for source in sources
+            ]
+            yield from map_tasks(function, of_pass, held, coverage, executor, f"{label}, pass {number}", task_bytes)
+        n_done += len(of_pass)
+        if n_done == len(tasks):
+            return
+        log_progress(f"{label}, in all passes", n_done, len(tasks), time.monotonic() - start)
+
+
+def _next_pass(tasks: Sequence[Task], first: int, n_locations: int, capacity: float) -> tuple[list[Task], np.ndarray]:
+    """Take one task and as many more as read at most `capacity` locations together, and list those locations."""
+    taken: list[Task] = []
+    wanted = np.zeros(n_locations, bool)
+    for place in range(first, len(tasks)):
+        task = tasks[place]
+        locations = task.locations() if isinstance(task, LocalTask) else np.arange(n_locations)
+        if taken and np.count_nonzero(wanted) + np.count_nonzero(~wanted[locations]) > capacity:
+            break
+        taken.append(task)
+        wanted[locations] = True
+    return taken, np.flatnonzero(wanted)
+
+
+def _on_chunks(
+    task: Task, *, function: Callable[..., Any], sources: Sequence[Source], coverage: Coverage
+) -> tuple[Any, np.ndarray]:
+    chunks, n = task.read(sources, coverage)
+    return function(*chunks), n

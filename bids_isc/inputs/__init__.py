@@ -1,1 +1,0 @@
-"""Finding and reading what fMRIPrep and the user supply."""

@@ -1,0 +1,1 @@
+"""Reading atlases, masks, spheres and meshes."""

@@ -1,0 +1,1 @@
+"""Finding the runs that fMRIPrep or another pipeline wrote, and reading their timing and confounds."""

@@ -1,0 +1,244 @@
+"""Choosing nuisance regressors from fMRIPrep's confounds table."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+import numpy as np
+
+from bids_isc.errors import AppError, BadData, CorruptFile, MissingInput, Problems, suggestion
+from bids_isc.io.names import natural
+from bids_isc.io.runs.input_folders import description, generator
+from bids_isc.io.tables import Table, read_table
+from bids_isc.text import read_json, read_text
+
+MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
+_TISSUES = ("white_matter", "csf")
+_BASES = {
+    "none": (),
+    "motion": MOTION,
+    "wmcsf": (*MOTION, *_TISSUES),
+    "acompcor": MOTION,
+    "simony": _TISSUES,
+    "24p": MOTION,
+    "36p": (*MOTION, *_TISSUES, "global_signal"),
+}
+_EXPANDED = {"24p", "36p"}
+_PER_TISSUE = 5
+_COMBINED = 6
+_CSF_FIRST = "20.2."  # the releases of fMRIPrep whose a_comp_cor_00 is of CSF alone, and not of the combined mask
+_HEAD_RADIUS = 50  # mm, as in Power et al. (2012)
+_OLD_COLUMNS = dict(zip(("X", "Y", "Z", "RotX", "RotY", "RotZ"), MOTION, strict=True)) | {
+    "WhiteMatter": "white_matter",
+    "CSF": "csf",
+    "GlobalSignal": "global_signal",
+    "FramewiseDisplacement": "framewise_displacement",
+}
+_OLD_PREFIXES = {"aCompCor": "a_comp_cor_", "NonSteadyStateOutlier": "non_steady_state_outlier"}
+_TELLING_COLUMNS = {*MOTION, *_TISSUES, "framewise_displacement"}
+_HEADER_CHARACTERS = 2**15
+
+
+@dataclass(frozen=True)
+class Confounds:
+    """A run's regressors by name, and what censoring needs; each has one value per volume."""
+
+    columns: dict[str, np.ndarray]
+    unsteady: np.ndarray
+    displacement: np.ndarray | None
+    sources: tuple[Path, ...] = ()
+
+
+def read_confounds(path: Path, n_volumes: int, strategy: str, extra: Sequence[str], notes: list[str]) -> Confounds:
+    """Read the columns of a strategy and those that `extra` names. Doubts are added to `notes`."""
+    table = read_table(path)
+    # fMRIPrep leaves no cell empty.
+    if len(table) and not table.cells[table.columns[-1]][-1]:
+        raise CorruptFile(f"{table.where(len(table) - 1)}: the table is cut short. Fetch it again, or make it again.")
+    check_rows(table, n_volumes)
+    originals = table.columns
+    table = Table(path, {_modern(name): cells for name, cells in table.cells.items()}, table.lines)
+    if absent := [name for name in _BASES[strategy] if name not in table.cells]:
+        raise BadData(
+            f"{path}: lacks {', '.join(absent)}, which --confounds {strategy} needs. "
+            "Choose another strategy, or run fMRIPrep again."
+        )
+    names = list(_BASES[strategy])
+    sidecar = path.with_suffix(".json")
+    sources = (path, sidecar) if strategy == "acompcor" and os.path.lexists(sidecar) else (path,)
+    if strategy == "acompcor":
+        names += _compcor(table, read_json(sidecar) if sidecar in sources else {}, notes)
+    names += [_modern(name) for name in matching(path, [*originals, *table.columns], extra, "--confound-columns")]
+    columns = gapless(table, list(dict.fromkeys(names)))
+    for name in _BASES[strategy] if strategy in _EXPANDED else ():
+        change = np.diff(columns[name], prepend=columns[name][0])
+        columns |= {
+            f"{name}_derivative1": change,
+            f"{name}_power2": columns[name] ** 2,
+            f"{name}_derivative1_power2": change**2,
+        }
+    unsteady = np.zeros(n_volumes, bool)
+    for name in table.columns:
+        if name.startswith("non_steady_state_outlier"):
+            unsteady |= table.numbers(name) > 0
+    return Confounds(columns, unsteady, _displacement(table), sources)
+
+
+def is_preprocessing_table(path: Path) -> bool:
+    """Tell a table like fMRIPrep's from others of its name, such as tedana's, which holds the errors of its fit.
+
+    One that cannot be read counts, so that it is reported when it is needed.
+    """
+    try:
+        start = read_text(path)[:_HEADER_CHARACTERS]
+    except AppError:
+        return True
+    words = map(_modern, re.findall(r"\w+", start))
+    return any(word in _TELLING_COLUMNS or word.startswith("non_steady_state_outlier") for word in words)
+
+
+def check_rows(table: Table, n_volumes: int) -> None:
+    """Refuse a table of regressors that cannot belong to the image."""
+    if len(table) != n_volumes:
+        raise BadData(
+            f"{table.path}: has {len(table)} rows, and the image has {n_volumes} volumes. "
+            "The table needs one row per volume: use the image and table as they were made, without cropping either."
+        )
+
+
+def is_pattern(word: str) -> bool:
+    """Tell whether a word has wildcards."""
+    return bool(set(word) & set("*?["))
+
+
+def columns_like(columns: Sequence[str], pattern: str) -> list[str]:
+    """Give the columns that a name or pattern fits, in any letter case."""
+    return [name for name in columns if name == pattern or fnmatchcase(name.casefold(), pattern.casefold())]
+
+
+def chose_any(pattern: str, regressors: Sequence[str]) -> bool:
+    """Tell whether a name or pattern fits any of a run's regressors, also as older releases of fMRIPrep spelled it."""
+    spellings = list(regressors)
+    spellings += [old for old, new in _OLD_COLUMNS.items() if new in regressors]
+    for old, new in _OLD_PREFIXES.items():
+        spellings += [old + name.removeprefix(new) for name in regressors if name.startswith(new)]
+    return bool(columns_like(spellings, pattern))
+
+
+def matching(path: Path, columns: Sequence[str], patterns: Sequence[str], flag: str) -> list[str]:
+    """Give the columns that names or patterns stand for. A pattern may match none, as in a run without outliers."""
+    names = []
+    for pattern in patterns:
+        matches = columns_like(columns, pattern)
+        if not matches and not is_pattern(pattern):
+            raise BadData(f"{path}: has no column '{pattern}' for {flag}. {suggestion(pattern, columns)}")
+        names += matches
+    return names
+
+
+def gapless(table: Table, names: Sequence[str]) -> dict[str, np.ndarray]:
+    """Give columns as numbers. Differences have no first value, which becomes 0; any other gap is refused."""
+    problems = Problems()
+    columns = {}
+    for name in names:
+        with problems.collect():
+            values = table.numbers(name)
+            if np.isnan(values[0]) and re.search(r"derivative|dvars|displacement|rmsd", name, re.IGNORECASE):
+                values[0] = 0
+            if not np.isfinite(values).all():
+                raise BadData(
+                    f"{table.where(int(np.argmin(np.isfinite(values))))}: the column '{name}' has no value. "
+                    "Fill the gap, or do without this column."
+                )
+            columns[name] = values
+    problems.raise_any()
+    return columns
+
+
+def _modern(name: str) -> str:
+    for old, new in _OLD_PREFIXES.items():
+        if name.startswith(old):
+            return new + name.removeprefix(old)
+    return _OLD_COLUMNS.get(name, name)
+
+
+def _compcor(table: Table, metadata: dict[str, object], notes: list[str]) -> list[str]:
+    """Give the strongest components of white matter and of CSF. The prefix a_ has meant each mask, so Mask decides."""
+    by_mask: dict[str, list[str]] = {"wm": [], "csf": [], "combined": []}
+    unlabelled = False
+    for name in sorted(table.columns, key=natural):
+        if is_anatomical_component(name) and any(table.texts(name)):
+            entry = metadata.get(name)
+            stated = entry.get("Mask") if isinstance(entry, dict) else None
+            unlabelled |= not stated and name.startswith("a")
+            by_mask.get(str(stated or {"w": "wm", "c": "csf", "a": "combined"}[name[0]]).casefold(), []).append(name)
+    if unlabelled and _numbers_csf_first(table):
+        raise MissingInput(
+            f"{table.path.with_suffix('.json')}: is missing, or does not give the Mask of each a_comp_cor column. "
+            "fMRIPrep 20.2 numbers the components of CSF, white matter and both in one series, and only this file "
+            "tells them apart. Restore it, or choose another strategy, such as --confounds wmcsf."
+        )
+    if by_mask["combined"] and not (by_mask["wm"] or by_mask["csf"]):
+        chosen = by_mask["combined"][:_COMBINED]
+        notes.append(_combined_note(len(chosen)))
+        return chosen
+    white = by_mask["wm"][:_PER_TISSUE]
+    fluid = by_mask["csf"][:_PER_TISSUE]
+    if len(white) + len(fluid) < 2 * _PER_TISSUE:
+        notes.append(_scarce_note(len(white), len(fluid)))
+    return white + fluid
+
+
+def is_anatomical_component(name: str) -> bool:
+    """Tell whether a column is an anatomical CompCor component."""
+    return bool(re.fullmatch(r"[awc]_comp_cor_\d+", name))
+
+
+def _numbers_csf_first(table: Table) -> bool:
+    """Tell whether the table is from fMRIPrep 20.2 or, where the dataset names no version, looks like it."""
+    if any(name.startswith(("w_comp_cor_", "c_comp_cor_")) for name in table.columns):
+        return False
+    roots = [folder.parent for folder in table.path.parents if folder.name.startswith("sub-")]
+    version = str(generator(description(roots[0])).get("Version", "")) if roots else ""
+    if re.match(r"[1-9]\d*\.\d", version):
+        return version.startswith(_CSF_FIRST)
+    return table.path.stem.endswith("_timeseries")  # the name that came with 20.2
+
+
+def _combined_note(count: int) -> str:
+    return (
+        f"The confounds table cannot tell white matter from CSF, so its first {count} combined aCompCor "
+        "components were used."
+    )
+
+
+def _scarce_note(white: int, fluid: int) -> str:
+    return (
+        f"The confounds table has only {white} white-matter and {fluid} CSF aCompCor components where "
+        f"{_PER_TISSUE} of each were asked for; those were used."
+    )
+
+
+def compcor_masks(notes: Sequence[str]) -> str:
+    """Tell from a run's stored notes where its components are from: 'separate', 'combined', 'wm', 'csf' or 'none'."""
+    masks = {_combined_note(count): "combined" for count in range(1, _COMBINED + 1)}
+    masks[_scarce_note(0, 0)] = "none"
+    for count in range(1, _PER_TISSUE + 1):
+        masks[_scarce_note(count, 0)] = "wm"
+        masks[_scarce_note(0, count)] = "csf"
+    return next((masks[note] for note in notes if note in masks), "separate")
+
+
+def _displacement(table: Table) -> np.ndarray | None:
+    """Give fMRIPrep's framewise displacement, or the same measure from the motion parameters."""
+    if "framewise_displacement" in table.cells:
+        return gapless(table, ["framewise_displacement"])["framewise_displacement"]
+    if not table.cells.keys() >= set(MOTION):
+        return None
+    motion = np.column_stack(list(gapless(table, MOTION).values())) * np.repeat([1, _HEAD_RADIUS], 3)
+    return abs(np.diff(motion, axis=0, prepend=motion[:1])).sum(axis=1)

@@ -1,0 +1,1 @@
+"""Reading the tables that users write: events, participants, pairs, ratings and offsets."""

@@ -1,0 +1,1 @@
+"""Writing files and sidecars, so that a result is either whole or absent."""

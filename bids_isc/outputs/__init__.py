@@ -1,1 +1,0 @@
-"""Names, whole-or-nothing writes and sidecars."""

@@ -1,1 +1,0 @@
-"""The participant level: each run is cleaned, cut and z-scored on its own."""

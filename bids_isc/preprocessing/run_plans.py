@@ -1,0 +1,360 @@
+"""Reading and checking everything about a run but its values, before any computing starts."""
+
+from __future__ import annotations
+
+import re
+import shlex
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bids_isc.errors import (
+    AppError,
+    BadData,
+    BadUsage,
+    MissingInput,
+    Problems,
+    closest,
+    first_problem,
+    listing,
+    suggestion,
+)
+from bids_isc.geometry import Volume
+from bids_isc.io.atlases.meshes import with_meshes
+from bids_isc.io.images import Image, open_image
+from bids_isc.io.runs import custom_confounds
+from bids_isc.io.runs.cleaned import Volumes, check_length, on_clock_of_scan
+from bids_isc.io.runs.confounds import Confounds, read_confounds
+from bids_isc.io.runs.discovery import Run
+from bids_isc.io.runs.input_folders import FMRIPREP, Dataset
+from bids_isc.io.runs.timing import Clock, read_clock
+from bids_isc.io.tables import Table
+from bids_isc.io.user_tables import events, stimuli
+from bids_isc.io.user_tables.events import Event
+from bids_isc.io.user_tables.time_units import Extent, Times
+from bids_isc.io.writing.records import Reason, fingerprints
+from bids_isc.preprocessing import response_functions
+from bids_isc.preprocessing.nuisance_regressors import MIN_DEGREES_OF_FREEDOM, Design, build_design
+from bids_isc.preprocessing.segments import Segment, cut
+from bids_isc.settings import Settings
+from bids_isc.settings.participant_options import ParticipantSettings
+from bids_isc.text import folded
+
+STORED_OPTIONS = (*(field.name for field in fields(ParticipantSettings)), "desc")
+
+_EVENTS_REMEMBERED = 100
+_COMPCOR_HIGH_PASS = 1 / 128
+_SMOOTHED = re.compile(r"smooth|blur|fwhm|sm\d", re.IGNORECASE)
+_BLANK_NOTE = (
+    "Some volumes arrive empty, repeated or interpolated, and no table says so. They are censored, and the run's "
+    "sidecar counts them."
+)
+_PHYSIO = {
+    "rv": ("respiratory", "respiratory_variation", response_functions.respiratory_variation),
+    "hr": ("cardiac", "heart_rate", response_functions.heart_rate),
+}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that is needed to process a run."""
+
+    run: Run
+    image: Image
+    clock: Clock
+    metadata: dict[str, Any]
+    confounds: Confounds
+    reasons: dict[Reason, np.ndarray]
+    """For each reason to censor, whether it applies to each volume."""
+    segments: list[Segment]
+    whole_run_events: list[list[Any]] | None
+    whole_run_stimuli: list[str]
+    inputs: dict[str, str]
+    notes: list[str]
+    exclusion: str | None = None
+
+    @property
+    def n_output(self) -> int:
+        return sum(map(len, self.segments))
+
+    @cached_property
+    def censored(self) -> np.ndarray:
+        """Whether each of the scan's volumes is censored."""
+        return self.censored_for(*Reason)
+
+    def censored_for(self, *reasons: Reason) -> np.ndarray:
+        """Tell which volumes are censored for any of these reasons."""
+        marks = [self.reasons[reason] for reason in reasons if reason in self.reasons]
+        return np.any([np.zeros(self.clock.n_volumes, bool), *marks], axis=0)
+
+    def design(self, settings: ParticipantSettings, more: dict[str, np.ndarray] | None = None) -> Design:
+        """Build the design. It is not kept, since with a low-pass filter that would take too much memory."""
+        drifts = {"detrend": settings.detrend, "high_pass": settings.high_pass, "low_pass": settings.low_pass}
+        left_out = self.censored_for(*(reason for reason in Reason if reason is not Reason.FITTED))
+        return build_design(self.confounds.columns | (more or {}), left_out, self.clock.tr, **drifts)  # type: ignore[arg-type]
+
+    def with_blanks(self, blank: np.ndarray, settings: ParticipantSettings) -> Plan:
+        """Censor the volumes whose values have turned out to be blank."""
+        plan = replace(self, reasons=self.reasons | {Reason.BLANK: blank}, notes=[*self.notes, _BLANK_NOTE])
+        return plan.settled(settings)
+
+    def settled(self, settings: ParticipantSettings) -> Plan:
+        """Censor the volumes that the design fits exactly, mark the segments, and see whether enough is left."""
+        design = self.design(settings)
+        freedom = design.degrees_of_freedom() - (settings.confounds == "simony")
+        fitted = design.fitted_exactly() & (freedom >= MIN_DEGREES_OF_FREEDOM)
+        plan = replace(self, reasons=self.reasons | {Reason.FITTED: fitted})
+        segments = _cut([segment.event for segment in plan.segments], plan.clock, plan.censored, settings)
+        plan = replace(plan, segments=segments)
+        return replace(plan, exclusion=_exclusion(plan, freedom, settings))
+
+
+def _cut(timing: Sequence[Event], clock: Clock, censored: np.ndarray, settings: ParticipantSettings) -> list[Segment]:
+    return cut(timing, clock, censored, (settings.trim_start, settings.trim_end), settings.interpolate_tr)
+
+
+def _exclusion(plan: Plan, freedom: int, settings: ParticipantSettings) -> str | None:
+    if not plan.segments:
+        wanted = f" of trial type {listing(settings.trial_type)}" if settings.trial_type else ""
+        return f"it has no segment{wanted}"
+    if freedom < MIN_DEGREES_OF_FREEDOM:
+        return (
+            f"only {max(freedom, 0)} degrees of freedom are left after regression and censoring "
+            f"{plan.censored.sum()} of {plan.clock.n_volumes} volumes, and {MIN_DEGREES_OF_FREEDOM} are needed"
+        )
+    if all(segment.censored.all() for segment in plan.segments):
+        return "all volumes of its segments are censored"
+    return None
+
+
+@dataclass
+class Planner:
+    """Plans runs one by one, and remembers what only shows across them."""
+
+    dataset: Dataset
+    settings: Settings
+    untimed: dict[str, AppError] = field(default_factory=dict)
+    """Why a run could not be cut into segments, by its name."""
+    _trial_types: set[str] = field(default_factory=set)
+    _tables_read: int = 0
+
+    @cached_property
+    def _segments_table(self) -> Table | None:
+        path = self.settings.segments_file
+        return events.read_segments_table(path, self.settings.stimulus_column) if path else None
+
+    def plan(self, run: Run) -> Plan:
+        """Plan the run, and raise all of its problems together."""
+        problems = Problems()
+        notes: list[str] = []
+        sources = list(run.bold)
+        image, volumes = on_clock_of_scan(self.dataset, run, self._image(run, sources), notes)
+        by_events = bool(self.settings.trial_type) and not self.settings.segments_file
+        check_length(self.dataset, run, image, notes, cut_by_events=by_events)
+        # ICA-AROMA's series lie on a grid of their own, whatever that of the masks in their space.
+        if self.dataset.cleaned and run.mask and not open_image([run.mask]).geometry.matches(image.geometry):
+            run = replace(run, mask=None)
+        sources += [run.mask] if run.mask else []
+        clock, metadata, sidecars = read_clock(self.dataset, run, image, notes)
+        sources += sidecars
+        with problems.collect():
+            self._check_mask(run, image)
+        with problems.collect():
+            confounds = self._confounds(run, clock, volumes, notes)
+            reasons = self._reasons(run, confounds, volumes)
+            sources += confounds.sources
+        with problems.collect():
+            segments = self._segments(run, clock, sources, notes)
+        problems.raise_any()
+        glance = self._glance_at_events(run, clock, sources, notes)
+        inputs = fingerprints(self.dataset, sources)
+        plan = Plan(run, image, clock, metadata, confounds, reasons, segments, *glance, inputs, notes)
+        notes += self._doubts(plan)
+        if any(events.is_misnamed(path, run.entities) for path in sources):
+            notes.append("Its events were read from the file beside it that has the run's task label under acq-.")
+        return plan.settled(self.settings)
+
+    def check_timing(self, plans: Sequence[Plan]) -> None:
+        """Refuse trial types that no run has, and a segments file that fits no run."""
+        settings = self.settings
+        known = sorted(self._trial_types)
+        wanted = set(map(folded, settings.trial_type))
+        others = [name for name in known if folded(name) not in wanted]
+        unknown = [name for name in settings.trial_type if folded(name) not in map(folded, known)]
+        for name in unknown if self._tables_read and events.EVERY_ROW not in settings.trial_type else ():
+            # One participant's job may rightly lack a trial type that others have.
+            if not settings.participant_label or len(unknown) == len(wanted) or closest(name, others, cutoff=0.85):
+                raise BadData(f"--trial-type: no events of the selected runs are '{name}'. {suggestion(name, known)}")
+        if settings.segments_file and plans and not any(plan.segments for plan in plans):
+            raise BadData(
+                f"{settings.segments_file}: no row fits {listing(plan.run.name for plan in plans)}. Add their rows."
+            )
+
+    def _image(self, run: Run, sources: list[Path]) -> Image:
+        image = open_image(run.bold)
+        if self.settings.smoothing and not isinstance(image.geometry, Volume):
+            image = replace(image, geometry=with_meshes(image.geometry, run.space.space, self.settings.surface_mesh))
+            sources += self.settings.surface_mesh
+            if not image.geometry.has_neighbours:
+                raise BadUsage(
+                    f"Smoothing in {run.space} follows the cortical mesh, and none is bundled for it. "
+                    "Name the midthickness meshes with --surface-mesh LEFT RIGHT, or pass --smoothing 0."
+                )
+        return image
+
+    def _check_mask(self, run: Run, image: Image) -> None:
+        if isinstance(image.geometry, Volume):
+            if run.mask is None:
+                if self.dataset.cleaned or FMRIPREP not in self.dataset.pipelines:
+                    return
+                raise MissingInput(
+                    f"{run.bold[0]}: has no desc-brain_mask beside it. Restore it, or run fMRIPrep again."
+                )
+            mask = open_image([run.mask])
+            if not mask.geometry.matches(image.geometry) or mask.n_volumes != 1:
+                raise BadData(
+                    f"{run.mask}: is not one volume on the grid of {run.bold[0].name}. Restore fMRIPrep's mask."
+                )
+
+    def _confounds(self, run: Run, clock: Clock, volumes: Volumes | None, notes: list[str]) -> Confounds:
+        settings = self.settings
+        displacement = volumes.displacement if volumes else None
+        has_what_censoring_needs = displacement is not None or not settings.fd_threshold
+        if run.confounds:
+            confounds = read_confounds(
+                run.confounds, clock.n_volumes, settings.confounds, settings.confound_columns, notes
+            )
+        elif settings.confounds == "none" and not settings.confound_columns and has_what_censoring_needs:
+            notes.append("There is no confounds table, so non-steady-state volumes are unknown and stay in.")
+            confounds = Confounds({}, np.zeros(clock.n_volumes, bool), displacement)
+        else:
+            raise MissingInput(
+                f"{run.bold[0].parent}: has no confounds table {run.name}_desc-confounds_timeseries.tsv. "
+                "Run fMRIPrep on this run again, or leave it out with --exclude. For the series of another "
+                "pipeline, pass --confounds none and no --fd-threshold."
+            )
+        columns = dict(confounds.columns)
+        sources = [*confounds.sources, *(volumes.sources if volumes else ())]
+        if settings.custom_confounds:
+            tables = custom_confounds.find_custom(settings.custom_confounds, run)
+            custom_columns, chosen = custom_confounds.read_custom(tables, clock.n_volumes, settings.convolve)
+            custom_columns |= {
+                name: response_functions.convolve(custom_columns[name], clock.tr, response_functions.haemodynamic)
+                for name in chosen
+            }
+            columns |= {
+                f"{name}_custom" if name in columns else name: values for name, values in custom_columns.items()
+            }
+            sources += tables
+        for channel, name, regressor in (_PHYSIO[kind] for kind in settings.physio):
+            recording = custom_confounds.read_recording(self.dataset, run, channel)
+            columns[name] = regressor(recording, clock, notes)
+            sources += recording.sources
+        return replace(confounds, columns=columns, sources=tuple(sources))
+
+    def _reasons(self, run: Run, confounds: Confounds, volumes: Volumes | None) -> dict[Reason, np.ndarray]:
+        """Give the reasons to censor that the run's tables hold."""
+        reasons = {Reason.NON_STEADY_STATE: confounds.unsteady}
+        if volumes:
+            reasons[Reason.REMOVED] = volumes.censored
+        if self.settings.fd_threshold:
+            if confounds.displacement is None:
+                raise BadData(f"{run.confounds}: has no framewise displacement or motion columns. Drop --fd-threshold.")
+            reasons[Reason.MOTION] = confounds.displacement > self.settings.fd_threshold
+        return reasons
+
+    def _segments(self, run: Run, clock: Clock, sources: list[Path], notes: list[str]) -> list[Segment]:
+        """Cut the run, as yet without censoring."""
+        try:
+            timing = self._events(run, clock, sources, notes)
+            return _cut(timing, clock, np.zeros(clock.n_volumes, bool), self.settings)
+        except AppError as error:
+            self.untimed[run.name] = first_problem(error)
+            raise
+
+    def _events(self, run: Run, clock: Clock, sources: list[Path], notes: list[str]) -> list[Event]:
+        if self._segments_table is not None:
+            table = events.rows_of_run(self._segments_table, run.entities)
+        elif not self.settings.trial_type:
+            onset = 0.0 if self.settings.interpolate_tr else clock.start
+            return [Event(onset, clock.n_volumes * clock.tr, where=str(run.bold[0]))]
+        elif path := events.find_events(self.dataset, run.entities):
+            table = events.read_events_table(path)
+        else:
+            raise MissingInput(
+                f"{self.dataset.raw or self.dataset.fmriprep}: has no events file for {run.name}, which "
+                "--trial-type needs. Pass the raw dataset as BIDS_DIR, choose tasks with --task-id, "
+                "or give the timing with --segments-file."
+            )
+        sources.append(table.path)
+        self._trial_types |= events.trial_types(table)
+        self._tables_read += 1
+        chosen = events.select_events(table, self.settings.trial_type, self.settings.stimulus_column)
+        times = Times(np.array([event.onset for event in chosen]), np.array([event.duration for event in chosen]))
+        notes += events.check_events(table, times, Extent.of_run(run.name, clock), "--segments-file")
+        return [replace(event, where=f"{event.where} ({run.name})") for event in chosen]
+
+    def _glance_at_events(
+        self, run: Run, clock: Clock, sources: list[Path], notes: list[str]
+    ) -> tuple[list[list[Any]] | None, list[str]]:
+        """Note a whole run's first events and its stimuli, which the group level compares across participants."""
+        if self.settings.trial_type or self.settings.segments_file:
+            return None, []
+        try:
+            if (path := events.find_events(self.dataset, run.entities)) is None:
+                return None, []
+            table = events.read_events_table(path)
+            shown = events.stimuli(table, self.settings.stimulus_column)
+            columns = (table.numbers("onset"), table.numbers("duration"), table.optional("trial_type"), shown)
+        except AppError as error:
+            notes.append(f"Its events cannot be compared with other participants'. {error}")
+            return None, []
+        sources.append(path)
+        notes += self._idle_stretches(table, clock)
+        rows: list[list[Any]] = [list(row) for row in zip(*columns, strict=True)]
+        rows.sort(key=lambda row: np.nan_to_num(row[0]))
+        return rows[:_EVENTS_REMEMBERED], sorted(set(filter(None, shown)))
+
+    def _idle_stretches(self, table: Table, clock: Clock) -> list[str]:
+        """Say what to pass if a whole run is analysed although its events show a long time without the stimulus."""
+        seconds = clock.n_volumes * clock.tr
+        by_type = stimuli.stimulus_rows(table, seconds)
+        if not by_type or stimuli.seems_in_other_units(table, clock):
+            return []
+        rows = [row for rows in by_type.values() for row in rows]
+        start = self.settings.trim_start
+        stop = seconds - self.settings.trim_end
+        if stimuli.seconds_without_stimulus(table, rows, start, stop) >= stimuli.LONG_WITHOUT_STIMULUS_SECONDS:
+            return [
+                "The whole run is analysed, but its events show long stretches without the stimulus. "
+                f"To cut the stimulus out, pass --trial-type {shlex.join(sorted(by_type))}."
+            ]
+        return []
+
+    def _doubts(self, plan: Plan) -> list[str]:
+        settings = self.settings
+        doubts = [
+            f"The run ends {segment.cropped} volume(s) before its last segment does, so that segment was cropped."
+            for segment in plan.segments
+            if segment.cropped
+        ]
+        if self.dataset.cleaned and (settings.confounds != "none" or settings.confound_columns):
+            doubts.append(
+                f"Confounds are regressed out of desc-{settings.desc} series, which are already cleaned. They were "
+                "computed before that cleaning, and can put noise back."
+            )
+        if settings.smoothing and (_SMOOTHED.search(settings.desc) or plan.metadata.get("FWHM")):
+            doubts.append(f"The desc-{settings.desc} series are smoothed already, and --smoothing does it again.")
+        if settings.confounds == "acompcor" and settings.high_pass < _COMPCOR_HIGH_PASS - 1e-4:
+            doubts.append("aCompCor components are computed after a 1/128 Hz high-pass, so slower noise stays in.")
+        if settings.low_pass >= 0.5 / plan.clock.tr:
+            doubts.append(
+                f"--low-pass is not below the Nyquist frequency of {0.5 / plan.clock.tr:.3g} Hz and removes nothing."
+            )
+        if settings.confounds == "simony" and not isinstance(plan.image.geometry, Volume):
+            doubts.append("On a surface the most variable locations are grey matter, so 'simony' may remove signal.")
+        return doubts

@@ -1,1 +1,0 @@
-"""Checks on the data behind a result. They flag, and never exclude."""

@@ -1,1 +1,0 @@
-"""Reports: analyses describe their results with ``parts``, and ``page`` draws them."""

@@ -1,0 +1,195 @@
+"""The one writer of a result's maps, series, matrices and tables."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bids_isc.cautions import Caution
+from bids_isc.dataset.locations import Locations, Points, Regions
+from bids_isc.dataset.timeline.conditions import Condition
+from bids_isc.execution.executor import Executor
+from bids_isc.execution.resources import FLOAT_BYTES
+from bids_isc.execution.scratch import Store
+from bids_isc.geometry import Geometry, Surface
+from bids_isc.io.runs.spaces import Space
+from bids_isc.io.writing.atlas_files import write_atlas
+from bids_isc.io.writing.files import Columns
+from bids_isc.io.writing.image_files import Series
+from bids_isc.io.writing.output_names import file_name
+from bids_isc.io.writing.result_folder import Results
+from bids_isc.measures.clock import Clock
+
+_MAP_COPIES = 6  # of a whole map, while it is painted, converted and compressed
+_GIFTI_COPIES = 4  # of a whole series, while it is encoded
+
+
+@dataclass(frozen=True)
+class DerivativeWriter:
+    """Writes files with their sidecars. Its methods take the entities that tell files apart, such as stat and desc.
+
+    A job gets one writer for the whole result. `of` and `adding` derive narrower ones from it.
+
+    Attributes
+    ----------
+    results : Results
+        The folder that is being filled.
+    space : Space
+    locations : Points or Regions
+        What the values that it is given stand for.
+    entities : dict
+        Go into every name.
+    sources : list of str
+        The BIDS URIs of the series behind the files.
+    details : dict
+        Go into every sidecar.
+    """
+
+    results: Results
+    space: Space
+    locations: Locations
+    entities: dict[str, str] = field(default_factory=dict)
+    sources: list[str] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.locations.geometry
+
+    def of(self, *conditions: Condition, locations: Locations | None = None) -> DerivativeWriter:
+        """Give the writer of a result on these conditions, at the same locations or at others."""
+        locations = self.locations if locations is None else locations
+        runs = {run.run.name: run for condition in conditions for run in condition.runs()}
+        participants = [subject for condition in conditions for subject in condition.participants]
+        details = {
+            "Conditions": [condition.name for condition in conditions],
+            "Participants": list(dict.fromkeys(participants)),
+            "TimePoints": [len(condition.times) for condition in conditions],
+        }
+        return replace(
+            self,
+            locations=locations,
+            entities=result_entities(conditions, self.space, locations),
+            sources=[uri for run in runs.values() for uri in run.series_uris],
+            details=self.details | details,
+        )
+
+    def adding(self, entities: Mapping[str, str] | None = None, **details: Any) -> DerivativeWriter:
+        """Give the same writer, with more entities in every name and more details in every sidecar."""
+        return replace(self, entities={**self.entities, **(entities or {})}, details=self.details | details)
+
+    def warning_of(self, cautions: Sequence[Caution]) -> DerivativeWriter:
+        """Give the same writer, with more warnings in every sidecar."""
+        messages = [*self.details.get("Warnings", ()), *(caution.text for caution in cautions)]
+        return self.adding(Warnings=list(dict.fromkeys(messages)))
+
+    def describing(self, columns: Mapping[str, str]) -> DerivativeWriter:
+        """Give the same writer, for a table whose sidecar says what these columns hold."""
+        return self.adding(None, **{name: {"Description": text} for name, text in columns.items()})
+
+    def write_map(self, values: np.ndarray, description: str, *, fill: float = np.nan, **entities: str) -> None:
+        """Write a statmap of (locations,) or of a stack (maps, locations). Regions are painted."""
+        self.write_image("statmap", self.locations.paint(values, fill), description, **entities)
+
+    def write_image(self, suffix: str, image: np.ndarray | Series, description: str, **entities: str) -> None:
+        """Write an image that has a value for every point of the geometry, or a series of them."""
+        names = self.entities | entities
+        self.results.image(names, suffix, self.geometry, image, description, self.sources, **self.details)
+
+    def write_table(self, suffix: str, columns: Columns, description: str, **entities: str) -> None:
+        """Write a TSV file."""
+        self.results.table(self.entities | entities, suffix, columns, description, self.sources, **self.details)
+
+    def write_untested(self, values: np.ndarray, description: str, desc: str) -> None:
+        """Write a further map of r that has no test, and for regions its table."""
+        self.write_map(values, description, stat="r", desc=desc)
+        if isinstance(self.locations, Regions):
+            self.write_table("stats", self.locations.table({"r": values}), description, desc=desc)
+
+    def write_matrix(self, names: Sequence[str], matrix: np.ndarray, description: str, **entities: str) -> None:
+        """Write a square table whose first column holds the names."""
+        heading = next(word for word in ("name", "region", "region_name") if word not in names)
+        self.write_table("relmat", {heading: names, **dict(zip(names, matrix.T, strict=True))}, description, **entities)
+
+    def write_atlas(self, labels: np.ndarray, table: dict[str, Any], description: str, atlas: str) -> str:
+        """Write each location's number as an atlas with its table, and return the file's name."""
+        entities = {key: value for key, value in self.entities.items() if key != "desc"} | {"atlas": atlas}
+        image = self.locations.paint(labels, 0)
+        return write_atlas(
+            self.results, entities, self.geometry, image, table, description, self.sources, **self.details
+        )
+
+    def array_path(self, description: str, **entities: str) -> Path:
+        """Write the sidecar of a matrix in NumPy's format, and give the path for `outputs.arrays.array_file`."""
+        names = self.entities | entities
+        return self.results.file(names, file_name(names, "relmat", ".npy"), description, self.sources, **self.details)
+
+    def in_order(self, order: np.ndarray) -> DerivativeWriter:
+        """Give the same writer, for values that lie in this order of the points. Regions always keep theirs."""
+        if isinstance(self.locations, Regions):
+            return self
+        return replace(self, locations=Points(self.geometry, self.locations.support[order]))
+
+    def write_per_participant(
+        self, executor: Executor, participants: Sequence[str], values: Store, description: str, **entities: str
+    ) -> None:
+        """Write one statmap per row of a store, in each participant's folder."""
+        task = partial(_write_row, writer=self.adding(entities), values=values, description=description)
+        label = "Writing participants' maps"
+        list(executor.map(task, list(enumerate(participants)), label=label, task_bytes=map_bytes(self.geometry)))
+
+    def write_rows(
+        self, store: Store, description: str, axis: Mapping[str, Any], step: float, suffix: str = "timeseries"
+    ) -> None:
+        """Write a store of (rows, locations): for regions as a table that begins with `axis`, or else as a series."""
+        if isinstance(self.locations, Regions):
+            self.write_region_rows(store.read(), description, axis, suffix)
+            return
+        series = Series(store, store.rows, self.locations.support, step, np.nan if "stat" in self.entities else 0)
+        self.adding(Axis={name: list(values) for name, values in axis.items()}).write_image(suffix, series, description)
+
+    def write_region_rows(
+        self, rows: np.ndarray, description: str, axis: Mapping[str, Any], suffix: str = "timeseries"
+    ) -> None:
+        """Write a table of (rows, regions) that begins with the columns of `axis`."""
+        assert isinstance(self.locations, Regions)
+        names = [f"{name} (region)" if name in axis else name for name in self.locations.names]
+        self.write_table(suffix, {**axis, **dict(zip(names, rows.T, strict=True))}, description)
+
+
+def _write_row(job: tuple[int, str], writer: DerivativeWriter, values: Store, description: str) -> None:
+    row, subject = job
+    writer.write_map(values.read(slice(row, row + 1))[0], description, sub=subject.removeprefix("sub-"))
+
+
+def result_entities(conditions: Sequence[Condition], space: Space, locations: Locations) -> dict[str, str]:
+    """Give the entities that name a result: those that its conditions share, the space's and the atlas's."""
+    shared = {
+        key: value
+        for key, value in conditions[0].entities.items()
+        if all(other.entities.get(key) == value for other in conditions)
+    }
+    return shared | space.entities | locations.entities
+
+
+def time_axis(clock: Clock) -> dict[str, Any]:
+    """Give the columns that place the rows of a series."""
+    return {"segment": np.repeat(np.arange(1, len(clock.segments) + 1), clock.segments), "time": clock.times.round(4)}
+
+
+def map_bytes(geometry: Geometry) -> int:
+    """Bound the memory of writing one map."""
+    return _MAP_COPIES * FLOAT_BYTES * geometry.size
+
+
+def series_bytes(locations: Locations, n_rows: int) -> int:
+    """Bound the memory of writing a series of so many rows. Only a GIFTI file is put together in memory."""
+    geometry = locations.geometry
+    if isinstance(locations, Points) and isinstance(geometry, Surface) and not geometry.cifti:
+        return _GIFTI_COPIES * FLOAT_BYTES * n_rows * geometry.size
+    return 0

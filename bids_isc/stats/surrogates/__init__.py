@@ -1,1 +1,0 @@
-"""Nulls that alter each series in time, so that participants no longer line up."""

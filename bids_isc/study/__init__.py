@@ -1,1 +1,0 @@
-"""The read-only data that analyses start from: conditions, locations and their series."""

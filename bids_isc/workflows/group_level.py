@@ -1,0 +1,163 @@
+"""The group level from start to end: check, analyse aside, then put the result in place."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from bids_isc.analyses.shared.steps import MemoryNeed, Step, plan_analysis, run_steps
+from bids_isc.cautions import Caution, merged
+from bids_isc.dataset.column_checks import column_cautions
+from bids_isc.dataset.opening import open_study
+from bids_isc.dataset.study import Study
+from bids_isc.dataset.timeline.stored_runs import locate_inputs, read_catalog
+from bids_isc.errors import CannotCreate, MissingInput, Problems
+from bids_isc.execution.executor import Executor
+from bids_isc.execution.scratch import temporary_folder
+from bids_isc.execution.workers import Workers, start_workers
+from bids_isc.io.writing.files import publish, stage
+from bids_isc.io.writing.output_folder import SOFTWARE, check_folders, describe_dataset
+from bids_isc.io.writing.result_folder import recover, replacing, replacing_part
+from bids_isc.reporting import archive, parts
+from bids_isc.reporting.boilerplate_text import citation_files
+from bids_isc.reporting.findings import Findings
+from bids_isc.reporting.writer import DerivativeWriter
+from bids_isc.settings import Settings
+from bids_isc.settings.analysis_table import chosen_analyses, unused_options
+from bids_isc.settings.reading import plain_values, to_toml
+from bids_isc.workflows import group_preview, group_report, group_resources, offset_tables
+from bids_isc.workflows.quality_checks import check_conditions
+from bids_isc.workflows.run_reports import load_report
+
+log = logging.getLogger(__name__)
+
+_ARCHIVE = "report.npz"
+
+
+@dataclass(frozen=True)
+class _Planned:
+    """The steps of each analysis, the memory that they take, and the cautions that hold for all of them."""
+
+    analyses: Sequence[Sequence[Step]]
+    needs: Sequence[MemoryNeed]
+    cautions: Sequence[Caution]
+
+
+def run(settings: Settings) -> None:
+    """Run the level."""
+    folder = settings.output_dir / "group" / settings.name
+    page = settings.output_dir / f"group-{settings.name}.html"
+    if settings.reports_only:
+        recover(folder)
+        if not (folder / _ARCHIVE).exists():
+            raise MissingInput(f"{folder}: holds no result to draw. Check --name, or run without --reports-only.")
+        report = load_report(folder / _ARCHIVE, "group")
+        with replacing_part(folder, parts.FIGURES) as figures_dir:
+            html = _render(report, settings, figures_dir)
+        publish(page, html)
+        print(f"Report: {page}")
+        return
+    if page.is_file() and SOFTWARE.encode() not in page.read_bytes():
+        raise CannotCreate(f"{page}: is not a report of {SOFTWARE}. Move it, or choose another --name.")
+    with start_workers(settings.nprocs, settings.mem, None if settings.dry_run else settings.dask_scheduler) as workers:
+        study, settings = open_stored_study(settings, workers)
+        planned = _plan(study, settings, workers)
+        if settings.dry_run:
+            print(
+                *group_preview.preview(study, settings, planned.needs, workers),
+                *group_preview.models(planned.analyses),
+                sep="\n",
+            )
+        else:
+            _analyse(study, settings, planned, workers, folder, page)
+
+
+def open_stored_study(settings: Settings, workers: Workers) -> tuple[Study, Settings]:
+    """Open the participant level's results. The settings that come back are completed by the stored ones."""
+    dataset = locate_inputs(settings)
+    check_folders(settings.output_dir, settings.work_dir, dataset)
+    catalog = read_catalog(dataset, settings, workers)
+    return open_study(dataset, catalog), catalog.settings
+
+
+def _plan(study: Study, settings: Settings, workers: Workers) -> _Planned:
+    """Plan all analyses, and refuse together whatever cannot be done. No series is read."""
+    cautions = [*study.cautions, *unused_options(settings), *offset_tables.cautions(study, settings)]
+    cautions += column_cautions(study, settings)
+    for notice in study.notices:
+        log.info("%s", notice)
+    for caution in cautions:
+        log.warning("%s", caution.text)
+    problems = Problems()
+    analyses = []
+    all_needs = []
+    for analysis in chosen_analyses(settings):
+        with problems.collect():
+            steps, of_steps = plan_analysis(analysis, study, settings)
+            analyses.append(steps)
+            all_needs += of_steps
+    problems.raise_any()
+    all_needs.append(group_resources.of_every_job(study))
+    for need in all_needs:
+        workers.at_once(need.task_bytes, need.purpose, group_resources.held_bytes(study) + need.held_bytes)
+    return _Planned(analyses, all_needs, cautions)
+
+
+def _findings(
+    study: Study, settings: Settings, planned: _Planned, executor: Executor, writer: DerivativeWriter
+) -> Findings:
+    """Run everything. The checks of the data come first, so that their cautions reach the results' sidecars."""
+    writer = writer.warning_of(planned.cautions)
+    if shifts := offset_tables.applied(study):
+        writer = writer.adding(Offsets=shifts)
+    quality = check_conditions(study, settings, executor, writer)
+    writer = writer.warning_of(quality.cautions)
+    findings = Findings()
+    for steps in planned.analyses:
+        findings.extend(run_steps(steps, executor, writer))
+    findings.extend(quality)
+    findings.extend(offset_tables.describe(study, settings, writer))
+    findings.extend(group_report.describe_sample(study, writer))
+    marked = {section.title for section in findings.sections if section.warnings}
+    findings.cautions = [*planned.cautions, *merged(findings.cautions, marked)]
+    return findings
+
+
+def _analyse(study: Study, settings: Settings, planned: _Planned, workers: Workers, folder: Path, page: Path) -> None:
+    work_dir = settings.work_dir or settings.output_dir
+    room = group_resources.disk_space(study, planned.needs, workers).room_for_copies(work_dir, settings.output_dir)
+    if folder.exists():
+        log.info("The earlier result named '%s' will be replaced; another --name would keep it", settings.name)
+    with replacing(folder, plain_values(settings)) as results:
+        with temporary_folder(work_dir) as scratch:
+            executor = Executor(workers, scratch, group_resources.held_bytes(study), room)
+            findings = _findings(
+                study, settings, planned, executor, DerivativeWriter(results, study.space, study.locations)
+            )
+        report = group_report.describe_report(study, settings, findings, results.descriptions())
+        for warning in report.warnings:
+            log.warning("%s", warning)
+        citations = citation_files(report.all_methods())
+        for extension, text in citations.items():
+            stage(results.folder / f"CITATION.{extension}", text)
+        stage(results.folder / "settings.toml", to_toml(offset_tables.to_store(study, settings, folder)))
+        stage(results.folder / _ARCHIVE, archive.dumps(report))
+        html = None if settings.no_report else _render(report, settings, results.folder / parts.FIGURES)
+    # The earlier page describes the result that has just been replaced.
+    page.unlink(missing_ok=True)
+    describe_dataset(settings.output_dir, study.reader.stored()[0])
+    for extension, text in citations.items():
+        publish(settings.output_dir / f"logs/CITATION.{extension}", text)
+    print(*report.headlines, f"Results: {folder}", sep="\n")
+    if html is not None:
+        publish(page, html)
+        print(f"Report: {page}")
+
+
+def _render(report: parts.Report, settings: Settings, figures_dir: Path) -> str:
+    """Draw the page, and write its figures into `figures_dir`."""
+    from bids_isc.reporting.html.page import render
+
+    return render(report, f"group/{settings.name}", figures_dir)

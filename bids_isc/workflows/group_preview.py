@@ -1,0 +1,64 @@
+"""What --dry-run prints at the group level."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+from bids_isc.analyses.shared.job import Job
+from bids_isc.analyses.shared.steps import MemoryNeed, Step
+from bids_isc.dataset.study import Study
+from bids_isc.execution.resources import FLOAT_BYTES, RESERVE, amount
+from bids_isc.execution.workers import Workers
+from bids_isc.inference.designs import ModelTerm
+from bids_isc.io.writing.output_names import file_name
+from bids_isc.reporting.model_parts import design_lines
+from bids_isc.reporting.writer import result_entities
+from bids_isc.settings import Settings
+from bids_isc.workflows import group_report, group_resources, offset_tables
+
+_GROUP_MAPS = 8  # of one test: the effect, its interval, p-values and counts
+
+
+def preview(study: Study, settings: Settings, memory: Sequence[MemoryNeed], workers: Workers) -> Iterator[str]:
+    """Yield lines on the conditions, exclusions and outputs, and on what the job needs."""
+    locations = study.locations
+    _, catalog = study.reader.stored()
+    folder = settings.output_dir / "group" / settings.name
+    for condition in study.conditions:
+        yield (
+            f"{condition.name}: {len(condition.participants)} participants, {len(condition.times)} time points of "
+            f"{condition.tr:g} s, {len(locations)} {locations.unit} in {study.space}"
+        )
+        yield from (f"  input    {path}" for run in condition.runs() for path in run.series)
+        for span in condition.spans:
+            name = " ".join(filter(None, [span.trial_type, span.stimulus])) or "unnamed"
+            yield f"  segment  {name}: {span.stop - span.start} time points from {condition.times[span.start]:.1f} s"
+        pattern = file_name(result_entities([condition], study.space, locations), "*")
+        yield f"  outputs  {folder / pattern}  ({', '.join(settings.analysis)})"
+    for name, _, reason in zip(*group_report.exclusions(study).values(), strict=True):
+        yield f"{name}: excluded, {reason}"
+    yield from (
+        f"{name}: shifted, since it is late by {late:g} s" for name, late in offset_tables.applied(study).items()
+    )
+    yield from (f"Not used: {item.name} ({item.reason})" for item in catalog.unused)
+    yield f"Report: {settings.output_dir / f'group-{settings.name}.html'}"
+    sizes = [(need.task_bytes, group_resources.held_bytes(study) + need.held_bytes) for need in memory]
+    least = max(task + held for task, held in sizes)
+    most = max(workers.at_once(task, "", held) * task + held for task, held in sizes)
+    yield f"Memory: about {amount(RESERVE + most)} at most; --mem must allow {amount(RESERVE + least)}"
+    n_maps = sum(len(condition.participants) + _GROUP_MAPS for condition in study.conditions)
+    maps = amount(FLOAT_BYTES * n_maps * len(locations.support))
+    disk = group_resources.disk_space(study, memory, workers)
+    others = f", {amount(disk.outputs)} of other results" if disk.outputs else ""
+    scratch = f"{amount(disk.least_scratch)} of scratch"
+    if disk.least_scratch < disk.scratch:
+        scratch = f"{amount(disk.scratch)} of scratch; in several passes, at least {amount(disk.least_scratch)}"
+    yield f"Disk: about {maps} of ISC maps{others}, and {scratch}"
+
+
+def models(analyses: Sequence[Sequence[Step]]) -> Iterator[str]:
+    """Yield lines on the terms and cells of each model that the steps test."""
+    designs = [step.hypothesis.design for steps in analyses for step in steps if isinstance(step, Job)]
+    fitted = dict.fromkeys(design.model for design in designs if isinstance(design, ModelTerm))
+    for lines in dict.fromkeys(tuple(design_lines(model)) for model in fitted):
+        yield from lines

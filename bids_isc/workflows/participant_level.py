@@ -1,0 +1,243 @@
+"""The participant level from start to end: check every run, then process those that need it."""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+from bids_isc.errors import AppError, CorruptFile, MissingInput, Problems
+from bids_isc.execution.resources import MB, check_room
+from bids_isc.execution.scratch import temporary_folder
+from bids_isc.execution.workers import Workers, start_workers
+from bids_isc.io.names import stem
+from bids_isc.io.runs.accounting import Unused, account, sentences
+from bids_isc.io.runs.confounds import columns_like, is_pattern
+from bids_isc.io.runs.discovery import Run, Selection, discover
+from bids_isc.io.runs.input_folders import Dataset, locate, subjects
+from bids_isc.io.runs.timing import same_tr
+from bids_isc.io.writing.files import publish, stage
+from bids_isc.io.writing.output_folder import check_folders, describe_dataset
+from bids_isc.io.writing.records import Record, run_folder, stored_runs
+from bids_isc.preprocessing.cleaning import clean, memory_needed, scratch_needed
+from bids_isc.preprocessing.notes import by_note
+from bids_isc.preprocessing.run_plans import Plan, Planner
+from bids_isc.preprocessing.saving import put_in_place, up_to_date, write_aside
+from bids_isc.reporting import archive
+from bids_isc.reporting.boilerplate_text import citation_files
+from bids_isc.reporting.cleaning_methods import cleaning_methods
+from bids_isc.settings import Settings
+from bids_isc.workflows.first_look import guide, lacks_confounds
+from bids_isc.workflows.participant_preview import preview
+from bids_isc.workflows.run_reports import archive_path, describe_run, draw_report
+
+log = logging.getLogger(__name__)
+
+_REPORT_BYTES = 100 * MB
+_CHOOSING = (
+    "participant_label",
+    "session_label",
+    "task_id",
+    "bids_filter_file",
+    "exclude",
+    "exclude_file",
+    "trial_type",
+    "segments_file",
+)
+
+
+def run(settings: Settings) -> None:
+    """Run the level. A damaged file costs its own run only, and is raised at the end."""
+    with start_workers(settings.nprocs, settings.mem, None if settings.dry_run else settings.dask_scheduler) as workers:
+        if settings.reports_only:
+            _draw(_with_stored_reports(settings), settings, workers)
+            return
+        dataset = locate(settings.bids_dir, settings.fmriprep_dir, settings.desc)
+        check_folders(settings.output_dir, settings.work_dir, dataset)
+        selection = discover(dataset, settings)
+        runs = selection.runs
+        log.info(
+            "Found %d run(s) of %d participant(s) in %s, in %s",
+            len(runs),
+            len({run.subject for run in runs}),
+            runs[0].space,
+            dataset.fmriprep,
+        )
+        unused = account(dataset, settings, selection)
+        for notice in sentences(unused, expected=True):
+            log.info("%s", notice)
+        for entities, reason in selection.left_out if not settings.dry_run else ():
+            log.info("%s: excluded, %s", stem(entities), reason)
+        for warning in sentences(unused, expected=False):
+            log.warning("%s", warning)
+        if settings.dry_run:
+            _dry_run(dataset, selection, unused, settings, workers)
+        else:
+            plans, damage = _plan_all(runs, dataset, settings)
+            _process_all(plans, dataset, settings, workers, damage)
+            damage.raise_any()
+
+
+def _dry_run(
+    dataset: Dataset, selection: Selection, unused: Sequence[Unused], settings: Settings, workers: Workers
+) -> None:
+    """Print what the command would do. A dataset without results gets the guide, even if the command would fail.
+
+    The guide stands alone until an option chooses runs or segments, so that it fits on a screen.
+    """
+    is_new = not stored_runs(settings.output_dir)
+    each_run = not is_new or any(settings.changed(name) for name in _CHOOSING)
+    as_suggested = not each_run and "confounds" not in settings.given and lacks_confounds(dataset, selection.runs)
+    try:
+        plans, damage = _plan_all(
+            selection.runs, dataset, replace(settings, confounds="none") if as_suggested else settings
+        )
+        lines = [f"{stem(entities)}: excluded, {reason}" for entities, reason in selection.left_out]
+        lines += [f"Not used: {item.name} ({item.reason})" for item in unused if each_run]
+        print(*lines, *preview(plans, settings, workers, each_run=each_run), sep="\n")
+    finally:
+        if is_new:
+            print("", *guide(dataset, selection.runs, settings), sep="\n")
+    damage.raise_any()
+
+
+def _plan_all(runs: Sequence[Run], dataset: Dataset, settings: Settings) -> tuple[list[Plan], Problems]:
+    planner = Planner(dataset, settings)
+    problems = Problems()
+    plans = []
+    failures = []
+    for run in runs:
+        try:
+            plans.append(planner.plan(run))
+        except AppError as error:
+            failures.append((run, error))
+    side_tasks = _side_tasks(runs, plans, planner, settings)
+    for run, failure in failures:
+        if run.entities["task"] not in side_tasks:
+            with problems.collect():
+                raise failure
+    with problems.collect():
+        planner.check_timing(plans)
+    if not plans or not all(isinstance(error, CorruptFile) for error in problems.errors):
+        problems.raise_any()
+    _warn([(plan.run.name, note) for plan in plans for note in plan.notes], len(runs))
+    regressors = sorted({name for plan in plans for name in plan.confounds.columns})
+    for pattern in settings.confound_columns:
+        if is_pattern(pattern) and not columns_like(regressors, pattern):
+            log.warning("--confound-columns %s matches no column of any run. Check its spelling.", pattern)
+    for task in sorted({plan.run.entities["task"] for plan in plans}) if not settings.interpolate_tr else ():
+        of_task = [plan for plan in plans if plan.run.entities["task"] == task]
+        trs = Counter(plan.clock.tr for plan in of_task)
+        usual = trs.most_common(1)[0][0]
+        longest = max((len(segment) for plan in of_task for segment in plan.segments), default=0)
+        if odd := [plan for plan in of_task if not same_tr(plan.clock.tr, usual, longest)]:
+            log.warning(
+                "task-%s has mixed TRs, which the group level refuses: %g s, but %s. Pass --interpolate-tr.",
+                task,
+                usual,
+                ", ".join(f"{plan.clock.tr:g} s in {plan.run.name}" for plan in odd),
+            )
+    return plans, problems
+
+
+def _side_tasks(runs: Sequence[Run], plans: Sequence[Plan], planner: Planner, settings: Settings) -> list[str]:
+    """Pass over the tasks that were not asked for and of which no run can be cut, such as rest without events."""
+    if settings.task_id or not any(plan.segments for plan in plans):
+        return []
+    names = defaultdict(list)
+    for run in runs:
+        names[run.entities["task"]].append(run.name)
+    tasks = [task for task in names if all(name in planner.untimed for name in names[task])]
+    for task in tasks:
+        log.warning(
+            "task-%s is passed over, since none of its runs can be cut. %s", task, planner.untimed[names[task][0]]
+        )
+    return tasks
+
+
+def _warn(notes: Sequence[tuple[str, str]], n_runs: int) -> None:
+    for warning in by_note(notes, n_runs):
+        log.warning("%s", warning)
+
+
+def _process_all(plans: list[Plan], dataset: Dataset, settings: Settings, workers: Workers, damage: Problems) -> None:
+    records = {}
+    for plan in plans:
+        if archive_path(settings.output_dir, plan.run).exists() and (record := up_to_date(plan, settings)):
+            records[plan.run.name] = record
+    todo = [plan for plan in plans if plan.run.name not in records]
+    if records:
+        log.info("Skipping %d run(s) that are up to date", len(records))
+    task_bytes = max((memory_needed(plan, settings) for plan in todo), default=0)
+    # With fewer runs than cores, each run gets the spare ones.
+    threads = 1 if workers.client else max(workers.at_once(task_bytes, "Cleaning runs") // max(len(todo), 1), 1)
+    describe_dataset(settings.output_dir, dataset)
+    task = partial(_process, dataset=replace(dataset, _listed={}), settings=settings, threads=threads)
+    for plan, outcome in zip(todo, workers.map(task, todo, label="Cleaning runs", task_bytes=task_bytes), strict=True):
+        if isinstance(outcome, CorruptFile):
+            damage.add(outcome)
+        else:
+            records[plan.run.name] = outcome
+    done = [(plan, records[plan.run.name]) for plan in plans if plan.run.name in records]
+    notes = [(plan.run.name, note) for plan, record in done for note in record.warnings if note not in plan.notes]
+    notes += [(plan.run.name, f"excluded, since {record.exclusion}.") for plan, record in done if record.exclusion]
+    _warn(notes, len(plans))
+    finished = [record for record in records.values() if not record.exclusion]
+    # A group result's methods text covers this level too, and is not to be replaced by less.
+    if finished and not (settings.output_dir / "group").exists():
+        for extension, text in citation_files(
+            cleaning_methods(finished, plans[0].run.space, dataset.pipelines)
+        ).items():
+            publish(settings.output_dir / f"logs/CITATION.{extension}", text)
+    if not settings.no_report:
+        participants = dict.fromkeys(plan.run.subject for plan, _ in done)
+        _draw([subject for subject in participants if _page_is_stale(settings, subject)], settings, workers)
+    log.info(
+        "%d run(s) are ready and %d excluded, in %s", len(finished), len(records) - len(finished), settings.output_dir
+    )
+
+
+def _process(plan: Plan, dataset: Dataset, settings: Settings, threads: int) -> Record | CorruptFile:
+    folder = run_folder(settings.output_dir, plan.run.entities)
+    with temporary_folder(folder) as hidden, temporary_folder(settings.work_dir or settings.output_dir) as scratch:
+        try:
+            check_room(scratch, 0 if plan.exclusion else scratch_needed(plan), f"the scratch file of {plan.run.name}")
+            plan, cleaned = (plan, None) if plan.exclusion else clean(plan, settings, scratch, threads)
+        except CorruptFile as error:
+            return error
+        record = write_aside(plan, cleaned, settings, hidden / "files", threads)
+        stage(hidden / "report", archive.dumps(describe_run(plan, cleaned, record, dataset, settings)))
+        # Without its stored report a run is not up to date, so a job killed from here on does the run again.
+        report = archive_path(settings.output_dir, plan.run)
+        report.parent.mkdir(exist_ok=True)
+        report.unlink(missing_ok=True)
+        put_in_place(plan, record, settings.output_dir, hidden / "files")
+        (hidden / "report").replace(report)
+    return record
+
+
+def _page_is_stale(settings: Settings, subject: str) -> bool:
+    page = settings.output_dir / f"{subject}.html"
+    figures = settings.output_dir / subject / "figures"
+    return not page.exists() or any(
+        path.stat().st_mtime_ns >= page.stat().st_mtime_ns for path in figures.glob("*.npz")
+    )
+
+
+def _with_stored_reports(settings: Settings) -> list[str]:
+    output_dir = settings.output_dir
+    labels = settings.participant_label or (subjects(output_dir) if output_dir.is_dir() else [])
+    reported = [f"sub-{label}" for label in labels if any((output_dir / f"sub-{label}/figures").glob("*_report.npz"))]
+    if not reported or (settings.participant_label and len(reported) < len(labels)):
+        raise MissingInput(
+            f"{output_dir}: has no stored results to draw for these participants. Run without --reports-only."
+        )
+    return reported
+
+
+def _draw(names: list[str], settings: Settings, workers: Workers) -> None:
+    list(
+        workers.map(partial(draw_report, settings.output_dir), names, label="Drawing reports", task_bytes=_REPORT_BYTES)
+    )

@@ -1,0 +1,43 @@
+"""What --dry-run prints at the participant level."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+from bids_isc.execution.resources import RESERVE, amount
+from bids_isc.execution.workers import Workers
+from bids_isc.io.writing.records import run_folder
+from bids_isc.preprocessing.cleaning import locations_in_mask, memory_needed, scratch_needed
+from bids_isc.preprocessing.run_plans import Plan
+from bids_isc.preprocessing.saving import output_names, up_to_date
+from bids_isc.settings import Settings
+
+
+def preview(plans: Sequence[Plan], settings: Settings, workers: Workers, *, each_run: bool) -> Iterator[str]:
+    """Yield lines on what the job needs and, with `each_run`, on every run's files, segments and outputs."""
+    for plan in plans if each_run else ():
+        yield from _run(plan, settings)
+    if active := [plan for plan in plans if not plan.exclusion]:
+        task_bytes = max(memory_needed(plan, settings) for plan in active)
+        at_once = min(workers.at_once(task_bytes, "Cleaning runs"), len(active))
+        output = sum(4 * plan.n_output * locations_in_mask(plan) for plan in active)
+        yield f"Memory: about {amount(RESERVE + at_once * task_bytes)} at most, for {at_once} run(s) at a time"
+        scratch = at_once * max(map(scratch_needed, active))
+        yield f"Disk: about {amount(output)} of outputs, and {amount(scratch)} of scratch"
+
+
+def _run(plan: Plan, settings: Settings) -> Iterator[str]:
+    run = plan.run
+    clock = plan.clock
+    yield f"{run.name}: {clock.n_volumes} volumes of {clock.tr:g} s in {run.space}, {plan.censored.sum()} censored"
+    for uri in plan.inputs:
+        yield f"  input    {uri}"
+    for segment in plan.segments:
+        name = " ".join(filter(None, [segment.event.trial_type, segment.event.stim_file])) or "unnamed"
+        yield f"  segment  {name}: volumes {segment.volumes[0]} to {segment.volumes[-1]} ({len(segment)})"
+    if plan.exclusion:
+        yield f"  excluded: {plan.exclusion}"
+        return
+    state = " (up to date)" if up_to_date(plan, settings) else ""
+    for name in (name for names in output_names(plan).values() for name in names):
+        yield f"  output   {run_folder(settings.output_dir, run.entities) / name}{state}"

@@ -1,0 +1,199 @@
+"""A first look at each task of a dataset, from headers and events alone, and the options that seem to fit it."""
+
+from __future__ import annotations
+
+import itertools
+import statistics
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bids_isc.errors import AppError, listing
+from bids_isc.io.images import open_image
+from bids_isc.io.names import natural, pick
+from bids_isc.io.runs.cleaned import check_length, on_clock_of_scan
+from bids_isc.io.runs.discovery import Run
+from bids_isc.io.runs.input_folders import Dataset
+from bids_isc.io.runs.timing import Clock, read_clock
+from bids_isc.io.tables import Table
+from bids_isc.io.user_tables import events, stimuli
+from bids_isc.io.user_tables.events import EVERY_ROW, Event
+from bids_isc.preprocessing.segments import cut, usual_crop
+from bids_isc.settings import Settings
+from bids_isc.settings.participant_options import STIMULUS_COLUMN
+from bids_isc.text import folded
+
+_MOST_TYPES_NAMED = 6
+_MOST_EXCLUDED_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class Scan:
+    """A run's length and events."""
+
+    run: Run
+    clock: Clock
+    events: Table | None
+
+    @property
+    def seconds(self) -> float:
+        return self.clock.n_volumes * self.clock.tr
+
+
+@dataclass
+class TaskSurvey:
+    """What a task's runs look like, and how they can be analysed."""
+
+    task: str
+    scans: list[Scan]
+    trial_types: tuple[str, ...] = ()
+    """What to pass as --trial-type; nothing for whole runs."""
+    stimulus_column: str = STIMULUS_COLUMN
+    exclusions: list[str] = field(default_factory=list)
+    several_stimuli: bool = False
+    """Whether participants got different stimuli."""
+    obstacle: str | None = None
+    """Why the suggested commands leave the task out."""
+    remarks: list[str] = field(default_factory=list)
+
+    @property
+    def participants(self) -> set[str]:
+        return {scan.run.subject for scan in self.scans}
+
+
+def survey(dataset: Dataset, runs: Sequence[Run], settings: Settings) -> list[TaskSurvey]:
+    """Look at every task. A run that cannot be read is left to the planning, which says why."""
+    by_task = defaultdict(list)
+    for run in runs:
+        with suppress(AppError):
+            by_task[run.entities["task"]].append(_scan(dataset, run))
+    return [_survey(task, by_task[task], settings) for task in sorted(by_task, key=natural) if by_task[task]]
+
+
+def _scan(dataset: Dataset, run: Run) -> Scan:
+    image, _ = on_clock_of_scan(dataset, run, open_image(run.bold), [])
+    clock, _, _ = read_clock(dataset, run, image, [])
+    with suppress(AppError):
+        check_length(dataset, run, image, [], cut_by_events=True)
+        if path := events.find_events(dataset, run.entities):
+            table = events.read_events_table(path)
+            for column in ("onset", "duration"):
+                table.numbers(column)
+            return Scan(run, clock, table)
+    return Scan(run, clock, None)
+
+
+def _survey(task: str, scans: list[Scan], settings: Settings) -> TaskSurvey:
+    result = TaskSurvey(task, scans, settings.trial_type, settings.stimulus_column)
+    if len(result.participants) < 2 and not settings.participant_label:
+        result.obstacle = "only one participant has it"
+    elif stimuli.is_side_task(task) and not settings.task_id:
+        result.obstacle = "its name suggests no shared stimulus"
+    elif not settings.segments_file:
+        result.trial_types = result.trial_types or _trial_types(result)
+        if result.stimulus_column == STIMULUS_COLUMN:
+            result.stimulus_column = _stimulus_column(result)
+        _check_segments(result, settings)
+    return result
+
+
+def _trial_types(result: TaskSurvey) -> tuple[str, ...]:
+    """Choose the events in which the stimulus plays, if most runs have some and cutting them out gains anything."""
+    described = [(scan, scan.events) for scan in result.scans if scan.events is not None]
+    if described and all(stimuli.seems_in_other_units(table, scan.clock) for scan, table in described):
+        result.remarks.append(
+            "its events do not fit the runs as seconds, and may count volumes, so whole runs are suggested"
+        )
+        return ()
+    chosen = [(scan, table, stimuli.stimulus_rows(table, scan.seconds)) for scan, table in described]
+    if 2 * sum(bool(by_type) for _, _, by_type in chosen) <= len(result.scans):
+        return ()
+    timings = defaultdict(set)
+    is_filled = True
+    for scan, table, by_type in chosen:
+        rows = sorted(itertools.chain.from_iterable(by_type.values()))
+        idle = stimuli.seconds_without_stimulus(table, rows, 0, scan.seconds)
+        is_filled &= len(rows) > 1 and idle < stimuli.LONG_WITHOUT_STIMULUS_SECONDS
+        timings[scan.run.entities.get("run")].add(repr(table.rows(rows).cells))
+    if is_filled and all(len(variants) == 1 for variants in timings.values()):
+        return ()  # scenes of one continuous stimulus, which trimming would only take bites out of
+    names = sorted({name for _, _, by_type in chosen for name in by_type}, key=natural)
+    every_row = all(sum(map(len, by_type.values())) == len(table) for _, table, by_type in chosen)
+    return (EVERY_ROW,) if EVERY_ROW in names or (every_row and len(names) > _MOST_TYPES_NAMED) else tuple(names)
+
+
+def _stimulus_column(result: TaskSurvey) -> str:
+    """Find the column that names the stimuli, where stim_file does not and the events are cut."""
+    tables = [(scan.run.subject, scan.events) for scan in result.scans if scan.events is not None]
+    if not (result.trial_types and tables) or any(any(table.optional(STIMULUS_COLUMN)) for _, table in tables):
+        return STIMULUS_COLUMN
+    for column in events.other_columns(tables[0][1]):
+        by_subject: dict[str, list[str]] = defaultdict(list)
+        for subject, table in tables:
+            by_subject[subject] += [folded(text) for text in table.optional(column) if text]
+        if all(by_subject.values()) and stimuli.names_stimuli(folded(column), by_subject):
+            return column
+    return STIMULUS_COLUMN
+
+
+def _segments(scan: Scan, result: TaskSurvey, settings: Settings) -> list[Event]:
+    """Give the segments that the suggested options cut from a run; none if they fail."""
+    with suppress(AppError):
+        if not result.trial_types:
+            shown = events.stimuli(scan.events, result.stimulus_column) if scan.events else []
+            return [Event(0, scan.seconds, stim_file=" + ".join(sorted(set(filter(None, shown)))) or None)]
+        if scan.events is not None:
+            chosen = events.select_events(scan.events, result.trial_types, result.stimulus_column)
+            uncensored = np.zeros(scan.clock.n_volumes, bool)
+            cut(chosen, scan.clock, uncensored, (settings.trim_start, settings.trim_end), settings.interpolate_tr)
+            return chosen
+    return []
+
+
+def _check_segments(result: TaskSurvey, settings: Settings) -> None:
+    """Foresee what the two levels would refuse: runs that cannot be cut, other stimuli, and unequal lengths."""
+    segments = {scan.run.name: _segments(scan, result, settings) for scan in result.scans}
+    uncut = [name for name in segments if not segments[name]]
+    if len(uncut) > _MOST_EXCLUDED_SHARE * len(segments):
+        result.obstacle = f"the events of {len(uncut)} runs cannot be cut; pass --task-id and --trial-type to see why"
+        return
+    if uncut:
+        result.remarks.append(f"{len(uncut)} run(s) have no usable events, and are excluded")
+        result.exclusions += uncut
+    shown: dict[str, set[str]] = defaultdict(set)
+    for scan in result.scans:
+        shown[scan.run.subject].update(event.stim_file for event in segments[scan.run.name] if event.stim_file)
+    kinds = {frozenset(names) for names in shown.values() if names}
+    result.several_stimuli = any(first.isdisjoint(second) for first, second in itertools.combinations(kinds, 2))
+    numbers = Counter(repr(pick(scan.run.entities, ("sub", "ses", "run"))) for scan in result.scans)
+    odd = _odd_lengths(result.scans, segments, settings)
+    if max(numbers.values()) > 1 and not kinds:
+        result.obstacle = "several scans have one run number; choose among them with --bids-filter-file"
+    elif len(odd) > _MOST_EXCLUDED_SHARE * len(result.participants):
+        result.obstacle = (
+            "lengths differ between participants; if they share a stimulus, give its timing with --segments-file"
+        )
+    elif odd:
+        result.remarks.append(f"the lengths of {listing(odd, 3)} differ from the others', and they are excluded")
+        result.exclusions += [f"{subject}_task-{result.task}" for subject in odd]
+
+
+def _odd_lengths(scans: Sequence[Scan], segments: dict[str, list[Event]], settings: Settings) -> list[str]:
+    """List the participants with a segment too long or too short to be cropped to the others' length."""
+    counts: Counter[tuple[object, ...]] = Counter()
+    durations: dict[tuple[object, ...], dict[str, float]] = defaultdict(dict)
+    for scan in scans:
+        for event in segments[scan.run.name]:
+            kind = (event.trial_type, event.stim_file)
+            counts[scan.run.subject, kind] += 1
+            if event.stimulus_onset is None:
+                durations[kind, counts[scan.run.subject, kind]][scan.run.subject] = event.duration
+    odd: set[str] = set()
+    for by_subject in durations.values():
+        usual = statistics.median_high(by_subject.values())
+        allowed = usual_crop(usual, scans[0].clock.tr) if settings.max_crop is None else settings.max_crop
+        odd.update(subject for subject, seconds in by_subject.items() if abs(seconds - usual) > allowed)
+    return sorted(odd, key=natural)
