@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import difflib
 import errno
-from collections.abc import Iterable, Iterator, Sequence
+import shlex
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 
 class AppError(Exception):
@@ -24,6 +26,23 @@ class BadUsage(AppError):
     """An option is wrong, or does not fit the others."""
 
     exit_code = 64
+
+
+class Choice(str):
+    """A value that only the user can choose. It is the phrase that asks for one, with ``{}`` for the option."""
+
+
+Remedy = Mapping[str, Any]
+"""Changes of options that go together: for each option's name its new value, a `Choice`, or None to drop it."""
+
+
+class Refusal(BadUsage):
+    """Options that do not go together, with the changes that would mend them. Each of the `remedies` does alone."""
+
+    def __init__(self, reason: str, *remedies: Remedy) -> None:
+        super().__init__(f"{reason} {advice(remedies)}".strip())
+        self.reason = reason
+        self.remedies = remedies
 
 
 class BadData(AppError):
@@ -123,3 +142,47 @@ def suggestion(word: str, known: Sequence[str]) -> str:
     """Give a sentence that offers the likely spelling, or else lists the choices."""
     match = closest(word, known)
     return f"Did you mean '{match}'?" if match else f"Available: {listing(known, 12) or 'none'}."
+
+
+def flag(name: str) -> str:
+    """Give the flag of a setting."""
+    return "--" + name.replace("_", "-")
+
+
+def either(names: Sequence[str]) -> str:
+    """Spell a list of alternatives."""
+    return " or ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def advice(remedies: Sequence[Remedy], *, in_python: bool = False) -> str:
+    """Spell remedies as a sentence, such as "Pass --test phase or timeshift; or drop --summary."."""
+    clauses: list[list[str]] = []
+    last_option = None
+    for remedy in remedies:
+        (name, value), *others = remedy.items()
+        is_one_value = not others and value is not None and not isinstance(value, Choice)
+        if is_one_value and name == last_option:
+            clauses[-1].append(_spelt(value, in_python))
+        else:
+            clauses.append([" and ".join(_change(*change, in_python) for change in remedy.items())])
+        last_option = name if is_one_value else None
+    sentence = "; or ".join(map(either, clauses))
+    return f"{sentence[0].upper()}{sentence[1:]}." if sentence else ""
+
+
+def _change(name: str, value: Any, in_python: bool) -> str:
+    option = name if in_python else flag(name)
+    if value is None:
+        return f"drop {option}"
+    if isinstance(value, Choice):
+        return f"pass {value.format(option)}"
+    if value is True and not in_python:
+        return f"pass {option}"
+    return f"pass {option}{'=' if in_python else ' '}{_spelt(value, in_python)}"
+
+
+def _spelt(value: Any, in_python: bool) -> str:
+    if in_python:
+        return repr(value)
+    words = value if isinstance(value, tuple) else (value,)
+    return shlex.join(f"{word:g}" if isinstance(word, float) else str(word) for word in words)

@@ -86,7 +86,7 @@ class Volume:
 
 
 @dataclass(frozen=True, eq=False)
-class Mesh:
+class SurfaceMesh:
     """One hemisphere: points (vertices, 3) in mm and faces (triangles, 3)."""
 
     points: np.ndarray
@@ -109,7 +109,7 @@ class Surface:
 
     axis: BrainModelAxis
     cifti: bool
-    meshes: dict[str, Mesh] = field(default_factory=dict)
+    meshes: dict[str, SurfaceMesh] = field(default_factory=dict)
     """By hemisphere, 'L' and 'R'. Without them there are no coordinates and no neighbours."""
 
     @classmethod

@@ -4,9 +4,10 @@ from dataclasses import Field, fields
 from pathlib import Path
 
 from bids_isc.cli.parser import help_of
+from bids_isc.errors import flag
+from bids_isc.inference.capabilities import CAPABILITIES
 from bids_isc.settings import SECTIONS
 from bids_isc.settings.analysis_table import ANALYSES, Analysis
-from bids_isc.settings.option import flag
 
 DOCS = Path(__file__).parents[1] / "docs"
 NOTICE = "<!-- Written by scripts/make_reference.py. Change the settings, and run 'make generated'. -->"
@@ -16,6 +17,20 @@ QUESTIONS = {
     "groups": "`--groups`",
     "covariate": "`--covariates`",
     "model": "`--model`",
+}
+DESIGNS = {
+    "one-sample": "against zero",
+    "two-sets": "one condition or group with another",
+    "repeats": "one presentation with another",
+    "conditions": "two conditions",
+    "groups": "groups",
+    "stimuli": "groups with different stimuli",
+    "within-between": "within groups against between them",
+    "covariate": "a score",
+    "reference-covariate": "likeness to a reference against a score",
+    "model": "a model's terms of participants",
+    "model-pairs": "a model's terms of pairs",
+    "rating": "a rating over time",
 }
 
 
@@ -45,10 +60,31 @@ def options_page() -> str:
 
 
 def feature_row(analysis: Analysis) -> str:
-    tested = bool({"one-sample", "two-sets", "repeats"} & set(analysis.designs))
-    marks = ["yes" if holds else "" for holds in (tested, *(design in analysis.designs for design in QUESTIONS))]
+    designs = analysis.designs
+    tested = bool({"one-sample", "two-sets", "repeats"} & designs)
+    marks = {design: "yes" if design in designs else "" for design in QUESTIONS}
+    if "two-sets" in designs:
+        marks["conditions"] = "correlates them"
     units = ", ".join(UNITS.get(unit, unit) for unit in analysis.units)
-    return f"| `{analysis.name}` | {analysis.meaning} | {units} | {' | '.join(marks)} |"
+    cells = [f"`{analysis.name}`", analysis.meaning, units, "yes" if tested else "", *marks.values()]
+    return f"| {' | '.join(cells)} |"
+
+
+def rows_of_tests(analysis: Analysis) -> list[str]:
+    """List the tests of each design, the default first. A measure is named only where an analysis has several."""
+    rows = []
+    for measure in analysis.measures:
+        for design, capability in CAPABILITIES[measure].items():
+            if not capability.tests:
+                continue
+            name = f"`{analysis.name}`" + (f", {measure}" if len(analysis.measures) > 1 else "")
+            default = ", or else ".join(f"`{test}`" for test in capability.defaults)
+            if capability.fallback:
+                default += f", or `{capability.fallback}` for short series"
+            others = ", ".join(f"`{test}`" for test in capability.tests if test not in capability.defaults)
+            options = ", ".join(f"`{flag(option)}`" for option in capability.options)
+            rows.append(f"| {name} | {DESIGNS[design]} | {default} | {others} | {options} |")
+    return rows
 
 
 def features_page() -> str:
@@ -57,6 +93,11 @@ def features_page() -> str:
         "|---" * (4 + len(QUESTIONS)) + "|",
         *map(feature_row, ANALYSES.values()),
     ]
+    tests = [
+        "| Measure | Question | Default | Other tests | Also takes |",
+        "|---" * 5 + "|",
+        *(row for analysis in ANALYSES.values() for row in rows_of_tests(analysis)),
+    ]
     paragraphs = [
         NOTICE,
         "# Features",
@@ -64,10 +105,14 @@ def features_page() -> str:
         "between conditions, differences between groups, relations to scores, and the terms of a [model](model.md). "
         "Regions and edges need `--atlas` or `--spheres`.",
         "\n".join(table),
-        "Some analyses give `--contrast` another meaning: they correlate the two conditions, or classify them. "
-        "[ISFC](isfc.md) and [the further analyses](analyses.md) say so for each.",
-        "An option that the analysis has no use for is refused. If you name several analyses and only some of them "
-        "take an option, a warning names the others.",
+        "Where `--contrast` correlates the two conditions, `--model condition` compares them, if the analysis takes "
+        "a model. For `decoding`, `--contrast` names the conditions to classify.",
+        "An option that the analysis has no use for is refused. If you name several analyses, each sees only the "
+        "options that it takes, so its results do not depend on the others. A warning names every option that an "
+        "analysis passes over, or that has no effect. The dry run gives the same warnings, and names each test.",
+        "## Tests",
+        "[Choosing a test](choosing-a-test.md) says when to depart from the default.",
+        "\n".join(tests),
     ]
     return "\n\n".join(paragraphs) + "\n"
 

@@ -10,18 +10,13 @@ from typing import Any
 import numpy as np
 
 from bids_isc.inference import calibration
-from bids_isc.inference.designs import Conditions, Design, Groups, OneSample, Stimuli
+from bids_isc.inference.designs import Conditions, Design, Groups, OneSample, Rating, Stimuli
 from bids_isc.inference.edges import Edges, SeedTargets
 from bids_isc.inference.estimates import Inference, at_units
 from bids_isc.inference.isfc_measure import ISFC
+from bids_isc.inference.score_measures import RatedCourses, RatingCorrelation, ScoreCourses
 from bids_isc.inference.units import Series
-from bids_isc.inference.window_measures import (
-    CourseWindows,
-    RatedCourses,
-    RatingCorrelation,
-    ScoreCourses,
-    WindowCourses,
-)
+from bids_isc.inference.window_measures import WindowCourses, WindowUnits
 from bids_isc.measures.series import autocorrelation, standardize
 from bids_isc.measures.sliding_windows import Courses, Windows
 from calibration.isc import COMMON, IN_GAIN, IN_GROUPS, IN_TIME, THREE_GROUPS
@@ -152,7 +147,7 @@ def _test_windows(sample: Any, seed: int, **options: Any) -> Inference:
     chunk, segments, across = sample
     windows = _windows(chunk, segments, 40)
     is_null = [not across, True, not across, True, True]
-    units = CourseWindows(windows, len(is_null), N_REGIONS)
+    units = WindowUnits([windows], N_REGIONS, len(is_null))
     design = OneSample((len(chunk),), segments)
     result = infer(
         WindowCourses(_courses()), design, chunk, units=units, random_seed=seed, n_draws=WINDOW_DRAWS, **options
@@ -163,7 +158,7 @@ def _test_windows(sample: Any, seed: int, **options: Any) -> Inference:
 def _test_rating(sample: Any, seed: int, **options: Any) -> Inference:
     courses, scores, segments, windows = sample
     units = ScoreCourses(RatedCourses(courses, scores, windows))
-    design = OneSample((2,), segments)
+    design = Rating((2,), segments)
     return infer(RatingCorrelation(), design, units=units, random_seed=seed, n_draws=WINDOW_DRAWS, **options)
 
 

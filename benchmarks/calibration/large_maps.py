@@ -11,13 +11,13 @@ from sklearn.feature_extraction.image import grid_to_graph
 
 from bids_isc.execution.executor import Executor
 from bids_isc.inference import corrections
-from bids_isc.inference.builder import TestOptions
-from bids_isc.inference.designs import Design, Groups, ModelTerm, OneSample
+from bids_isc.inference.designs import Design, Groups, OneSample
 from bids_isc.inference.engine import Plan, suitable_test
-from bids_isc.inference.estimates import Correction
+from bids_isc.inference.estimates import Correction, TestOptions
 from bids_isc.inference.model.linear_model import build_model
+from bids_isc.inference.model.term_designs import ModelTerm
 from bids_isc.inference.temporal_measure import TemporalISC
-from bids_isc.inference.tfce import enhanced_p
+from bids_isc.inference.tfce import tfce_p_values
 from bids_isc.inference.units import Series
 from bids_isc.measures.series import standardize
 from calibration.command import Dataset
@@ -134,7 +134,7 @@ def _corrected(chunks: list[np.ndarray], design: Design, seed: int, test_name: s
         "max statistic": corrections.max_statistic(observed, result.maxima),
         "cluster-extent": cluster_p("cluster-extent"),
         "cluster-mass": cluster_p("cluster-mass"),
-        "tfce": enhanced_p(heights, _adjacency(), sides, executor, ""),
+        "tfce": tfce_p_values(heights, _adjacency(), sides, executor, ""),
     }
 
 

@@ -17,18 +17,20 @@ from bids_isc.analyses.phase_synchrony import PhaseSynchrony
 from bids_isc.analyses.spatial.spatial_measures import SpatialISC
 from bids_isc.analyses.spatiotemporal import SpatiotemporalISC
 from bids_isc.inference import calibration
-from bids_isc.inference.builder import TestOptions
 from bids_isc.inference.calibration import row_name
-from bids_isc.inference.comparisons.dispatch import build_comparison
-from bids_isc.inference.designs import Conditions, Covariate, Design, Groups, ModelTerm, Stimuli
+from bids_isc.inference.capabilities import capability_of
+from bids_isc.inference.comparisons.summaries import PairSummaries
+from bids_isc.inference.designs import Conditions, Covariate, Design, Groups, Stimuli
 from bids_isc.inference.edges import Edges
-from bids_isc.inference.estimates import Inference
+from bids_isc.inference.engine import Plan
+from bids_isc.inference.estimates import Inference, TestOptions
 from bids_isc.inference.isfc_measure import ISFC
 from bids_isc.inference.measure import Measure
 from bids_isc.inference.model.linear_model import build_model
+from bids_isc.inference.model.term_designs import ModelTerm
 from bids_isc.inference.pattern_measure import PointSets
 from bids_isc.inference.units import Coverage, Series, Units
-from bids_isc.inference.window_isc import RegionWindows, WindowISC
+from bids_isc.inference.window_measures import WindowISC, WindowUnits
 from bids_isc.measures.clock import Clock
 from bids_isc.measures.dissimilarity_matrices import lag_classes
 from bids_isc.measures.pairs import Pairs
@@ -92,6 +94,11 @@ class Kind:
     n_locations: int = N_LOCATIONS
     points: int = 1
     n_maps: int = 320
+
+    @property
+    def suite(self) -> str:
+        """The suite that the table of capabilities names for the measure's comparisons."""
+        return capability_of(self.measure.key, "covariate").calibration
 
 
 @dataclass(frozen=True)
@@ -176,6 +183,7 @@ class _Members(NamedTuple):
 class _Computed:
     """A measure whose pairs are at hand."""
 
+    key: str
     name: str
     has_leave_one_out: bool
 
@@ -184,6 +192,9 @@ class _Computed:
 
     def pool(self, chunks: Sequence[_Members]) -> _Members:
         return _Members(chunks[0].pairs, np.any([members for _, members in chunks], axis=0))
+
+    def summaries(self, units: Units) -> PairSummaries:
+        return PairSummaries(self)
 
 
 def _infer(sample: Sample, design: Design, test: str, seed: int) -> Inference:
@@ -195,7 +206,8 @@ def _infer(sample: Sample, design: Design, test: str, seed: int) -> Inference:
         chunks = [_Members(pairs, everyone) for pairs in sample.conditions[: len(design.sizes)]]
     estimator = "loo" if measure.has_leave_one_out else "pairwise"
     options = TestOptions(test=test, estimator=estimator, n_draws=_N_DRAWS, random_seed=seed)
-    built = build_comparison(_Computed(measure.name, measure.has_leave_one_out), design, options)
+    computed = _Computed(measure.key, measure.name, measure.has_leave_one_out)
+    built = Plan(computed, design, Series(0, 1), options).test
     return built.finish([built.run(*chunks)])
 
 
@@ -267,7 +279,7 @@ def _sets(censored: np.ndarray, *, n_sets: int) -> Units:
 
 def _windows(censored: np.ndarray) -> Units:
     windows = Windows.sliding(np.arange(N_TIMES), (N_TIMES,), censored, _WINDOW, _WINDOW_STEP)
-    return RegionWindows([windows], _N_REGIONS)
+    return WindowUnits([windows], _N_REGIONS)
 
 
 def _of_patterns(title: str, measure: Measure, n_sets: int, n_maps: int = Kind.n_maps) -> Kind:
@@ -305,7 +317,7 @@ def _suite(kind: Kind) -> Suite:
     if not isinstance(kind.measure, ISFC):
         questions = (*_GROUPS_AND_CONDITIONS, *_OF_PARTICIPANTS, *_OF_PAIRS)
     return Suite(
-        kind.measure.suite,
+        kind.suite,
         f"Comparisons of {kind.title}",
         partial(simulate, kind),
         lambda setting: calibration.circumstances(setting.sizes),

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import optimize, stats
 
 from bids_isc.inference import calibration
-from bids_isc.inference.designs import ModelTerm
 from bids_isc.inference.estimates import Inference
 from bids_isc.inference.model.linear_model import build_model
+from bids_isc.inference.model.term_designs import ModelTerm
 from bids_isc.inference.temporal_measure import TemporalISC
 from bids_isc.measures.series import standardize
 from calibration.running import infer

@@ -9,7 +9,7 @@ from bids_isc.analyses.lag import LaggedISC
 from bids_isc.analyses.spatial.spatial_measures import SpatialISC
 from bids_isc.dataset.timeline.pairing import Pairing
 from bids_isc.inference import calibration
-from bids_isc.inference.designs import OneSample, ReferenceCovariate, TwoSets
+from bids_isc.inference.designs import Rating, ReferenceCovariate, TwoSets
 from bids_isc.inference.estimates import Inference
 from bids_isc.inference.score_measures import RatedSynchrony, ScoredLikeness
 from bids_isc.measures.clock import Clock
@@ -104,7 +104,7 @@ def _rated(setting: Rated, generator: np.random.Generator, effect: bool) -> tupl
 
 def _against_rating(rated: tuple[patterns_and_lags.Sample, np.ndarray], seed: int) -> Inference:
     sample, rating = rated
-    design = OneSample((len(sample.first),), sample.clock.without_gaps().segments)
+    design = Rating((len(sample.first),), sample.clock.without_gaps().segments)
     return infer(RatedSynchrony(sample.clock, SLOW, rating), design, sample.first, n_draws=N_DRAWS, random_seed=seed)
 
 

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from bids_isc.execution.executor import Executor
-from bids_isc.inference.builder import TestOptions
 from bids_isc.inference.designs import Design
 from bids_isc.inference.engine import Plan, run_test
-from bids_isc.inference.estimates import Inference
+from bids_isc.inference.estimates import Inference, TestOptions
 from bids_isc.inference.measure import Measure
 from bids_isc.inference.units import Series, Units
 

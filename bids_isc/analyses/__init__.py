@@ -1,5 +1,5 @@
-"""The analyses of the group level. `bids_isc.settings.analysis_table` has a row for each.
+"""The analyses of the group level: one module or folder for each value of --analysis.
 
-An analysis is a module with a function ``plan(study, settings)``. It reads no series, refuses what cannot be done, and
-returns a list of `bids_isc.analyses.shared.steps.Step`.
+Each has a function ``plan(study, settings)``. It reads no series, refuses what cannot be done, and yields
+`bids_isc.analyses.shared.job.Planned` items. `planning` calls these functions and runs their steps.
 """

@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from bids_isc.analyses.shared.hypotheses import two_sets
-from bids_isc.analyses.shared.job import Extras, Job, strongest
-from bids_isc.analyses.shared.steps import Step
+from bids_isc.analyses.shared.job import Job, View, strongest
 from bids_isc.cautions import Caution, Code
 from bids_isc.dataset.study import Study
 from bids_isc.dataset.timeline.conditions import Sample, runs_in_use
 from bids_isc.dataset.timeline.pairing import Pairing
-from bids_isc.errors import BadData, BadUsage
+from bids_isc.errors import BadData, Choice, Refusal
 from bids_isc.execution.executor import Executor
-from bids_isc.inference.builder import TestOptions
-from bids_isc.inference.engine import Result, map_units, run_test
+from bids_isc.inference.engine import map_units
+from bids_isc.inference.estimates import TestOptions
 from bids_isc.inference.measure import PARTICIPANTS, Measure, Measured, SurrogateTest
 from bids_isc.inference.nulls.fourier import Warps
 from bids_isc.inference.nulls.surrogates import Phases
@@ -27,7 +27,8 @@ from bids_isc.measures.censoring import correlate, weighted_means
 from bids_isc.measures.estimators import group_isc, summarize
 from bids_isc.reporting import parts
 from bids_isc.reporting.figures import over_time
-from bids_isc.reporting.outcome import Outcome
+from bids_isc.reporting.findings import Content
+from bids_isc.reporting.outcome import Finished, Outcome
 from bids_isc.reporting.writer import time_axis
 from bids_isc.settings import Settings
 
@@ -43,8 +44,8 @@ _WHOLE_RUNS = (
 class CrossConditionISC(Measure):
     """Each participant's series in a first condition against the mean of the others' in a second."""
 
+    key = "cross-condition"
     name = "ISC across conditions"
-    variant = "series"
     statistic = "sum of whitened correlations"
     whitened = True
 
@@ -77,7 +78,7 @@ class CrossConditionISC(Measure):
 class WarpedISC(CrossConditionISC):
     """The same after dynamic time warping. The `warps` are fitted once the series can be read."""
 
-    variant = "dtw"
+    key = "warped"
     statistic = "sum of correlations after warping"
     whitened = False
 
@@ -93,31 +94,60 @@ class WarpedISC(CrossConditionISC):
         return self.warps.table(first, second, self.pairing.different, surrogates)
 
 
-def plan(study: Study, settings: Settings) -> list[Step]:
+def plan(study: Study, settings: Settings) -> Iterator[Job]:
     """Correlate the two conditions of --contrast, if their time points can be matched."""
     if not settings.contrast:
-        raise BadUsage("--analysis cross-condition correlates two conditions. Name them with --contrast A B.")
+        raise Refusal("--analysis cross-condition correlates two conditions.", {"contrast": Choice("{} A B")})
     first, second = map(Sample.whole, study.conditions)
     stretched = settings.warp != "none"
     pairing = Pairing.of_conditions(first, second, settings, stretch=stretched)
-    details: dict[str, Any] = {"Warp": settings.warp, "TimePointsUsed": len(pairing.clock.times)}
-    cautions = []
-    if stretched:
-        details |= {"Stretch": pairing.stretch, "ResponseDelay": settings.response_delay}
-        if any(segment.onset is None for run in runs_in_use(study.conditions) for segment in run.record.segments):
-            cautions.append(Caution(Code.SAMPLE, _WHOLE_RUNS))
-    measure = CrossConditionISC(pairing, (first.name, second.name))
-    if settings.warp == "dtw":
-        if not _reach(settings, pairing):
-            raise BadUsage(
-                f"--max-lag {settings.max_lag:g} leaves --warp dtw no room. Raise it to {pairing.clock.tr:g} or more."
-            )
-        if not all(pairing.different[half::2].all(axis=0).any() for half in range(2)):
-            raise BadData(f"--warp dtw needs more participants in {second.name}. Use --warp linear.")
-        details["MaxLag"] = _reach(settings, pairing) * pairing.clock.tr
-        measure = WarpedISC(pairing, measure.names)
     hypothesis = two_sets(first, second, pairing.clock.segments, settings)
-    return [_Job(study, settings, replace(hypothesis, details=details, cautions=tuple(cautions)), measure)]
+    hypothesis = hypothesis.adding(Warp=settings.warp, TimePointsUsed=len(pairing.clock.times))
+    if stretched:
+        hypothesis = hypothesis.adding(Stretch=pairing.stretch, ResponseDelay=settings.response_delay)
+        if any(segment.onset is None for run in runs_in_use(study.conditions) for segment in run.record.segments):
+            hypothesis = hypothesis.adding(Caution(Code.SAMPLE, _WHOLE_RUNS))
+
+    names = (first.name, second.name)
+    values = {
+        "between": list(names),
+        "points": len(pairing.clock.times),
+        "summary": settings.summary,
+        "warp": settings.warp,
+        "delay": settings.response_delay,
+        "reach": _reach(settings, pairing) * pairing.clock.tr,
+        "guides": _n_guides(study),
+    }
+    job = Job(
+        study,
+        settings,
+        hypothesis,
+        CrossConditionISC(pairing, names),
+        View.of(study),
+        desc="cross",
+        methods=[parts.Method("cross_condition", values)],
+        caption="A scrambled stimulus matches the intact one only if stimulus_onset has put its pieces back in order.",
+        participants_text=f"This participant in {first.name} against the others' mean in {second.name}.",
+        extras=_extras,
+    )
+    yield _warping(job, WarpedISC(pairing, names)) if settings.warp == "dtw" else job
+
+
+def _warping(job: Job, measure: WarpedISC) -> Job:
+    """Make the same job with dynamic time warping."""
+    pairing = measure.pairing
+    reach = _reach(job.settings, pairing)
+    if not reach:
+        raise Refusal(f"--max-lag {job.settings.max_lag:g} leaves --warp dtw no room.", {"max_lag": pairing.clock.tr})
+    if not all(pairing.different[half::2].all(axis=0).any() for half in range(2)):
+        raise BadData(f"--warp dtw needs more participants in {measure.names[1]}. Use --warp linear.")
+    return replace(
+        job,
+        hypothesis=job.hypothesis.adding(MaxLag=reach * pairing.clock.tr),
+        measure=measure,
+        caption="A warp also finds some likeness between unrelated responses. The test allows for that; r does not.",
+        prepare=partial(_with_warps, measure),
+    )
 
 
 def _reach(settings: Settings, pairing: Pairing) -> int:
@@ -125,83 +155,48 @@ def _reach(settings: Settings, pairing: Pairing) -> int:
     return min(math.floor(settings.max_lag / pairing.clock.tr + 1e-6), max(pairing.clock.segments))
 
 
-@dataclass(frozen=True, eq=False)
-class _Job(Job):
-    desc = "cross"
+def _n_guides(study: Study) -> int:
+    return min(int(np.clip(len(study.locations) // 10, _FEWEST_GUIDES, _MOST_GUIDES)), len(study.locations))
 
-    measure: CrossConditionISC
-    _fitted: list[WarpedISC] = field(default_factory=list)
-    """The measure with its warps, once `compute` has fitted them."""
 
-    @property
-    def _n_guides(self) -> int:
-        n_locations = len(self.read_at)
-        return min(int(np.clip(n_locations // 10, _FEWEST_GUIDES, _MOST_GUIDES)), n_locations)
+def _with_warps(measure: WarpedISC, job: Job, executor: Executor, earlier: Sequence[Finished]) -> Job:
+    """Fit the warps of the data and of every surrogate."""
+    first, second = job.sources(executor)
+    results = map_units(group_isc, job.view.units, [second], executor, "Choosing where to fit the warp")
+    guides = np.argsort(-np.concatenate(list(results)), kind="stable")[: _n_guides(job.study)]
+    pairing = measure.pairing
+    test = job.plan.test
+    assert isinstance(test, SurrogateTest)
+    assert isinstance(test.surrogates, Phases)
+    surrogates = test.surrogates if job.hypothesis.options.tested else None
+    chunks = pairing.chunks(first.take(guides), second.take(guides))
+    warps = Warps.fit(*chunks, pairing.clock.segments, _reach(job.settings, pairing), surrogates)
+    return replace(job, measure=replace(measure, warps=warps))
 
-    @property
-    def figure_caption(self) -> str:
-        if isinstance(self.measure, WarpedISC):
-            return (
-                "A warp also finds some likeness between unrelated responses. The test allows for that, and r does not."
-            )
-        return "A scrambled stimulus matches the intact one only if stimulus_onset has put its pieces back in order."
 
-    @property
-    def participants_text(self) -> str:
-        first, second = self.measure.names
-        return f"This participant in {first} against the others' mean in {second}."
+def _extras(job: Job, outcome: Outcome, executor: Executor) -> Content:
+    measure = job.measure
+    assert isinstance(measure, CrossConditionISC)
+    pairing = measure.pairing
+    figures = [_mean_responses(job, measure, places, executor)] if (places := strongest(outcome, 2)) else []
+    if isinstance(measure, WarpedISC):
+        figures.append(_paths(outcome, measure))
+    lead = f"{len(pairing.clock.times):,} time points were matched by the time since each stimulus began"
+    if not np.allclose(pairing.stretch, 1):
+        lead += f", after scaling the duration of {measure.names[0]} by {1 / np.mean(pairing.stretch):.3g}"
+    return Content(figures, lead=f"{lead}.")
 
-    def methods(self) -> list[parts.Method]:
-        values = {
-            "between": list(self.measure.names),
-            "points": len(self.measure.pairing.clock.times),
-            "summary": self.settings.summary,
-            "warp": self.settings.warp,
-            "delay": self.settings.response_delay,
-            "reach": self.hypothesis.details.get("MaxLag"),
-            "guides": self._n_guides,
-        }
-        return [parts.Method("cross_condition", values)]
 
-    def compute(self, executor: Executor) -> Result:
-        if not isinstance(self.measure, WarpedISC):
-            return super().compute(executor)
-        first, second = self.sources(executor)
-        isc = np.concatenate(
-            list(map_units(group_isc, self.units, [second], executor, "Choosing where to fit the warp"))
-        )
-        guides = np.argsort(-isc, kind="stable")[: self._n_guides]
-        pairing = self.measure.pairing
-        test = self.plan.test
-        assert isinstance(test, SurrogateTest)
-        assert isinstance(test.surrogates, Phases)
-        surrogates = test.surrogates if self.hypothesis.options.tested else None
-        chunks = pairing.chunks(first.take(guides), second.take(guides))
-        warps = Warps.fit(*chunks, pairing.clock.segments, _reach(self.settings, pairing), surrogates)
-        self._fitted[:] = [replace(self.measure, warps=warps)]
-        return run_test(replace(self.plan, measure=self._fitted[0]), [first, second], executor, self.heading)
-
-    def extras(self, outcome: Outcome, executor: Executor) -> Extras:
-        measure = self._fitted[0] if self._fitted else self.measure
-        pairing = measure.pairing
-        figures = [self._mean_responses(measure, places, executor)] if (places := strongest(outcome, 2)) else []
-        if isinstance(measure, WarpedISC):
-            figures.append(_paths(outcome, measure))
-        lead = f"{len(pairing.clock.times):,} time points were matched by the time since each stimulus began"
-        if not np.allclose(pairing.stretch, 1):
-            lead += f", after scaling the duration of {measure.names[0]} by {1 / np.mean(pairing.stretch):.3g}"
-        return Extras(figures, lead=f"{lead}.")
-
-    def _mean_responses(self, measure: CrossConditionISC, places: dict[str, int], executor: Executor) -> parts.Part:
-        indices = np.array(list(places.values()))
-        first, second = measure.pairing.chunks(*(source.take(indices) for source in self.sources(executor)))
-        means = [chunk.mean(axis=0) * np.sqrt(chunk.shape[1]) for chunk in (measure.warped(first), second)]
-        panels = {
-            place: [parts.Curve(y=mean[:, column], name=name) for name, mean in zip(measure.names, means, strict=True)]
-            for column, place in enumerate(places)
-        }
-        caption = "Each condition's mean where they agree most. Curves that drift apart point to a wrong onset or rate."
-        return over_time(measure.pairing.clock, panels, title="The two responses", caption=caption, y_label="Mean z")
+def _mean_responses(job: Job, measure: CrossConditionISC, places: dict[str, int], executor: Executor) -> parts.Part:
+    indices = np.array(list(places.values()))
+    first, second = measure.pairing.chunks(*(source.take(indices) for source in job.sources(executor)))
+    means = [chunk.mean(axis=0) * np.sqrt(chunk.shape[1]) for chunk in (measure.warped(first), second)]
+    panels = {
+        place: [parts.Curve(y=mean[:, column], name=name) for name, mean in zip(measure.names, means, strict=True)]
+        for column, place in enumerate(places)
+    }
+    caption = "Each condition's mean where they agree most. Curves that drift apart point to a wrong onset or rate."
+    return over_time(measure.pairing.clock, panels, title="The two responses", caption=caption, y_label="Mean z")
 
 
 def _paths(outcome: Outcome, measure: WarpedISC) -> parts.Part:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bids_isc.analyses.shared.requirements import isfc_method, require_participants, require_regions
-from bids_isc.analyses.shared.steps import MemoryNeed, Step, Untested
+from bids_isc.analyses.shared.steps import Needs, Untested
 from bids_isc.analyses.shared.window_timing import Timing
 from bids_isc.cautions import Caution, Code
 from bids_isc.dataset import filters
@@ -51,10 +51,8 @@ class _Problem:
         Of the classes.
     cut : callable
         Takes each condition's series, and gives a chunk per class, each with a row for all `participants`.
-    details : dict
-        For the sidecars and the methods text.
-    same_moments : bool
-        Whether conditions are cut at the moments that they share, and not at their starts.
+    sidecar, facts : dict
+        What the sidecars and the methods text say of it.
     """
 
     title: str
@@ -63,42 +61,37 @@ class _Problem:
     participants: Sequence[str]
     names: list[str]
     cut: Callable[[Sequence[LoadedSeries]], list[np.ndarray]]
-    details: dict[str, Any]
-    same_moments: bool = False
+    sidecar: dict[str, Any]
+    facts: dict[str, Any]
 
 
-def plan(study: Study, settings: Settings) -> list[Step]:
+def plan(study: Study, settings: Settings) -> Iterator[Untested | Caution]:
     """Decode the conditions if there are several, and the intervals of each."""
     regions = require_regions(study, "decoding", 3)
     require_participants(study, "decoding", 3, "to hold one out")
     conditions = study.conditions
     trs = [condition.tr for condition in conditions]
     problems = []
-    messages = []
-    cautions: list[Caution] = []
     if len(conditions) > 1 and max(trs) - min(trs) < 1e-3 * max(trs):
         problems.append(_conditions_problem(conditions))
     elif len(conditions) > 1:
-        messages.append(f"The conditions were not decoded, since their TRs differ: {listing(trs)} s.")
+        yield Caution(Code.LEFT_OUT, f"The conditions were not decoded, since their TRs differ: {listing(trs)} s.")
     intervals_needed = bool(settings.window) or not problems
     for condition in conditions:
         timing = Timing(settings, condition, INTERVAL, side_by_side=True)
         if intervals_needed:
             timing.require(2)
         if len(timing.windows) < 2:
-            messages.append(
-                f"{condition.name} holds no two intervals of {timing.seconds:g} s to decode. Choose a --window."
-            )
+            message = f"{condition.name} holds no two intervals of {timing.seconds:g} s to decode. Choose a --window."
+            yield Caution(Code.LEFT_OUT, message)
         else:
             problems.append(_intervals_problem(timing))
-            cautions += filters.of_windows(study.passband(settings), timing.seconds)
-    steps: list[Step] = [Untested.warning(*(Caution(Code.LEFT_OUT, message) for message in messages), *cautions)]
+            yield from filters.of_windows(study.passband(settings), timing.seconds)
     for problem in problems:
         n_rows = len(problem.participants) * sum(len(condition.times) for condition in problem.conditions)
         n_numbers = len(regions) * (_SERIES_COPIES * n_rows + _MATRICES_PER_CLASS * len(problem.names) * len(regions))
-        need = MemoryNeed("Decoding", FLOAT_BYTES * n_numbers + TILE_BYTES)
-        steps.append(Untested(partial(_run, study, settings, problem, need), [need]))
-    return steps
+        needs = Needs(FLOAT_BYTES * n_numbers + TILE_BYTES)
+        yield Untested(f"Decoding {problem.title}", partial(_run, study, settings, problem, needs), needs)
 
 
 def _conditions_problem(conditions: Sequence[Condition]) -> _Problem:
@@ -111,8 +104,9 @@ def _conditions_problem(conditions: Sequence[Condition]) -> _Problem:
     censored = [condition.censored for condition in conditions]
     cut = partial(_of_conditions, censored=censored, points=points, everyone=everyone)
     names = [condition.name for condition in conditions]
-    details = {"TimePointsUsed": points.shape[1]}
-    return _Problem("conditions", "condition", conditions, everyone, names, cut, details, same_moments)
+    sidecar = {"TimePointsUsed": points.shape[1]}
+    facts = {"points": points.shape[1], "matched": same_moments}
+    return _Problem("conditions", "condition", conditions, everyone, names, cut, sidecar, facts)
 
 
 def _intervals_problem(timing: Timing) -> _Problem:
@@ -123,7 +117,16 @@ def _intervals_problem(timing: Timing) -> _Problem:
         names = [f"{segment}: {name}" for segment, name in zip(columns["segment"], names, strict=True)]
     cut = partial(_intervals, windows=timing.windows)
     title = f"intervals of {condition.name}"
-    return _Problem(title, "interval", [condition], condition.participants, names, cut, timing.details())
+    return _Problem(
+        title,
+        "interval",
+        [condition],
+        condition.participants,
+        names,
+        cut,
+        timing.sidecar(),
+        {"seconds": timing.seconds},
+    )
 
 
 def _of_conditions(
@@ -152,13 +155,13 @@ def _held_out(row: int, cut: Callable, sources: Sequence[LoadedSeries], summary:
 
 
 def _run(
-    study: Study, settings: Settings, problem: _Problem, need: MemoryNeed, executor: Executor, writer: DerivativeWriter
+    study: Study, settings: Settings, problem: _Problem, needs: Needs, executor: Executor, writer: DerivativeWriter
 ) -> Findings:
     sources = [study.series(condition, executor) for condition in problem.conditions]
     task = partial(_held_out, cut=problem.cut, sources=sources, summary=settings.summary)
     rows = range(len(problem.participants))
     choices = np.stack(
-        list(executor.map(task, rows, label=f"Decoding {problem.title}", task_bytes=need.task_bytes)), axis=1
+        list(executor.map(task, rows, label=f"Decoding {problem.title}", task_bytes=needs.task_bytes)), axis=1
     )
     n_classes = len(problem.names)
     shares = {}
@@ -172,7 +175,7 @@ def _run(
     items = {"By ISFC": by_isfc, "By FC": by_fc, "Chance": f"{chance[0]:.0%}", "Classes": str(n_classes)}
     caption = f"Every {problem.noun} counts equally, however many participants have it."
     unpaired = any(len(condition.participants) < len(problem.participants) for condition in problem.conditions)
-    values = {"noun": problem.noun, "details": problem.details, "unpaired": unpaired, "matched": problem.same_moments}
+    values = problem.facts | {"noun": problem.noun, "unpaired": unpaired}
     classes = parts.Method("decoded_classes", values)
     section = parts.Section(
         title=f"Decoding: {problem.title}",
@@ -191,7 +194,7 @@ def _write(
     """Write each participant's share of right choices and the confusion matrices, and return accuracy and chance."""
     noun = problem.noun
     desc = f"decoding{noun.capitalize()}s"
-    writer = writer.adding({"desc": desc}, Classes=problem.names, **problem.details)
+    writer = writer.adding({"desc": desc}, Classes=problem.names, **problem.sidecar)
     n, _, squares = moments(np.column_stack(list(shares.values())))
     accuracy, chance = np.transpose([balanced_accuracy(matrix) for matrix in counts.values()])
     table = {

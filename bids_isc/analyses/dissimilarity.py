@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any
 
 import numpy as np
 
+from bids_isc.analyses.shared.elements import measure_for
 from bids_isc.analyses.shared.hypotheses import hypotheses
-from bids_isc.analyses.shared.job import COMPARISON_CAPTION, Extras
-from bids_isc.analyses.shared.offered import measure_for, offered
-from bids_isc.analyses.shared.point_sets import PatternJob, drift_cutoff, point_sets
-from bids_isc.analyses.shared.steps import Step
+from bids_isc.analyses.shared.job import Job
+from bids_isc.analyses.shared.point_sets import drift_cutoff, pattern_job, pattern_values, point_sets
 from bids_isc.dataset.study import Study
 from bids_isc.dataset.timeline.conditions import Condition
 from bids_isc.execution.executor import Executor
 from bids_isc.execution.resources import FLOAT_BYTES
-from bids_isc.inference.builder import TestOptions
 from bids_isc.inference.designs import Design
+from bids_isc.inference.estimates import TestOptions
 from bids_isc.inference.measure import PARTICIPANTS
 from bids_isc.inference.pattern_measure import PatternMeasure, PatternValues
 from bids_isc.inference.units import Units
@@ -30,6 +29,7 @@ from bids_isc.measures.pairs import Pairs
 from bids_isc.measures.pattern_correlation import vector_values
 from bids_isc.measures.series import measured_points, standardize
 from bids_isc.reporting import parts
+from bids_isc.reporting.findings import Content
 from bids_isc.reporting.outcome import Outcome
 from bids_isc.settings import Settings
 
@@ -45,9 +45,8 @@ _WORKING_MATRICES = 12
 class DissimilarityISC(PatternMeasure):
     """The correlation of participants' time-by-time matrices; see `bids_isc.measures.dissimilarity_matrices`."""
 
+    key = "dissimilarity"
     name = "dissimilarity ISC"
-    variant = "spatiotemporal"
-    suite = "compared-dissimilarity"
 
     classes: np.ndarray
     drifts: np.ndarray
@@ -98,49 +97,43 @@ class DissimilarityISC(PatternMeasure):
         return standardize(chunk - self.drifts @ (self.drifts.T @ chunk), ~measured_points(chunk))
 
 
-def plan(study: Study, settings: Settings) -> list[Step]:
+def plan(study: Study, settings: Settings) -> Iterator[Job]:
     """Estimate and compare dissimilarity ISC as the settings ask. It has no test against zero."""
     sets = point_sets(study, settings)
-    in_condition = cache(partial(DissimilarityISC.of, drift_cutoff(study, settings)))
-    planned = hypotheses(study, settings, "dissimilarity")
-    return offered(_Job(study, settings, asked, measure_for(asked, in_condition), sets) for asked in planned)
-
-
-class _Job(PatternJob):
-    desc = "dissimilarity"
-    caption = "Compare places with each other, and with one that should not respond, rather than with zero."
-
-    @property
-    def details(self) -> dict[str, Any]:
-        return super().details | {"DriftCutoff": drift_cutoff(self.study, self.settings)}
-
-    @property
-    def figure_caption(self) -> str:
-        if not self.hypothesis.design.compares:
-            return self.caption
-        return f"{COMPARISON_CAPTION} Noise alone leaves a little dissimilarity ISC, and more where it is slower."
-
-    def methods(self) -> list[parts.Method]:
-        values = self.method_values() | {"cutoff": drift_cutoff(self.study, self.settings)}
-        return [parts.Method("dissimilarity", values)]
-
-    def extras(self, outcome: Outcome, executor: Executor) -> Extras:
-        if _RAW not in outcome.result.tables:
-            return Extras()
-        raw = outcome.result.tables[_RAW].read()[0]
-        outcome.writer.write_untested(raw, _RAW_TEXT, "dissimilarityRaw")
-        figures = []
-        if self.study.regions is not None:
-            figure = parts.Dots(
-                title="With and without the adjustment",
-                caption=_RAW_TEXT,
-                series={"Adjusted": outcome.effect, "Raw": raw},
-                labels=self.study.regions.names,
-                y_label="r",
-            )
-            figures.append(figure)
-        lead = (
-            "It is not tested against zero: noise that was filtered alike gives alike matrices, and a time shift takes "
-            "that for a shared response. For a test that needs no corresponding voxels, use hyperalignment."
+    cutoff = drift_cutoff(study, settings)
+    in_condition = cache(partial(DissimilarityISC.of, cutoff))
+    for hypothesis in hypotheses(study, settings):
+        yield pattern_job(
+            study,
+            settings,
+            hypothesis.adding(DriftCutoff=cutoff),
+            measure_for(hypothesis, in_condition),
+            sets,
+            desc="dissimilarity",
+            methods=[parts.Method("dissimilarity", pattern_values(study, settings) | {"cutoff": cutoff})],
+            caption="Compare places with each other, and with one that should not respond, rather than with zero.",
+            remark="Noise alone leaves a little dissimilarity ISC, and more where it is slower.",
+            extras=_extras,
         )
-        return Extras(figures, lead=lead)
+
+
+def _extras(job: Job, outcome: Outcome, executor: Executor) -> Content:
+    if _RAW not in outcome.result.tables:
+        return Content()
+    raw = outcome.result.tables[_RAW].read()[0]
+    outcome.writer.write_untested(raw, _RAW_TEXT, "dissimilarityRaw")
+    figures = []
+    if job.study.regions is not None:
+        figure = parts.Dots(
+            title="With and without the adjustment",
+            caption=_RAW_TEXT,
+            series={"Adjusted": outcome.effect, "Raw": raw},
+            labels=job.study.regions.names,
+            y_label="r",
+        )
+        figures.append(figure)
+    lead = (
+        "It is not tested against zero: noise that was filtered alike gives alike matrices, and a time shift takes "
+        "that for a shared response. For a test that needs no corresponding voxels, use hyperalignment."
+    )
+    return Content(figures, lead=lead)

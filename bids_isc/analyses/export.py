@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from bids_isc.analyses.shared.steps import DiskNeed, MemoryNeed, Step, Untested
+from bids_isc.analyses.shared.steps import Needs, Untested
 from bids_isc.dataset.condition_series import ConditionSeries, LoadedSeries
 from bids_isc.dataset.locations import Regions
 from bids_isc.dataset.study import Study
 from bids_isc.dataset.timeline.conditions import Condition
-from bids_isc.errors import BadUsage
 from bids_isc.execution.executor import Executor
-from bids_isc.execution.resources import FLOAT_BYTES, MB, check_room
+from bids_isc.execution.resources import FLOAT_BYTES, MB
 from bids_isc.execution.scratch import Store
 from bids_isc.inference.engine import map_units
 from bids_isc.io.writing.image_files import STRUCTURES, image_names
@@ -31,31 +31,24 @@ _STREAMING_BYTES = 128 * MB  # the pieces of a series that are on their way to i
 _VALUE_COPIES = 6  # of a chunk's correlations, on their way to Fisher z
 
 
-def plan(study: Study, settings: Settings) -> list[Step]:
-    """Export each condition, if the maps belong to participants or pairs and the disk can hold the series."""
-    if settings.estimator == "splithalf":
-        raise BadUsage("--analysis export writes a map per participant or pair. Use --estimator loo or pairwise.")
-    steps: list[Step] = []
-    output_bytes = 0
+def plan(study: Study, settings: Settings) -> Iterator[Untested]:
+    """Export each condition."""
     for condition in study.conditions:
-        disk = _disk_need(study, settings.estimator, condition)
-        need = MemoryNeed("--analysis export", _writing_bytes(study, condition), disk=disk)
-        steps.append(Untested(partial(_run, study, settings.estimator, condition), [need]))
-        output_bytes += disk.output_bytes
-    check_room(settings.output_dir, output_bytes, "the exported series and maps")
-    return steps
+        run = partial(_run, study, settings.estimator, condition)
+        yield Untested(f"Export of {condition.name}", run, _needs(study, settings.estimator, condition))
 
 
 def _owners_per_map(estimator: str) -> int:
     return 2 if estimator == "pairwise" else 1
 
 
-def _disk_need(study: Study, estimator: str, condition: Condition) -> DiskNeed:
-    """Give the disk space of a condition. A series is written from a whole copy of it, and the maps from one of all."""
+def _needs(study: Study, estimator: str, condition: Condition) -> Needs:
+    """Give what a condition needs. A series is written from a whole copy of it, and the maps from one of all."""
     n_participants = len(condition.participants)
     n_maps = math.comb(n_participants, _owners_per_map(estimator))
     one_series = FLOAT_BYTES * len(condition.times) * len(study.locations)
-    return DiskNeed(
+    return Needs(
+        _writing_bytes(study, condition),
         least_pass_bytes=one_series,
         scratch_bytes=FLOAT_BYTES * n_maps * len(study.locations),
         task_scratch_bytes=one_series,

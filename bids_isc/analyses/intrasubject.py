@@ -2,28 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bids_isc.analyses.shared.elements import options_for
-from bids_isc.analyses.shared.job import Extras, Job
-from bids_isc.analyses.shared.steps import Step, Untested
+from bids_isc.analyses.shared.elements import chance_options
+from bids_isc.analyses.shared.job import Job, View
 from bids_isc.cautions import Caution, Code
 from bids_isc.dataset.study import Study
 from bids_isc.dataset.timeline.conditions import Condition, NoSharedTime, Sample, TooFewParticipants, build_condition
 from bids_isc.dataset.timeline.division import divide
 from bids_isc.dataset.timeline.pairing import Pairing
-from bids_isc.errors import BadData, BadUsage, listing
+from bids_isc.errors import BadData, Refusal, listing
 from bids_isc.execution.executor import Executor
-from bids_isc.inference.builder import TestOptions
 from bids_isc.inference.designs import Repeats
+from bids_isc.inference.estimates import TestOptions
 from bids_isc.inference.measure import PARTICIPANTS, Measure, Measured
 from bids_isc.inference.nulls.whitened import Null, repeats_table
 from bids_isc.measures.estimators import summarize
 from bids_isc.measures.signal_to_noise import noise_ceiling, within_and_between
 from bids_isc.reporting import parts
 from bids_isc.reporting.figures import map_figure
+from bids_isc.reporting.findings import Content
 from bids_isc.reporting.outcome import Hypothesis, Outcome
 from bids_isc.settings import Settings
 
@@ -40,8 +41,8 @@ _FURTHER_MAPS = {
 class IntrasubjectCorrelation(Measure):
     """The correlation of each participant's two presentations of a stimulus (Golland et al. 2007)."""
 
+    key = "intrasubject"
     name = "intra-subject correlation"
-    variant = "repeats"
     statistic = "sum of whitened correlations"
     whitened = True
 
@@ -59,14 +60,10 @@ class IntrasubjectCorrelation(Measure):
         return Measured(summarize(within, options.summary), tables, null, np.isfinite(within).sum(axis=0), first)
 
 
-def plan(study: Study, settings: Settings) -> list[Step]:
+def plan(study: Study, settings: Settings) -> Iterator[Job | Caution]:
     """Correlate the two presentations in each condition that was repeated."""
     if settings.repeats in ("average", "all"):
-        raise BadUsage(
-            f"--analysis intrasubject needs the presentations apart. Replace --repeats {settings.repeats} by "
-            "--repeats first."
-        )
-    steps: list[Step] = []
+        raise Refusal("--analysis intrasubject needs the presentations apart.", {"repeats": "first"})
     without_repeats = []
     for condition in study.conditions:
         second = _second_presentation(study, condition)
@@ -77,22 +74,30 @@ def plan(study: Study, settings: Settings) -> list[Step]:
         samples = (Sample(condition.name, condition, subjects), Sample(second.name, second, subjects))
         pairing = Pairing.of_conditions(*samples, settings)
         design = Repeats((len(subjects), len(subjects)), pairing.clock.segments)
-        hypothesis = Hypothesis(
-            condition.name, {}, samples, design, options_for(settings, settings.one_sample_test), {"Estimator": None}
-        )
+        hypothesis = Hypothesis(condition.name, {}, samples, design, chance_options(settings), {"Estimator": None})
         if once := [subject for subject in condition.participants if subject not in subjects]:
-            caution = Caution(Code.LEFT_OUT, f"Left out for lack of a repeat: {listing(once)}.")
-            hypothesis = replace(hypothesis, cautions=(caution,))
-        steps.append(_Job(study, settings, hypothesis, IntrasubjectCorrelation(pairing)))
-    if not steps:
+            hypothesis = hypothesis.adding(Caution(Code.LEFT_OUT, f"Left out for lack of a repeat: {listing(once)}."))
+        values = {"participants": len(subjects), "points": design.n_times, "summary": settings.summary}
+        yield Job(
+            study,
+            settings,
+            hypothesis,
+            IntrasubjectCorrelation(pairing),
+            View.of(study),
+            desc="intra",
+            methods=[parts.Method("intrasubject", values)],
+            caption="It holds the shared response and whatever is stable in one person. Habituation lowers it.",
+            participants_text="This participant's first presentation against their second.",
+            extras=_extras,
+        )
+    if len(without_repeats) == len(study.conditions):
         raise BadData(
             "--analysis intrasubject: no stimulus has a usable second presentation in two or more participants. If "
             "their runs are repeats and no stim_file says so, pass --repeats first."
         )
     if without_repeats:
         message = f"There is no intra-subject correlation for {listing(without_repeats)}, for lack of repeats."
-        steps.append(Untested.warning(Caution(Code.LEFT_OUT, message)))
-    return steps
+        yield Caution(Code.LEFT_OUT, message)
 
 
 def _second_presentation(study: Study, condition: Condition) -> Condition | None:
@@ -106,43 +111,27 @@ def _second_presentation(study: Study, condition: Condition) -> Condition | None
         return None
 
 
-@dataclass(frozen=True, eq=False)
-class _Job(Job):
-    desc = "intra"
-    caption = "It holds the shared response and whatever is stable in one person. Habituation lowers it."
-
-    measure: IntrasubjectCorrelation
-
-    @property
-    def participants_text(self) -> str:
-        return "This participant's first presentation against their second."
-
-    def methods(self) -> list[parts.Method]:
-        design = self.hypothesis.design
-        values = {"participants": design.sizes[0], "points": design.n_times, "summary": self.settings.summary}
-        return [parts.Method("intrasubject", values)]
-
-    def extras(self, outcome: Outcome, executor: Executor) -> Extras:
-        """Write and show ISC on the same scale, and the noise ceilings."""
-        within = outcome.effect
-        between = outcome.result.tables[_BETWEEN].read()[0]
-        maps = {"inter": between, "ceiling": noise_ceiling(within), "ceilingShared": noise_ceiling(between)}
-        for desc, text in _FURTHER_MAPS.items():
-            outcome.writer.write_untested(maps[desc], text, desc)
-        if np.isnan(within).all():
-            return Extras()
-        step = len(within) // _MOST_DOTS + 1
-        comparison = parts.Scatter(
-            title="Within and between participants",
-            caption="One dot per location; both axes correlate two single presentations. Where the correlation within "
-            "participants is the higher, people respond reliably in ways of their own, or differ in signal quality.",
-            x=between[::step],
-            y=within[::step],
-            x_label="Between participants (r)",
-            y_label="Within participants (r)",
-        )
-        caption = f"{_FURTHER_MAPS['ceiling']} It is the root of a noisy r, so it lies above zero even in noise."
-        ceiling = map_figure(
-            self.mapped_at, self.study.space, maps["ceiling"], title="Noise ceiling", caption=caption, label="r"
-        )
-        return Extras([comparison, ceiling])
+def _extras(job: Job, outcome: Outcome, executor: Executor) -> Content:
+    """Write and show ISC on the same scale, and the noise ceilings."""
+    within = outcome.effect
+    between = outcome.result.tables[_BETWEEN].read()[0]
+    maps = {"inter": between, "ceiling": noise_ceiling(within), "ceilingShared": noise_ceiling(between)}
+    for desc, text in _FURTHER_MAPS.items():
+        outcome.writer.write_untested(maps[desc], text, desc)
+    if np.isnan(within).all():
+        return Content()
+    step = len(within) // _MOST_DOTS + 1
+    comparison = parts.Scatter(
+        title="Within and between participants",
+        caption="One dot per location; both axes correlate two single presentations. Where the correlation within "
+        "participants is the higher, people respond reliably in ways of their own, or differ in signal quality.",
+        x=between[::step],
+        y=within[::step],
+        x_label="Between participants (r)",
+        y_label="Within participants (r)",
+    )
+    caption = f"{_FURTHER_MAPS['ceiling']} It is the root of a noisy r, so it lies above zero even in noise."
+    ceiling = map_figure(
+        job.view.mapped_at, job.study.space, maps["ceiling"], title="Noise ceiling", caption=caption, label="r"
+    )
+    return Content([comparison, ceiling])

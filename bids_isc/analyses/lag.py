@@ -5,21 +5,22 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from bids_isc.analyses.shared.elements import one_sample, options_for
+from bids_isc.analyses.shared.elements import chance_options, one_sample
 from bids_isc.analyses.shared.hypotheses import against_reference, two_sets
-from bids_isc.analyses.shared.job import Extras, Job, columns_at, strongest, write_participants, write_rows
-from bids_isc.analyses.shared.steps import Step
+from bids_isc.analyses.shared.job import Job, View, columns_at, strongest, write_participants, write_rows
 from bids_isc.cautions import Caution, Code
 from bids_isc.dataset.study import Study
-from bids_isc.dataset.timeline.conditions import Sample
+from bids_isc.dataset.timeline.conditions import Sample, runs_in_use
 from bids_isc.dataset.timeline.pairing import Pairing
-from bids_isc.errors import BadUsage
+from bids_isc.errors import Choice, Refusal
 from bids_isc.execution.executor import Executor
-from bids_isc.inference.builder import TestOptions
-from bids_isc.inference.designs import Design
+from bids_isc.inference.builder import Builder
+from bids_isc.inference.designs import InTime
+from bids_isc.inference.estimates import TestOptions
 from bids_isc.inference.measure import Measure, Measured
 from bids_isc.inference.nulls.whitened import Null, lag_table, two_sets_table
 from bids_isc.inference.procedures import Test
@@ -30,11 +31,13 @@ from bids_isc.measures.estimators import summarize
 from bids_isc.measures.lagged import lagged_estimate, peak
 from bids_isc.reporting import parts
 from bids_isc.reporting.figures import map_figure
+from bids_isc.reporting.findings import Content
 from bids_isc.reporting.outcome import Hypothesis, Outcome
 from bids_isc.settings import Settings
 
 _MOST_RELIABLE = 500
 _SHARE_AT_THE_LIMIT = 0.1
+_CAPTION = "The highest of several lags is above zero even in noise. The test repeats the search in every surrogate."
 _CURVE = "curve"
 _LAG = "lag"
 _OWN_R = "participants' r"
@@ -50,11 +53,10 @@ _LIBERAL_FAMILYWISE = Caution(
 class LaggedISC(Measure):
     """ISC at the best lag, up to `max_lag` volumes: within one sample or, with a `pairing`, against a second."""
 
+    key = "lag"
     name = "ISC at the best lag"
-    variant = "lag"
     statistic = "sum of whitened correlations at the best lag"
     whitened = True
-    takes_sign_flips = True
 
     clock: Clock
     max_lag: int
@@ -69,11 +71,10 @@ class LaggedISC(Measure):
         """The lags that are tried."""
         return self.clock.tr * np.arange(-self.max_lag, self.max_lag + 1)
 
-    def build_test(self, design: Design, units: Units, options: TestOptions) -> Test:
-        test = super().build_test(design, units, options)
-        if test.description.name == "timeshift" and options.correction.name == "fwe":
-            return replace(test, description=test.description.warning_of(_LIBERAL_FAMILYWISE))
-        return test
+    def test_against_chance(self, builder: Builder, design: InTime, units: Units) -> Test:
+        if builder.test == "timeshift" and builder.options.correction.name == "fwe":
+            builder.warn(_LIBERAL_FAMILYWISE)
+        return super().test_against_chance(builder, design, units)
 
     def evaluate(self, *chunks: np.ndarray, options: TestOptions, surrogates: Null | None) -> Measured:
         series = chunks[0]
@@ -103,21 +104,47 @@ class LaggedISC(Measure):
         return Measured(r, tables, null, np.isfinite(best_r).sum(axis=0), series)
 
 
-def plan(study: Study, settings: Settings) -> list[Step]:
+def plan(study: Study, settings: Settings) -> Iterator[Job]:
     """Search the lags between the two conditions of --contrast, or in each condition."""
     if settings.contrast and (settings.reference or settings.groups):
-        raise BadUsage("--analysis lag: with --contrast A B, the reference is B. Drop --reference and --groups.")
+        others = dict.fromkeys(name for name in ("reference", "groups") if getattr(settings, name))
+        raise Refusal("--analysis lag: with --contrast A B, the reference is B.", others, {"contrast": None})
     if settings.groups and not settings.reference:
-        raise BadUsage("--analysis lag: with --groups, name the group that lags are measured from with --reference.")
-    steps: list[Step] = []
+        reference = {"reference": Choice("the group that lags are measured from as {}")}
+        raise Refusal("--analysis lag does not compare groups, but correlates them.", reference, {"groups": None})
     for hypothesis, pairing in _hypotheses(study, settings):
-        clock = pairing.clock if pairing else hypothesis.samples[0].condition.clock
+        samples = hypothesis.samples
+        clock = pairing.clock if pairing else samples[0].condition.clock
         measure = LaggedISC(clock, _max_lag(settings, clock), pairing)
-        details = hypothesis.details | {"MaxLag": measure.max_lag * clock.tr}
+        hypothesis = hypothesis.adding(MaxLag=measure.max_lag * clock.tr)
         if pairing:
-            details["Reference"] = hypothesis.samples[1].participants
-        steps.append(_Job(study, settings, replace(hypothesis, details=details), measure))
-    return steps
+            hypothesis = hypothesis.adding(Reference=samples[1].participants)
+        values = {
+            "seconds": measure.seconds[-1],
+            "summary": settings.summary,
+            "between": [sample.name for sample in samples] if pairing else [],
+            "contrast": bool(settings.contrast),
+            "single": len(samples[-1].participants) == 1,
+        }
+        yield Job(
+            study,
+            settings,
+            hypothesis,
+            measure,
+            View.of(study),
+            desc="lag",
+            methods=[parts.Method("lag", values)],
+            caption=_CAPTION,
+            cautions=list(_after_offsets(study)),
+            extras=partial(_extras, measure),
+        )
+
+
+def _after_offsets(study: Study) -> Iterator[Caution]:
+    """Warn if fitted offsets have taken away what lags look for."""
+    if any(stored.shift and stored.offset.fitted for stored in runs_in_use(study.conditions)):
+        message = "Lags were measured after fitted offsets had been taken out, so they lack any delay of a whole run."
+        yield Caution(Code.INTERPRETATION, message)
 
 
 def _hypotheses(study: Study, settings: Settings) -> Iterator[tuple[Hypothesis, Pairing | None]]:
@@ -131,7 +158,7 @@ def _hypotheses(study: Study, settings: Settings) -> Iterator[tuple[Hypothesis, 
             hypothesis = against_reference(study, settings, condition)
             yield hypothesis, Pairing.of_one_clock(*hypothesis.samples)
         else:
-            yield one_sample(Sample.whole(condition), options_for(settings, settings.one_sample_test)), None
+            yield one_sample(Sample.whole(condition), chance_options(settings)), None
 
 
 def _max_lag(settings: Settings, clock: Clock) -> int:
@@ -139,106 +166,89 @@ def _max_lag(settings: Settings, clock: Clock) -> int:
     volumes = math.floor(settings.max_lag / clock.tr + 1e-6)
     most = max(clock.unbroken()) // 3
     if not 1 <= volumes <= most:
-        raise BadUsage(
+        raise Refusal(
             f"--max-lag {settings.max_lag:g} must lie between one volume ({clock.tr:g} s) and a third of the "
-            f"longest unbroken stretch of data ({most * clock.tr:g} s). Change it."
+            f"longest unbroken stretch of data ({most * clock.tr:g} s).",
+            {"max_lag": max(min(volumes, most), 1) * clock.tr},
         )
     return volumes
 
 
-@dataclass(frozen=True, eq=False)
-class _Job(Job):
-    desc = "lag"
-    caption = "The highest of several lags is above zero even in noise. The test repeats the search in every surrogate."
+def _extras(measure: LaggedISC, job: Job, outcome: Outcome, executor: Executor) -> Content:
+    seconds = measure.seconds
+    starting = replace(outcome, writer=outcome.writer.adding(StartTime=float(seconds[0])))
+    text = "The group's ISC at each lag in seconds."
+    write_rows(starting, _CURVE, text, {"lag": seconds.round(4)}, measure.clock.tr, "lags")
+    write_participants(outcome, executor, _OWN_R, "This participant's highest correlation at any lag.")
+    write_participants(outcome, executor, _OWN_LAG, "This participant's best lag, in seconds. Positive is late.", "lag")
+    lag = outcome.result.tables[_LAG].read()[0]
+    meaning = "The lag of the peak" if measure.pairing else "The median of the participants' best lags"
+    reference = outcome.hypothesis.samples[1].name if measure.pairing else "the others"
+    n_shifted = np.count_nonzero(outcome.significant & (np.abs(lag) > 1e-6))
+    return Content(
+        figures=list(_figures(measure, outcome, lag)),
+        cautions=_at_the_limit(measure, outcome, lag),
+        lead=f"A positive lag means later than {reference}.",
+        headline=f"The best lag is not zero in {n_shifted:,} of them." if outcome.significant.any() else "",
+        columns={"lag": (lag, f"{meaning}, in seconds. Positive is late.")},
+    )
 
-    measure: LaggedISC
 
-    def methods(self) -> list[parts.Method]:
-        samples = self.hypothesis.samples
-        values = {
-            "seconds": self.measure.seconds[-1],
-            "summary": self.settings.summary,
-            "between": [sample.name for sample in samples] if self.measure.pairing else [],
-            "contrast": bool(self.settings.contrast),
-            "single": len(samples[-1].participants) == 1,
-        }
-        return [parts.Method("lag", values)]
+def _at_the_limit(measure: LaggedISC, outcome: Outcome, lag: np.ndarray) -> list[Caution]:
+    """Warn of curves that are still rising at the last lag, and so have no peak there."""
+    longest = measure.seconds[-1]
+    n_significant = outcome.significant.sum()
+    n_at_limit = np.count_nonzero(outcome.significant & (np.abs(lag) > 0.999 * longest))
+    if n_at_limit <= _SHARE_AT_THE_LIMIT * n_significant:
+        return []
+    message = (
+        f"At {n_at_limit:,} of the {n_significant:,} significant {outcome.writer.locations.unit}, the best lag is the "
+        f"longest that was tried, {longest:g} s. The true lag may be longer. Raise --max-lag."
+    )
+    return [Caution(Code.INTERPRETATION, message)]
 
-    def extras(self, outcome: Outcome, executor: Executor) -> Extras:
-        seconds = self.measure.seconds
-        starting = replace(outcome, writer=outcome.writer.adding(StartTime=float(seconds[0])))
-        text = "The group's ISC at each lag in seconds."
-        write_rows(starting, _CURVE, text, {"lag": seconds.round(4)}, self.measure.clock.tr, "lags")
-        write_participants(outcome, executor, _OWN_R, "This participant's highest correlation at any lag.")
-        write_participants(
-            outcome, executor, _OWN_LAG, "This participant's best lag, in seconds. Positive is late.", "lag"
-        )
-        lag = outcome.result.tables[_LAG].read()[0]
-        meaning = "The lag of the peak" if self.measure.pairing else "The median of the participants' best lags"
-        reference = self.hypothesis.samples[1].name if self.measure.pairing else "the others"
-        n_shifted = np.count_nonzero(outcome.significant & (np.abs(lag) > 1e-6))
-        return Extras(
-            parts=list(self._figures(outcome, lag)),
-            cautions=self._at_the_limit(outcome, lag),
-            lead=f"A positive lag means later than {reference}.",
-            headline=f"The best lag is not zero in {n_shifted:,} of them." if outcome.significant.any() else "",
-            columns={"lag": (lag, f"{meaning}, in seconds. Positive is late.")},
-        )
 
-    def _at_the_limit(self, outcome: Outcome, lag: np.ndarray) -> list[Caution]:
-        """Warn of curves that are still rising at the last lag, and so have no peak there."""
-        longest = self.measure.seconds[-1]
-        n_significant = outcome.significant.sum()
-        n_at_limit = np.count_nonzero(outcome.significant & (np.abs(lag) > 0.999 * longest))
-        if n_at_limit <= _SHARE_AT_THE_LIMIT * n_significant:
-            return []
-        message = (
-            f"At {n_at_limit:,} of the {n_significant:,} significant {self.mapped_at.unit}, the best lag is the "
-            f"longest that was tried, {longest:g} s. The true lag may be longer. Raise --max-lag."
+def _figures(measure: LaggedISC, outcome: Outcome, lag: np.ndarray) -> Iterator[parts.Part]:
+    seconds = measure.seconds
+    curves = columns_at(outcome, _CURVE, strongest(outcome))
+    if not curves:
+        return
+    caption = "The places were picked for their high values."
+    if not measure.pairing:
+        caption = f"Within one group, this curve peaks at zero even if some participants are late. {caption}"
+    yield parts.Curves(
+        title="ISC against lag",
+        caption=caption,
+        x=seconds,
+        panels={"": [parts.Curve(y=curve, name=name) for name, curve in curves.items()]},
+        x_label="Lag (s)",
+        y_label="r",
+        x_reference=0,
+        y_reference=0,
+    )
+    shown = outcome.significant if outcome.tested else np.isfinite(outcome.effect)
+    if not shown.any():
+        return
+    if measure.pairing:
+        thresholded = np.where(shown, lag + 1e-6, 0)  # a lag of zero is a result, and a drawn zero is hidden
+        yield map_figure(
+            outcome.writer.locations,
+            outcome.writer.space,
+            lag,
+            thresholded if outcome.tested else None,
+            title="Lag of the peak",
+            caption="Seconds by which they follow the reference. A lag means something only at a significant peak.",
+            threshold_label="Where the peak is significant",
+            label="s",
+            signed=True,
+            limits=(float(seconds[0]), float(seconds[-1])),
         )
-        return [Caution(Code.INTERPRETATION, message)]
-
-    def _figures(self, outcome: Outcome, lag: np.ndarray) -> Iterator[parts.Part]:
-        seconds = self.measure.seconds
-        curves = columns_at(outcome, _CURVE, strongest(outcome))
-        if not curves:
-            return
-        caption = "The places were picked for their high values."
-        if not self.measure.pairing:
-            caption = f"Within one group, this curve peaks at zero even if some participants are late. {caption}"
-        yield parts.Curves(
-            title="ISC against lag",
-            caption=caption,
-            x=seconds,
-            panels={"": [parts.Curve(y=curve, name=name) for name, curve in curves.items()]},
-            x_label="Lag (s)",
-            y_label="r",
-            x_reference=0,
-            y_reference=0,
-        )
-        shown = outcome.significant if outcome.tested else np.isfinite(outcome.effect)
-        if not shown.any():
-            return
-        if self.measure.pairing:
-            thresholded = np.where(shown, lag + 1e-6, 0)  # a lag of zero is a result, and a drawn zero is hidden
-            yield map_figure(
-                self.mapped_at,
-                self.study.space,
-                lag,
-                thresholded if outcome.tested else None,
-                title="Lag of the peak",
-                caption="Seconds by which they follow the reference. A lag means something only at a significant peak.",
-                threshold_label="Where the peak is significant",
-                label="s",
-                signed=True,
-                limits=(float(seconds[0]), float(seconds[-1])),
-            )
-        reliable = np.argsort(-np.where(shown, outcome.effect, np.nan))[: min(shown.sum(), _MOST_RELIABLE)]
-        yield parts.Dots(
-            title="Each participant's lag",
-            caption=f"The median of their best lags at the {len(reliable):,} {self.mapped_at.unit} with the highest "
-            "peaks. One who stands apart may have a wrong onset.",
-            series={"": summarize(outcome.result.tables[_OWN_LAG].read(reliable).T, "median")},
-            labels=self.hypothesis.samples[0].participants,
-            y_label="Lag (s)",
-        )
+    reliable = np.argsort(-np.where(shown, outcome.effect, np.nan))[: min(shown.sum(), _MOST_RELIABLE)]
+    yield parts.Dots(
+        title="Each participant's lag",
+        caption=f"The median of their best lags at the {len(reliable):,} {outcome.writer.locations.unit} with the "
+        "highest peaks. One who stands apart may have a wrong onset.",
+        series={"": summarize(outcome.result.tables[_OWN_LAG].read(reliable).T, "median")},
+        labels=outcome.hypothesis.samples[0].participants,
+        y_label="Lag (s)",
+    )

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from bids_isc.analyses.shared.requirements import require_participants
-from bids_isc.analyses.shared.steps import MemoryNeed, Step, Untested
+from bids_isc.analyses.shared.requirements import A_MESH, require_participants
+from bids_isc.analyses.shared.steps import Untested
 from bids_isc.analyses.shared.voxel_matrices import VoxelMatrices
 from bids_isc.cautions import Caution, Code
 from bids_isc.dataset.condition_series import WIDEST_CHUNK, ConditionSeries
 from bids_isc.dataset.locations import Points
 from bids_isc.dataset.study import Study
 from bids_isc.dataset.timeline.conditions import Condition
-from bids_isc.errors import BadUsage
+from bids_isc.errors import Refusal
 from bids_isc.execution.executor import Executor
 from bids_isc.execution.resources import FLOAT_BYTES
 from bids_isc.inference.isfc_measure import TILE_BYTES
@@ -42,23 +43,19 @@ _COLUMN_COPIES = 3  # of one column of the matrix's tiles
 _COMPONENT_COPIES = 12  # of the rows' components, in the decomposition and in k-means
 
 
-def plan(study: Study, settings: Settings) -> list[Step]:
-    """Find each condition's networks, if the group can be halved and the scratch space holds the matrix."""
+def plan(study: Study, settings: Settings) -> Iterator[Untested]:
+    """Find each condition's networks, if the group can be halved."""
     if not study.geometry.has_neighbours:
-        raise BadUsage(
-            f"--analysis networks needs a mesh to find contiguous regions, and none is bundled for {study.space}. "
-            "Name one with --surface-mesh."
-        )
+        reason = f"--analysis networks needs a mesh to find contiguous regions, and none is bundled for {study.space}."
+        raise Refusal(reason, A_MESH)
     require_participants(study, "networks", 4, "to compare two halves")
     matrices = VoxelMatrices(study, settings)
     matrices.check("networks", 2 * max(settings.n_networks))
-    matrices.check_disk(settings.work_dir or settings.output_dir, 1)
-    clustering = MemoryNeed("--analysis networks", _rows_bytes(matrices.planned_size))
-    steps: list[Step] = []
     for condition in study.conditions:
-        tiling = matrices.need("networks", condition, scratch_bytes=matrices.matrix_bytes)
-        steps.append(Untested(partial(_run, matrices, condition), [tiling, clustering]))
-    return steps
+        needs = matrices.needs(condition)
+        task_bytes = max(needs.task_bytes, _rows_bytes(matrices.planned_size))
+        needs = replace(needs, task_bytes=task_bytes, scratch_bytes=matrices.matrix_bytes)
+        yield Untested(f"Networks of {condition.name}", partial(_run, matrices, condition), needs)
 
 
 def _rows_bytes(size: int) -> int:
@@ -116,7 +113,7 @@ def _run(matrices: VoxelMatrices, condition: Condition, executor: Executor, writ
     cautions = [CIRCULAR, *(caution.about(condition.name) for caution in _cautions(overlaps["k"], k, dice, regions))]
 
     writer = writer.of(condition, locations=points).warning_of(cautions)
-    writer = writer.adding({"desc": "networks"}, **matrices.details(r), Networks=k, Dice=dice, Halves=halves)
+    writer = writer.adding({"desc": "networks"}, **matrices.sidecar(r), Networks=k, Dice=dice, Halves=halves)
     writer.write_table(
         "stats", overlaps, "The Dice overlap of the two halves' matched clusters, for each number of them."
     )

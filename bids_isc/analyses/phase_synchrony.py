@@ -9,29 +9,28 @@ from typing import Any
 
 import numpy as np
 
-from bids_isc.analyses.dynamic import rated_courses
-from bids_isc.analyses.shared.elements import one_sample, options_for
+from bids_isc.analyses.shared import ratings
+from bids_isc.analyses.shared.elements import chance_options, measure_for
 from bids_isc.analyses.shared.frequencies import bands_of, in_band, words
 from bids_isc.analyses.shared.hypotheses import hypotheses
-from bids_isc.analyses.shared.job import Extras, Job, columns_at, strongest, write_rows
-from bids_isc.analyses.shared.offered import compared_by, measure_for, offered
-from bids_isc.analyses.shared.steps import MemoryNeed, Step, Untested
+from bids_isc.analyses.shared.job import Job, Planned, View, columns_at, strongest, write_rows
+from bids_isc.analyses.shared.steps import Needs
 from bids_isc.cautions import Caution, Code
-from bids_isc.dataset.locations import Regions
 from bids_isc.dataset.study import Study
 from bids_isc.dataset.timeline.conditions import Condition, Sample
 from bids_isc.execution.executor import Executor
 from bids_isc.execution.resources import FLOAT_BYTES
-from bids_isc.inference.builder import TestOptions
-from bids_isc.inference.designs import Design, InTime, OneSample
+from bids_isc.inference.builder import Builder
+from bids_isc.inference.designs import InTime, OneSample, Rating
 from bids_isc.inference.engine import Plan, run_test
-from bids_isc.inference.estimates import Effect, Inference
+from bids_isc.inference.estimates import Effect, Inference, TestOptions
 from bids_isc.inference.measure import Measure, Measured, surrogate_test
 from bids_isc.inference.nulls.surrogates import TimeShifts
 from bids_isc.inference.nulls.whitened import Null, band_table
 from bids_isc.inference.procedures import Streamed, Test, whole_chunks
 from bids_isc.inference.score_measures import RatedSynchrony
 from bids_isc.inference.units import Coverage, Series, Source, Units
+from bids_isc.io.user_tables.ratings_file import Ratings
 from bids_isc.io.writing.output_names import labels
 from bids_isc.measures import frequency_bands
 from bids_isc.measures.clock import Clock
@@ -39,10 +38,10 @@ from bids_isc.measures.frequency_bands import Band
 from bids_isc.measures.pairs import Pairs
 from bids_isc.reporting import parts
 from bids_isc.reporting.figures import over_time
-from bids_isc.reporting.outcome import Outcome
+from bids_isc.reporting.findings import Content
+from bids_isc.reporting.outcome import Hypothesis, Outcome
 from bids_isc.reporting.writer import series_bytes, time_axis
 from bids_isc.settings import Settings
-from bids_isc.settings.statistics_options import NO_TEST
 
 _EDGES = (0.04, 0.07)
 _SERIES = "series"
@@ -52,9 +51,8 @@ _SERIES = "series"
 class PhaseSynchrony(Measure):
     """The cosine of two participants' difference in phase, averaged over pairs and time (Glerean et al. 2012)."""
 
+    key = "synchrony"
     name = "phase synchrony"
-    variant = "synchrony"
-    suite = "compared-synchrony"
     has_leave_one_out = False
     statistic = "ISC of the cosine of the phase"
 
@@ -86,20 +84,19 @@ class PhaseSynchrony(Measure):
 class MomentarySynchrony(Measure):
     """Phase synchrony at each time point, for the units `TimePoints`."""
 
+    key = "momentary synchrony"
     name = "synchrony at each time point"
-    variant = "moments"
 
     clock: Clock
     band: Band
 
-    def build_test(self, design: Design, units: Units, options: TestOptions) -> Test:
+    def test_against_chance(self, builder: Builder, design: InTime, units: Units) -> Test:
         """Build the usual test against time shifts, but on Rayleigh's statistic, whose null is the same everywhere."""
-        assert isinstance(design, InTime)
-        usual = surrogate_test(self, design, units, options)
+        usual = surrogate_test(self, builder, design, units)
         assert isinstance(usual.surrogates, TimeShifts)
         return Streamed(
             description=replace(usual.description, statistic="Rayleigh's statistic"),
-            correction=usual.correction,
+            options=usual.options,
             effect=self._effect,
             prepare=whole_chunks,
             segments=usual.segments,
@@ -108,7 +105,9 @@ class MomentarySynchrony(Measure):
         )
 
     def _effect(self, chunk: np.ndarray) -> Effect:
-        return Effect.alone(frequency_bands.synchrony(frequency_bands.phasors(chunk, self.clock, self.band)).T.ravel())
+        return Effect.without_interval(
+            frequency_bands.synchrony(frequency_bands.phasors(chunk, self.clock, self.band)).T.ravel()
+        )
 
     def _rayleigh(self, chunk: np.ndarray, *, shifts: TimeShifts) -> Iterator[np.ndarray]:
         for phases in shifts.apply(frequency_bands.phasors(chunk, self.clock, self.band)):
@@ -145,176 +144,135 @@ class TimePoints(Units):
         return self._locations.task_bytes(n_rows)
 
 
-def plan(study: Study, settings: Settings) -> list[Step]:
+def plan(study: Study, settings: Settings) -> Iterator[Planned]:
     """Test synchrony in each condition and band, and compare its mean over time as the settings ask."""
-    jobs: list[Job] = []
-    for hypothesis in hypotheses(study, settings, "phase-synchrony"):
-        condition = hypothesis.samples[0].condition
-        for band in bands_of(settings, condition, _EDGES):
-            asked = compared_by(
-                in_band(hypothesis, band, study.passband(settings)), estimator="pairwise", summary="mean"
-            )
-            asked = replace(asked, details=asked.details | {"Estimator": "pairwise"})
+    for hypothesis in hypotheses(study, settings):
+        bands = bands_of(settings, hypothesis.samples[0].condition, _EDGES)
+        phases = parts.Method("phases", {"bands": [words(band) for band in bands]})
+        for band in bands:
+            asked = in_band(hypothesis, band, study.passband(settings)).adding(Estimator="pairwise")
             if band[1] > 2 * band[0]:
                 message = f"{words(band)} is wider than an octave, so its phase is hard to interpret."
-                asked = replace(asked, cautions=(*asked.cautions, Caution(Code.INTERPRETATION, message)))
-            if asked.design.compares:
-                jobs.append(
-                    _ComparisonJob(study, settings, asked, measure_for(asked, partial(PhaseSynchrony.of, band)))
-                )
-            else:
-                jobs.append(_Job(study, settings, asked, PhaseSynchrony.of(band, condition)))
-    return [*offered(jobs), *rating_steps(study, settings, _EDGES)]
+                asked = asked.adding(Caution(Code.INTERPRETATION, message))
+            yield _job(study, settings, asked, band, phases)
+    if table := ratings.read_rating(study, settings):
+        for condition in study.conditions:
+            yield from _against_rating(study, settings, condition, table)
 
 
-def _phases_method(job: Job) -> parts.Method:
-    bands = bands_of(job.settings, job.hypothesis.samples[0].condition, _EDGES)
-    return parts.Method("phases", {"bands": [words(band) for band in bands]})
+def _job(study: Study, settings: Settings, hypothesis: Hypothesis, band: Band, phases: parts.Method) -> Job:
+    measure = measure_for(hypothesis, partial(PhaseSynchrony.of, band))
+    compared = hypothesis.design.compares
+    tests_moments = hypothesis.options.tested and study.regions is not None
+    methods = [phases, parts.Method("phase_synchrony", {"compared": compared, "moments": tests_moments})]
+    job = Job(study, settings, hypothesis, measure, View.of(study), desc="synchrony", methods=methods)
+    if compared:
+        return job
+    n_times = len(hypothesis.samples[0].condition.times)
+    return replace(
+        job,
+        caption="Amplitude plays no part here. The first and last cycle of each segment are blurred by the filter.",
+        more=Needs(series_bytes(study.locations, n_times), scratch_bytes=FLOAT_BYTES * n_times * len(study.locations)),
+        extras=partial(_over_time, tests_moments),
+    )
 
 
-class _ComparisonJob(Job):
-    desc = "synchrony"
+def _over_time(tests_moments: bool, job: Job, outcome: Outcome, executor: Executor) -> Content:
+    """Write and show synchrony at each time point."""
+    measure = job.measure
+    assert isinstance(measure, PhaseSynchrony)
+    text = "The mean over pairs of the cosine of their difference in phase: 1 in phase, 0 by chance."
+    write_rows(outcome, _SERIES, text, time_axis(measure.clock), measure.clock.tr)
+    moments = _test_moments(measure, job, outcome, executor) if tests_moments else None
+    places = strongest(outcome)
+    panels = {}
+    for name, series in columns_at(outcome, _SERIES, places).items():
+        panels[name] = [parts.Curve(y=series, name="Synchrony")]
+        if moments:
+            significant = moments.p_corrected.reshape(len(outcome.effect), -1)[places[name]] <= job.settings.alpha
+            panels[name].append(parts.Curve(y=np.where(significant, series, np.nan), name="Significant"))
+    caption = "1 is all in phase, and 0 is chance. These places were picked for their high values."
+    figure = over_time(measure.clock, panels, title="Over time", caption=caption, y_label="Synchrony")
+    cautions = [caution.about("At each time point") for caution in moments.description.cautions] if moments else []
+    return Content([figure] if panels else [], cautions=cautions)
 
-    def methods(self) -> list[parts.Method]:
-        return [_phases_method(self), parts.Method("phase_synchrony", {"compared": True})]
 
-
-@dataclass(frozen=True, eq=False)
-class _Job(Job):
-    desc = "synchrony"
-    caption = "Amplitude plays no part here. The first and last cycle of each segment are blurred by the filter."
-
-    measure: PhaseSynchrony
-
-    @property
-    def _tests_moments(self) -> bool:
-        return self.hypothesis.options.tested and isinstance(self.mapped_at, Regions)
-
-    def check(self) -> list[MemoryNeed]:
-        writing = series_bytes(self.mapped_at, len(self.measure.clock.times))
-        return [*super().check(), MemoryNeed("Writing phase synchrony", writing)]
-
-    @property
-    def scratch_bytes(self) -> int:
-        return super().scratch_bytes + FLOAT_BYTES * len(self.measure.clock.times) * len(self.units)
-
-    def methods(self) -> list[parts.Method]:
-        values = {"compared": False, "moments": self._tests_moments}
-        return [_phases_method(self), parts.Method("phase_synchrony", values)]
-
-    def extras(self, outcome: Outcome, executor: Executor) -> Extras:
-        if _SERIES not in outcome.result.tables:
-            return Extras()
-        clock = self.measure.clock
-        text = "The mean over pairs of the cosine of their difference in phase: 1 in phase, 0 by chance."
-        write_rows(outcome, _SERIES, text, time_axis(clock), clock.tr)
-        moments = self._test_moments(outcome, executor) if self._tests_moments else None
-        places = strongest(outcome)
-        panels = {}
-        for name, series in columns_at(outcome, _SERIES, places).items():
-            panels[name] = [parts.Curve(y=series, name="Synchrony")]
-            if moments:
-                significant = moments.p_corrected.reshape(len(self.mapped_at), -1)[places[name]] <= self.settings.alpha
-                panels[name].append(parts.Curve(y=np.where(significant, series, np.nan), name="Significant"))
-        caption = "1 is all in phase, and 0 is chance. These places were picked for their high values."
-        figures = [over_time(clock, panels, title="Over time", caption=caption, y_label="Synchrony")] if panels else []
-        cautions = [caution.about("At each time point") for caution in moments.description.cautions] if moments else []
-        return Extras(figures, cautions=cautions)
-
-    def _test_moments(self, outcome: Outcome, executor: Executor) -> Inference:
-        """Test every time point of every region, and write the tables of p."""
-        clock = self.measure.clock
-        moments = Plan(
-            MomentarySynchrony(clock, self.measure.band),
-            OneSample(self.hypothesis.design.sizes, clock.segments),
-            TimePoints(self.study.units(), len(clock.times)),
-            self.hypothesis.options,
-            self.study.min_coverage,
+def _test_moments(measure: PhaseSynchrony, job: Job, outcome: Outcome, executor: Executor) -> Inference:
+    """Test every time point of every region, and write the tables of p."""
+    clock = measure.clock
+    moments = Plan(
+        MomentarySynchrony(clock, measure.band),
+        OneSample(job.hypothesis.design.sizes, clock.segments),
+        TimePoints(job.study.units(), len(clock.times)),
+        job.hypothesis.options,
+        job.study.min_coverage,
+    )
+    inference = run_test(moments, job.sources(executor), executor, "Testing each time point").inference
+    assert inference is not None
+    description = inference.description
+    writer = outcome.writer.warning_of(description.cautions)
+    writer = writer.adding(Test=description.name, TestStatistic=description.statistic, Draws=description.n_draws)
+    for stat, p, text in (
+        ("p", inference.p, "Uncorrected p of synchrony at each time point."),
+        ("pfdr", inference.p_fdr, "p corrected for the false discovery rate over all time points and regions."),
+        ("pfwe", inference.p_fwe, "p corrected for the family-wise error rate over all time points and regions."),
+    ):
+        writer.adding({"stat": stat}).write_region_rows(
+            p.reshape(len(job.view.mapped_at), -1).T, text, time_axis(clock)
         )
-        inference = run_test(moments, self.sources(executor), executor, "Testing each time point").inference
-        assert inference is not None
-        description = inference.description
-        writer = outcome.writer.warning_of(description.cautions)
-        writer = writer.adding(Test=description.name, TestStatistic=description.statistic, Draws=description.n_draws)
-        for stat, p, text in (
-            ("p", inference.p, "Uncorrected p of synchrony at each time point."),
-            ("pfdr", inference.p_fdr, "p corrected for the false discovery rate over all time points and regions."),
-            ("pfwe", inference.p_fwe, "p corrected for the family-wise error rate over all time points and regions."),
-        ):
-            writer.adding({"stat": stat}).write_region_rows(
-                p.reshape(len(self.mapped_at), -1).T, text, time_axis(clock)
-            )
-        return inference
+    return inference
 
 
-def rating_steps(study: Study, settings: Settings, default_edges: tuple[float, ...]) -> Iterator[Step]:
-    """Yield a job for each condition, band and score of --rating."""
-    if settings.rating is None:
+def _against_rating(study: Study, settings: Settings, condition: Condition, table: Ratings) -> Iterator[Job | Caution]:
+    """Yield a job for each score of --rating and each band."""
+    path = settings.rating
+    assert path is not None
+    if not ratings.rates(table, condition):
+        yield ratings.not_rated(path, condition)
         return
-    table = rated_courses.checked_table(study, settings.rating)
-    options = options_for(settings, NO_TEST if settings.one_sample_test == NO_TEST else None)
-    for condition in study.conditions:
-        if not table.rows_of(condition.name).any():
-            yield Untested.warning(rated_courses.not_rated(settings.rating, condition))
-            continue
-        doubts = rated_courses.doubts(study, settings.rating, table, condition)
-        scores = dict(zip(table.names, rated_courses.scores_at(table, condition).T, strict=True))
-        for name, file_label in labels(table.names).items():
-            rated_courses.check_varies(settings.rating, name, scores[name], "time points", condition)
-            for band in bands_of(settings, condition, default_edges):
-                hypothesis = in_band(one_sample(Sample.whole(condition), options), band, study.passband(settings))
-                hypothesis = replace(
-                    hypothesis,
-                    title=f"{hypothesis.title}, {name}",
-                    entities=hypothesis.entities | {"covariate": file_label},
-                    details=hypothesis.details
-                    | {"Rating": settings.rating.name, "Score": name, "Estimator": "pairwise"},
-                    cautions=(
-                        *hypothesis.cautions,
-                        *doubts,
-                        *rated_courses.gaps(settings.rating.name, name, scores[name], "time points"),
-                    ),
-                )
-                measure = RatedSynchrony(condition.clock, band, scores[name])
-                yield _RatingJob(study, settings, hypothesis, measure, rated_courses.n_raters(table, condition))
+    design = Rating((len(condition.participants),), condition.segments)
+    options = chance_options(settings, can_be_named=False)
+    whole = Hypothesis(condition.name, {}, (Sample.whole(condition),), design, options)
+    doubts = ratings.doubts(study, path, table, condition)
+    scores = dict(zip(table.names, ratings.scores_at(table, condition).T, strict=True))
+    for name, file_label in labels(table.names).items():
+        ratings.check_varies(path, name, scores[name], "time points", condition)
+        cautions = [*doubts, *ratings.gaps(path.name, name, scores[name], "time points")]
+        for band in bands_of(settings, condition, _EDGES):
+            asked = in_band(whole, band, study.passband(settings))
+            asked = replace(asked, title=f"{asked.title}, {name}", entities=asked.entities | {"covariate": file_label})
+            measure = RatedSynchrony(condition.clock, band, scores[name])
+            yield Job(
+                study,
+                settings,
+                asked.adding(*cautions, Rating=path.name, Score=name, Estimator="pairwise"),
+                measure,
+                View.of(study),
+                desc="synchronyRating",
+                methods=[
+                    parts.Method("synchrony_rating", {"score": name, "raters": ratings.n_raters(table, condition)})
+                ],
+                heading="Phase synchrony and rating",
+                caption="Synchrony and ratings are both slow, so a large r arises easily by chance. Go by its p.",
+                extras=partial(_rating_extras, measure, name),
+            )
 
 
-@dataclass(frozen=True, eq=False)
-class _RatingJob(Job):
-    desc = "synchronyRating"
-    caption = "Synchrony and ratings are both slow, so a large r arises easily by chance. Go by its p."
-
-    measure: RatedSynchrony
-    n_raters: int
-
-    @property
-    def heading(self) -> str:
-        return "Phase synchrony and rating"
-
-    def methods(self) -> list[parts.Method]:
-        values = {
-            "score": self.hypothesis.details["Score"],
-            "raters": self.n_raters,
-            "draws": self.plan.test.description.n_draws if self.hypothesis.options.tested else 0,
-        }
-        return [parts.Method("synchrony_rating", values)]
-
-    def extras(self, outcome: Outcome, executor: Executor) -> Extras:
-        clock = self.measure.clock
-        rating = self.measure.rating
-        writer = outcome.writer.describing({"score": "The rating, averaged over raters; n/a where there is none."})
-        writer.write_table("timeseries", time_axis(clock) | {"score": rating}, "The rating at each time point.")
-        lead = "The rating is not moved for the delay of the response."
-        if np.isnan(outcome.effect).all():
-            return Extras(lead=lead)
-        peak = int(np.nanargmax(np.abs(outcome.effect)))
-        (source,) = self.sources(executor)
-        synchrony = self.measure.synchrony(source.take(np.array([peak])))[:, 0]
-        score = self.hypothesis.details["Score"]
-        panels = {
-            f"Synchrony {self.layout(executor).place(peak)}".strip(): [parts.Curve(y=synchrony, name="Synchrony")],
-            f"Rating: {score}": [parts.Curve(y=rating, name=score)],
-        }
-        caption = "The place was picked for its strong correlation, which the picture therefore overstates."
-        figure = over_time(clock, panels, title="Synchrony and the rating", caption=caption, y_label="")
-        return Extras([figure], lead=lead)
+def _rating_extras(measure: RatedSynchrony, score: str, job: Job, outcome: Outcome, executor: Executor) -> Content:
+    clock = measure.clock
+    rating = measure.rating
+    writer = outcome.writer.describing({"score": "The rating, averaged over raters; n/a where there is none."})
+    writer.write_table("timeseries", time_axis(clock) | {"score": rating}, "The rating at each time point.")
+    lead = "The rating is not moved for the delay of the response."
+    if np.isnan(outcome.effect).all():
+        return Content(lead=lead)
+    peak = int(np.nanargmax(np.abs(outcome.effect)))
+    (source,) = job.sources(executor)
+    synchrony = measure.synchrony(source.take(np.array([peak])))[:, 0]
+    panels = {
+        f"Synchrony {job.view.layout.place(peak)}".strip(): [parts.Curve(y=synchrony, name="Synchrony")],
+        f"Rating: {score}": [parts.Curve(y=rating, name=score)],
+    }
+    caption = "The place was picked for its strong correlation, which the picture therefore overstates."
+    figure = over_time(clock, panels, title="Synchrony and the rating", caption=caption, y_label="")
+    return Content([figure], lead=lead)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from bids_isc.analyses.shared import requirements as shared
-from bids_isc.analyses.shared.steps import MemoryNeed, Step, Untested
+from bids_isc.analyses.shared.requirements import isfc_method, regional_bytes, require_participants, require_regions
+from bids_isc.analyses.shared.steps import Needs, Untested
 from bids_isc.analyses.shared.window_timing import Timing
 from bids_isc.cautions import Caution, Code
 from bids_isc.dataset import filters
@@ -29,23 +30,17 @@ _MOST_SIZES = 10
 _COPIES = 4  # of the series, and of each participant's matrix
 
 
-def plan(study: Study, settings: Settings) -> list[Step]:
+def plan(study: Study, settings: Settings) -> Iterator[Untested]:
     """Split each condition's participants, if there are enough and the windows that were asked for fit."""
-    regions = shared.require_regions(study, "reliability", 3)
-    shared.refuse_split_half(settings, "reliability")
-    shared.require_participants(study, "reliability", 4, "to compare two halves")
-    steps: list[Step] = []
+    regions = require_regions(study, "reliability", 3)
+    require_participants(study, "reliability", 4, "to compare two halves")
     for condition in study.conditions:
         timing = Timing(settings, condition)
         if settings.window:
             timing.require(1)
         matrices = FLOAT_BYTES * len(condition.participants) * len(regions) ** 2
-        need = MemoryNeed(
-            f"Reliability in {condition.name}",
-            _COPIES * (shared.series_bytes(regions, condition) + matrices) + TILE_BYTES,
-        )
-        steps.append(Untested(partial(_run, study, settings, timing, need), [need]))
-    return steps
+        needs = Needs(_COPIES * (regional_bytes(regions, condition) + matrices) + TILE_BYTES)
+        yield Untested(f"Reliability in {condition.name}", partial(_run, study, settings, timing, needs), needs)
 
 
 def _agreement(
@@ -59,7 +54,7 @@ def _agreement(
 
 
 def _run(
-    study: Study, settings: Settings, timing: Timing, need: MemoryNeed, executor: Executor, writer: DerivativeWriter
+    study: Study, settings: Settings, timing: Timing, needs: Needs, executor: Executor, writer: DerivativeWriter
 ) -> Findings:
     condition = timing.condition
     half = len(condition.participants) // 2
@@ -73,7 +68,7 @@ def _run(
         estimator=settings.estimator,
         summary=settings.summary,
     )
-    results = np.array(list(executor.map(task, jobs, label=f"Halves of {condition.name}", task_bytes=need.task_bytes)))
+    results = np.array(list(executor.map(task, jobs, label=f"Halves of {condition.name}", task_bytes=needs.task_bytes)))
     names = ("isfc", "isfc_sd", "fc", "fc_sd")
     by_size, by_window = (dict(zip(names, rows.T, strict=True)) for rows in np.split(results, [len(sizes)]))
     writer = writer.of(condition).adding(
@@ -87,7 +82,7 @@ def _run(
     cautions: list[Caution] = []
     if len(timing.windows):
         cautions += filters.of_windows(study.passband(settings), timing.seconds)
-        writer.warning_of(cautions).adding(GroupSize=half, **timing.details()).write_table(
+        writer.warning_of(cautions).adding(GroupSize=half, **timing.sidecar()).write_table(
             "timeseries", timing.columns() | by_window, f"{text}, in each window."
         )
         caption = (
@@ -100,13 +95,13 @@ def _run(
             "Choose a shorter --window."
         )
         cautions.append(Caution(Code.LEFT_OUT, message))
-    values = {"splits": N_SPLITS, "windows": timing.details() if len(timing.windows) else None}
+    values = {"splits": N_SPLITS, "windows": timing.sidecar() if len(timing.windows) else None}
     section = parts.Section(
         title=f"Reliability: {condition.name}",
         lead=f"The correlation between the patterns of edges of two separate groups, in {N_SPLITS} random splits. FC "
         "replicates even without a stimulus, so only ISFC's agreement says that the stimulus shapes the pattern.",
         parts=shown,
-        methods=[shared.isfc_method(settings), parts.Method("replication", values)],
+        methods=[isfc_method(settings), parts.Method("replication", values)],
     )
     headline = (
         f"{condition.name}: between groups of {half}, ISFC patterns agree at r = {by_size['isfc'][-1]:.2f}, and FC "

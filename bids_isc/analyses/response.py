@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bids_isc.analyses.shared.steps import DiskNeed, MemoryNeed, Step, Untested
+from bids_isc.analyses.shared.steps import Needs, Untested
 from bids_isc.cautions import Caution, Code
 from bids_isc.dataset.locations import Regions
 from bids_isc.dataset.study import Study
@@ -36,11 +36,10 @@ _MAP_COPIES = 2  # of each component's map
 NamedSeries = Mapping[str, np.ndarray]
 
 
-def plan(study: Study, settings: Settings) -> list[Step]:
+def plan(study: Study, settings: Settings) -> Iterator[Untested]:
     """Describe each condition's mean response."""
     points = study.points
     n_components = max(settings.n_components, _CLUSTER_DIMENSIONS)
-    steps: list[Step] = []
     for condition in study.conditions:
         n_times = len(condition.times)
         per_component = _SCORE_COPIES * len(points) + _MAP_COPIES * study.geometry.size
@@ -51,10 +50,8 @@ def plan(study: Study, settings: Settings) -> list[Step]:
             series_bytes(points, n_times),
         )
         mean_bytes = FLOAT_BYTES * n_times * len(points)
-        disk = DiskNeed([(condition, points)], scratch_bytes=mean_bytes, output_bytes=mean_bytes)
-        need = MemoryNeed("--analysis response", task_bytes, disk=disk)
-        steps.append(Untested(partial(_run, study, settings, condition), [need]))
-    return steps
+        needs = Needs(task_bytes, copies=[(condition, points)], scratch_bytes=mean_bytes, output_bytes=mean_bytes)
+        yield Untested(f"Shared response of {condition.name}", partial(_run, study, settings, condition), needs)
 
 
 @dataclass(frozen=True)

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from bids_isc.analyses.shared.hypotheses import hypotheses
-from bids_isc.analyses.shared.offered import offered
-from bids_isc.analyses.shared.point_sets import PatternJob, point_sets
-from bids_isc.analyses.shared.steps import Step
+from bids_isc.analyses.shared.job import Job
+from bids_isc.analyses.shared.point_sets import pattern_job, pattern_values, point_sets
 from bids_isc.dataset.study import Study
-from bids_isc.inference.builder import TestOptions
+from bids_isc.inference.estimates import TestOptions
 from bids_isc.inference.measure import PARTICIPANTS
 from bids_isc.inference.pattern_measure import PatternMeasure, PatternValues
 from bids_isc.measures.pattern_correlation import trajectories, vector_values
@@ -20,9 +21,8 @@ from bids_isc.settings import Settings
 class SpatiotemporalISC(PatternMeasure):
     """The correlation of participants' patterns, joined over time (Nastase et al. 2019)."""
 
+    key = "spatiotemporal"
     name = "spatiotemporal ISC"
-    variant = "spatiotemporal"
-    suite = "compared-spatiotemporal"
 
     @property
     def effect(self) -> str:
@@ -35,19 +35,16 @@ class SpatiotemporalISC(PatternMeasure):
         )
 
 
-def plan(study: Study, settings: Settings) -> list[Step]:
+def plan(study: Study, settings: Settings) -> Iterator[Job]:
     """Test and compare spatiotemporal ISC as the settings ask."""
     sets = point_sets(study, settings)
-    planned = hypotheses(study, settings, "spatiotemporal")
-    return offered(_Job(study, settings, hypothesis, SpatiotemporalISC(), sets) for hypothesis in planned)
-
-
-class _Job(PatternJob):
-    desc = "spatiotemporal"
+    methods = [parts.Method("spatiotemporal", pattern_values(study, settings))]
     caption = (
         "This is close to the mean temporal ISC of the points in a region or searchlight. It is high for a shared "
         "pattern and for a shared uniform response alike, and needs the points to correspond across participants."
     )
-
-    def methods(self) -> list[parts.Method]:
-        return [parts.Method("spatiotemporal", self.method_values())]
+    for asked in hypotheses(study, settings):
+        measure = SpatiotemporalISC()
+        yield pattern_job(
+            study, settings, asked, measure, sets, desc="spatiotemporal", methods=methods, caption=caption
+        )

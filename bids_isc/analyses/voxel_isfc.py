@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bids_isc.analyses.shared.steps import Step, Untested
+from bids_isc.analyses.shared.steps import Untested
 from bids_isc.analyses.shared.voxel_matrices import VoxelMatrices
 from bids_isc.dataset.locations import Points
 from bids_isc.dataset.study import Study
@@ -29,16 +30,13 @@ _MOST_SHOWN = 300
 _NPY_HEADER_BYTES = 128
 
 
-def plan(study: Study, settings: Settings) -> list[Step]:
-    """Write each condition's matrix, if the disk can hold them all."""
+def plan(study: Study, settings: Settings) -> Iterator[Untested]:
+    """Write each condition's matrix."""
     matrices = VoxelMatrices(study, settings)
     matrices.check("voxel-isfc", 2)
-    matrices.check_disk(settings.output_dir, len(study.conditions))
-    steps: list[Step] = []
     for condition in study.conditions:
-        need = matrices.need("voxel-isfc", condition, output_bytes=_NPY_HEADER_BYTES + matrices.matrix_bytes)
-        steps.append(Untested(partial(_run, matrices, condition), [need]))
-    return steps
+        needs = replace(matrices.needs(condition), output_bytes=_NPY_HEADER_BYTES + matrices.matrix_bytes)
+        yield Untested(f"The matrix of {condition.name}", partial(_run, matrices, condition), needs)
 
 
 def _run(matrices: VoxelMatrices, condition: Condition, executor: Executor, writer: DerivativeWriter) -> Findings:
@@ -47,7 +45,7 @@ def _run(matrices: VoxelMatrices, condition: Condition, executor: Executor, writ
     unit = points.unit
     size = len(points)
     writer = writer.of(condition, locations=points).adding(
-        {"desc": f"voxel{measure.capitalize()}"}, **matrices.details(r)
+        {"desc": f"voxel{measure.capitalize()}"}, **matrices.sidecar(r)
     )
     writer.write_table("locations", _locations(points, r), "Where each row and column of the matrix lies, and its ISC.")
     text = f"{measure} between {unit}, as a NumPy array. numpy.load(file, mmap_mode='r') reads it in parts."

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bids_isc.api.labelled import Labels, Roster, entries, index_labels, is_pandas, labels_of, same_labels
-from bids_isc.api.running import warn
+from bids_isc.api.python_warnings import warn
 from bids_isc.inference.units import Arrays
 from bids_isc.measures.estimators import row_sums
 from bids_isc.measures.series import presence, standardize

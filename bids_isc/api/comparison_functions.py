@@ -6,7 +6,8 @@ from scipy import sparse
 
 from bids_isc.api.arguments import ArrayData, Seed, checked_arrays
 from bids_isc.api.predictor_arguments import block_labels, other_covariates, per_participant, scores
-from bids_isc.api.running import options_from, test_isc, warn, warn_of
+from bids_isc.api.python_warnings import warn, warn_of
+from bids_isc.api.running import infer_isc, options_from
 from bids_isc.inference.catalogue import DesignError
 from bids_isc.inference.coded_numbers import slope_over_codes
 from bids_isc.inference.designs import Conditions, Covariate, Groups, Stimuli, WithinBetween
@@ -93,7 +94,7 @@ def compare_conditions(
         correction=correction,
         cluster_p=cluster_p,
     )
-    return test_isc(design, inputs, options, adjacency, nprocs)
+    return infer_isc(design, inputs, options, adjacency, nprocs)
 
 
 def compare_groups(
@@ -197,7 +198,7 @@ def compare_groups(
         correction=correction,
         cluster_p=cluster_p,
     )
-    return test_isc(design, inputs, options, adjacency, nprocs)
+    return infer_isc(design, inputs, options, adjacency, nprocs)
 
 
 def covariate_test(
@@ -301,4 +302,4 @@ def covariate_test(
         correction=correction,
         cluster_p=cluster_p,
     )
-    return test_isc(design, [arrays], options, adjacency, nprocs)
+    return infer_isc(design, [arrays], options, adjacency, nprocs)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from bids_isc.api.arguments import ArrayData, Seed, checked_arrays, seed_from, segment_lengths
-from bids_isc.api.running import locations_of, map_locations, options_from, test_isc, threads
+from bids_isc.api.running import infer_isc, locations_of, map_locations, options_from, threads
 from bids_isc.inference.designs import OneSample
 from bids_isc.inference.engine import Plan, run_test
 from bids_isc.inference.estimates import Inference
@@ -161,13 +161,13 @@ def isc_test(
     common = arrays.censored.mean(axis=0) <= 0.5
     plan = Plan(TemporalISC(), design, locations_of([arrays]), replace(options, tested=False))
     if common.all() or not plan.test.segments:
-        return test_isc(design, [arrays], options, adjacency, nprocs)
+        return infer_isc(design, [arrays], options, adjacency, nprocs)
     # Surrogates would scatter the censoring that most participants share, and so make the null too narrow.
     if common.sum() < 3:
         raise ValueError("Most participants have nearly every time point censored. Check that true means left out.")
     remaining = tuple(int(common[part].sum()) for part in segment_slices(design.segments) if common[part].any())
     shortened = Arrays([series[common] for series in arrays.series], arrays.censored[:, common])
-    inference = test_isc(OneSample(design.sizes, remaining), [shortened], options, adjacency, nprocs)
+    inference = infer_isc(OneSample(design.sizes, remaining), [shortened], options, adjacency, nprocs)
     effect = run_test(plan, [arrays], threads(nprocs)).effect
     return replace(inference, effect=effect.value, ci_low=effect.low, ci_high=effect.high)
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from bids_isc.api.running import warn
+from bids_isc.api.python_warnings import warn
 from bids_isc.errors import listing
 from bids_isc.participant_labels import ID_COLUMNS, are_positions, entity_key, match_participants
 

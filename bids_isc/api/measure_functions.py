@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bids_isc.api.arguments import ArrayData, checked_arrays, segment_lengths
-from bids_isc.api.running import map_locations, warn
+from bids_isc.api.python_warnings import warn
+from bids_isc.api.running import map_locations
 from bids_isc.measures import pattern_correlation
 from bids_isc.measures.censoring import weighted_means
 from bids_isc.measures.connectivity import connectivity, individual, symmetric

@@ -12,13 +12,13 @@ from bids_isc.api import running
 from bids_isc.api.arguments import ArrayData, Seed, checked_arrays
 from bids_isc.api.labelled import Roster
 from bids_isc.api.predictor_arguments import block_labels, pair_matrix, table_columns
-from bids_isc.api.running import warn, warn_of
+from bids_isc.api.python_warnings import warn, warn_of
 from bids_isc.errors import listing
-from bids_isc.inference.designs import ModelTerm
 from bids_isc.inference.estimates import Inference
 from bids_isc.inference.model.formula import Mention, columns_of
 from bids_isc.inference.model.linear_model import build_model
 from bids_isc.inference.model.misreadings import two_readings
+from bids_isc.inference.model.term_designs import ModelTerm
 from bids_isc.inference.model.variables import CENSORED, CONDITION, complete_participants
 from bids_isc.inference.units import Arrays
 
@@ -128,7 +128,7 @@ def isc_model(
     lengths = tuple(arrays.shape[1] for arrays in inputs)
     results = {}
     for term in built.terms:
-        results[term.name] = running.test_isc(ModelTerm.of(built, term, lengths), inputs, options, adjacency, nprocs)
+        results[term.name] = running.infer_isc(ModelTerm.of(built, term, lengths), inputs, options, adjacency, nprocs)
     return results
 
 

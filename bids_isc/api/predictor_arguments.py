@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bids_isc.api.labelled import Labels, Roster, entries, id_column, index_labels, is_pandas, labels_of, same_labels
-from bids_isc.api.running import warn_of
+from bids_isc.api.python_warnings import warn_of
 from bids_isc.errors import listing
 from bids_isc.missing_values import crowded_label, find_marks, is_missing, numeric_marks
 from bids_isc.participant_labels import ID_COLUMNS, entity_key

@@ -1,8 +1,6 @@
-"""Send a caller's arrays through the tests, on threads of this process, and pass their warnings on."""
+"""Send a caller's arrays through the tests, on threads of this process."""
 
-import inspect
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
@@ -14,13 +12,12 @@ from threadpoolctl import ThreadpoolController
 
 from bids_isc._kernels.plain_lanes import WIDTH
 from bids_isc.api.arguments import Seed, seed_from
-from bids_isc.cautions import Caution
+from bids_isc.api.python_warnings import warn
 from bids_isc.execution.executor import Executor
 from bids_isc.execution.workers import Workers
-from bids_isc.inference.builder import TestOptions
 from bids_isc.inference.designs import Design
 from bids_isc.inference.engine import Plan, map_units, n_rows, run_test
-from bids_isc.inference.estimates import Correction, Inference
+from bids_isc.inference.estimates import Correction, Inference, TestOptions
 from bids_isc.inference.temporal_measure import TemporalISC
 from bids_isc.inference.units import Arrays, Series
 
@@ -28,22 +25,6 @@ Item = TypeVar("Item")
 Output = TypeVar("Output")
 
 _CHUNK_NUMBERS = 2**22
-
-
-def warn(message: str) -> None:
-    """Warn at the first line outside this package, however deep inside it the cause was found."""
-    frame = inspect.currentframe()
-    level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("bids_isc."):
-        frame = frame.f_back
-        level += 1
-    warnings.warn(message, stacklevel=level)
-
-
-def warn_of(cautions: Iterable[Caution]) -> None:
-    """Turn cautions into Python's warnings."""
-    for caution in cautions:
-        warn(caution.text)
 
 
 @dataclass(frozen=True)
@@ -95,7 +76,7 @@ def map_locations(function: Callable[..., Output], inputs: Sequence[Arrays], npr
     return list(map_units(function, locations_of(inputs), inputs, threads(nprocs)))
 
 
-def test_isc(
+def infer_isc(
     design: Design, inputs: Sequence[Arrays], options: TestOptions, adjacency: sparse.sparray | None, nprocs: int | None
 ) -> Inference:
     """Test temporal ISC in a design, and pass the test's cautions on to the caller as warnings."""

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from dataclasses import Field, fields
 from typing import Any, NoReturn
 
-from bids_isc.errors import BadUsage, closest, suggestion
+from bids_isc.errors import BadUsage, closest, flag, suggestion
 from bids_isc.settings import OPTIONS, SECTIONS
 from bids_isc.settings.analysis_table import ANALYSES
-from bids_isc.settings.option import Option, flag
+from bids_isc.settings.option import Option
 from bids_isc.version import __version__
 
 LEVELS = {"participant": "participant", "group": "group", "subject": "participant", "dataset": "group"}

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from bids_isc.dataset.locations import Locations, Regions
-from bids_isc.dataset.timeline.alignment import Source
+from bids_isc.dataset.timeline.alignment import RunExcerpt
 from bids_isc.dataset.timeline.conditions import Condition
 from bids_isc.dataset.timeline.stored_runs import StoredRun
 from bids_isc.errors import BadData, CorruptFile
@@ -136,7 +136,7 @@ def _standardized(series: np.ndarray, blank: np.ndarray, condition: Condition) -
     return standardize([series if condition.kept.all() else series[condition.kept]], blank[np.newaxis, condition.kept])
 
 
-def _stage(sources: Sequence[Source], runs: Sequence[StoredRun], locations: Locations, staged: Store) -> None:
+def _stage(sources: Sequence[RunExcerpt], runs: Sequence[StoredRun], locations: Locations, staged: Store) -> None:
     """Stream each run once, and put the rows of each source one after the other."""
     inside = has_data(runs, locations.geometry, locations.support)
     firsts = np.cumsum([0, *(len(source.rows) for source in sources)])

@@ -74,8 +74,7 @@ class Reader(ABC):
 class Study:
     """A checked, aligned study. It cannot be changed, and its series load when they are first asked for.
 
-    `bids_isc.dataset.opening.open_study` makes one from a dataset, and `bids_isc.study.arrays.study_from_arrays` from
-    arrays.
+    `bids_isc.dataset.opening.open_study` makes one from a dataset.
 
     Attributes
     ----------

@@ -1,51 +1,22 @@
-"""Check the options of a test against the catalogue, and put the test together."""
+"""Check the options of a test against the table of capabilities, and put the test together."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bids_isc.cautions import Caution
-from bids_isc.inference import calibration, catalogue
-from bids_isc.inference.catalogue import DesignError
-from bids_isc.inference.estimates import Correction, Description, Effect
-from bids_isc.inference.procedures import Parametric, Prepare, Resampled, narrow_chunks
+from bids_isc.errors import Remedy
+from bids_isc.inference import calibration
+from bids_isc.inference.capabilities import CHOSEN, Capability, capability_of
+from bids_isc.inference.catalogue import CORRECTIONS, ESTIMATORS, SUBJECTS, SUMMARIES, TESTS, DesignError, NotOffered
+from bids_isc.inference.designs import Design
+from bids_isc.inference.estimates import Description, Effect, TestOptions
+from bids_isc.inference.procedures import Parametric, Prepare, Resampled, Streamed, narrow_chunks
 
 STRATA = "the blocks within which participants were permuted"
-
-
-@dataclass(frozen=True, kw_only=True)
-class TestOptions:
-    """How a measure is estimated and tested.
-
-    Attributes
-    ----------
-    test : str, optional
-        The name of a test in `catalogue.TESTS`; by default the first that the design has.
-    tested : bool
-        If false, only the effect is estimated.
-    estimator : {"loo", "pairwise", "splithalf"}
-    summary : {"mean", "median"}
-    n_draws : int
-        The number of permutations or surrogates.
-    random_seed : int
-    correction : Correction
-    block_length : int, optional
-        The time points in a block of the moving-block bootstrap.
-    """
-
-    __test__ = False  # not one of pytest's
-
-    test: str | None = None
-    tested: bool = True
-    estimator: str = "loo"
-    summary: str = "mean"
-    n_draws: int = 1000
-    random_seed: int = 0
-    correction: Correction = field(default_factory=Correction)
-    block_length: int | None = None
 
 
 class Builder:
@@ -53,65 +24,61 @@ class Builder:
 
     Parameters
     ----------
-    suite : str
-        The key of the tests on offer in `catalogue.TESTS`.
-    sizes : sequence of int
-        The participants in each independent group.
+    key, measure : str
+        The measure's row in `capabilities.CAPABILITIES`, and its name in words.
+    design : Design
     options : TestOptions
-    measure : str
-        What is measured, in words, such as "ISC".
+
+    Attributes
+    ----------
+    options : TestOptions
+        Those that apply: with the default test filled in, and with the estimator and summary that the measure has.
 
     Raises
     ------
     DesignError
-        If the options do not go together, or the participants are too few. The message names what would do.
+        If the options do not go together, or the participants are too few. Its remedies are those of the table.
     """
 
     effect: Callable[..., Effect]
 
-    def __init__(self, suite: str, sizes: Sequence[int], options: TestOptions, measure: str = "ISC") -> None:
-        self.options = options
-        self.sizes = tuple(sizes)
-        self.test = options.test or catalogue.default_test(suite)
-        entry = catalogue.look_up(
-            suite, self.test, estimator=options.estimator, summary=options.summary, correction=options.correction.name
-        )
+    def __init__(self, key: str, measure: str, design: Design, options: TestOptions) -> None:
         if not isinstance(options.n_draws, int | np.integer) or options.n_draws < 1:
             raise DesignError(f"n_draws must be a whole number of at least 1, not {options.n_draws!r}.")
-        if min(sizes) < entry.fewest:
-            raise DesignError(self._too_few(suite, entry.fewest))
+        self.capability = capability_of(key, design.name)
         self.measure = measure
-        self.estimate = f"{catalogue.ESTIMATORS[options.estimator]} {measure}"
-        self.description = Description(suite, self.test, entry.title, self.estimate, entry.statistic, "two")
-        self.cost = 2 * sum(sizes) ** 2
+        self.sizes = design.independent_sizes
+        self.options = _resolved(self.capability, design, options)
+        self.test = str(self.options.test)
+        self.entry = TESTS[self.capability.suite][self.test]
+        self.variant = self.capability.variant or design.variant or self.options.estimator
+        cautions = calibration.of_test(self.capability, self.test, self.variant, self.sizes, measure)
+        self.description = Description(
+            self.capability.suite, self.test, self.entry.title, self.estimate, self.entry.statistic, "two"
+        ).warning_of(*cautions)
+        self.cost = 2 * sum(self.sizes) ** 2
         self.prepare: Prepare = narrow_chunks
 
-    def _too_few(self, suite: str, fewest: int) -> str:
-        where = " in each group" if len(self.sizes) > 1 else ""
-        message = (
-            f"The test {self.test} for {catalogue.SUBJECTS[suite]} needs at least {fewest} participants{where}, "
-            f"not {min(self.sizes)}."
-        )
-        others = [name for name, entry in catalogue.TESTS[suite].items() if entry.fewest <= min(self.sizes)]
-        return f"{message} Choose {catalogue.either(others)}." if others else message
+    @property
+    def estimate(self) -> str:
+        """The measure with its estimator, in words."""
+        return f"{ESTIMATORS[self.options.estimator]} {self.measure}"
 
     def describe(self, **changes: Any) -> None:
         """Change fields of the description."""
         self.description = replace(self.description, **changes)
 
-    def adjust_effect(self, effect: Callable[..., Effect], what: str = STRATA) -> None:
-        """Replace the effect by one that is adjusted for `what` the test adjusts for, and say so."""
-        self.effect = effect
+    def say_adjusted(self, what: str = STRATA) -> None:
+        """Say that the effect is adjusted for `what` the test adjusts for."""
         self.describe(effect=f"{self.description.effect}, adjusted for {what}")
 
     def warn(self, *cautions: Caution) -> None:
         """Add cautions to the description."""
         self.description = self.description.warning_of(*cautions)
 
-    def warn_of_rate(self, variant: str | None = None) -> None:
-        """Add the calibration's caution, if it has one for this estimator or other variant of the test."""
-        variant = variant or self.options.estimator
-        self.warn(*calibration.error_rate(self.description.design, self.test, variant, self.sizes))
+    def if_short(self, what: str = "segments") -> tuple[Caution, ...]:
+        """Give the caution for segments, or events, that turn out too short for this test."""
+        return calibration.short_segments(self.capability.suite, self.test, self.variant, what)
 
     def describe_draws(self, n_draws: int, exact: bool) -> None:
         """Say that the test ranks the data among this many draws, and whether these are all there are."""
@@ -121,7 +88,7 @@ class Builder:
         """Give the keywords that every kind of `Test` takes."""
         return {
             "description": self.description,
-            "correction": self.options.correction,
+            "options": self.options,
             "effect": self.effect,
             "cost": self.cost,
             "prepare": self.prepare,
@@ -136,12 +103,54 @@ class Builder:
         self.describe_draws(n_draws, exact)
         return Resampled(**self.common(), statistics=partial(statistics, **keywords))
 
-    def check_exchangeability(self, exchangeability_blocks: np.ndarray | None) -> None:
-        """Refuse exchangeability blocks unless the test permutes participants."""
-        tests = catalogue.TESTS[self.description.design]
-        if exchangeability_blocks is not None and not tests[self.test].draws:
-            permuting = catalogue.either(sorted(name for name, entry in tests.items() if entry.draws))
-            raise DesignError(
-                f"The test {self.test} does not permute participants and cannot respect exchangeability blocks. "
-                f"Choose {permuting}."
-            )
+    def streamed(self, statistics: Callable, n_draws: int, exact: bool, **keywords: Any) -> Streamed:
+        """Finish a test whose function yields those statistics a few rows at a time."""
+        self.describe_draws(n_draws, exact)
+        return Streamed(**self.common(), statistics=partial(statistics, **keywords))
+
+
+def _resolved(capability: Capability, design: Design, options: TestOptions) -> TestOptions:
+    """Fill in the test, the estimator and the summary that apply, or refuse the options."""
+    for name, known in (("estimator", ESTIMATORS), ("summary", SUMMARIES)):
+        if getattr(capability, name) != CHOSEN:
+            options = replace(options, **{name: getattr(capability, name) or next(iter(known))})  # type: ignore[arg-type]
+    if options.correction.name not in CORRECTIONS:
+        reason = f"There is no correction {options.correction.name!r}."
+        raise DesignError(reason, *({"correction": name} for name in CORRECTIONS))
+
+    def suits(test: str) -> bool:
+        return _fault(capability.suite, test, design, options) is None
+
+    test = options.test or next(filter(suits, capability.defaults), capability.defaults[-1])
+    others = [{options.named_by: other} for other in filter(suits, capability.tests) if options.named_by]
+    subject = SUBJECTS[capability.suite]
+    if test not in (*capability.tests, *capability.defaults):
+        if capability.calibration and test in TESTS[capability.suite]:
+            reason = f"The test {test} for {subject} is not offered, since its false-positive rate here is not known."
+            raise NotOffered(reason, *others)
+        raise DesignError(f"There is no test {test!r} for {subject}.", *others)
+    if fault := _fault(capability.suite, test, design, options):
+        problem, remedies = fault
+        raise DesignError(f"The test {test} for {subject} {problem}.", *remedies, *others)
+    return replace(options, test=test)
+
+
+def _fault(suite: str, test: str, design: Design, options: TestOptions) -> tuple[str, list[Remedy]] | None:
+    """Tell why a test does not suit the design and the other options, and which of those could change instead."""
+    entry = TESTS[suite][test]
+    sizes = design.independent_sizes
+    if options.estimator not in entry.estimators:
+        remedies: list[Remedy] = [{"estimator": name} for name in entry.estimators]
+        return f"does not work with the estimator {options.estimator!r}", remedies
+    if options.summary not in entry.summaries:
+        return f"does not work with the summary {options.summary!r}", [{"summary": name} for name in entry.summaries]
+    if options.correction.of_clusters and not entry.draws:
+        problem = f"has no resampled maps, which the correction {options.correction.name} needs"
+        return problem, [{"correction": "fdr"}, {"correction": "fwe"}]
+    if min(sizes) < entry.fewest:
+        where = " in each group" if len(sizes) > 1 else ""
+        return f"needs at least {entry.fewest} participants{where}, not {min(sizes)}", []
+    if design.permutes_in_blocks and not entry.draws:
+        problem = "does not permute participants and cannot respect exchangeability blocks"
+        return problem, [{"exchangeability_blocks": None}]
+    return None

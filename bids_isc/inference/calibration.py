@@ -13,8 +13,9 @@ from pathlib import Path
 import numpy as np
 
 from bids_isc.cautions import Caution, Code
-from bids_isc.inference.catalogue import SUBJECTS, TESTS, DesignError, default_test, either
-from bids_isc.inference.designs import Design, ModelTerm
+from bids_isc.inference.capabilities import Capability
+from bids_isc.inference.catalogue import SUBJECTS, TESTS, default_test
+from bids_isc.inference.designs import Design
 from bids_isc.inference.estimates import Correction, Description
 
 RATES_FILE = Path(__file__).with_name("measured_rates.json")
@@ -95,17 +96,6 @@ def error_rate(suite: str, test: str, variant: str, sizes: Sequence[int]) -> tup
     if test != default_test(suite):
         message += f" The default for {SUBJECTS[suite]} is {default_test(suite)}."
     return (Caution(Code.INFLATED_ERROR_RATE, message),)
-
-
-def tests_of(suite: str) -> list[str]:
-    """Name the tests that a suite of the calibration has measured."""
-    return list(_measured().get(suite, {}))
-
-
-def inflated_rates(suite: str, test: str, variant: str, sizes: Sequence[int]) -> str:
-    """Say in a sentence what `error_rate` would quote; empty if the test held its rate."""
-    worst = _worst_rates(suite, test, variant, circumstances(sizes))
-    return _in_words(worst) if worst else ""
 
 
 def circumstances(sizes: Sequence[int]) -> set[str]:
@@ -265,31 +255,22 @@ class Fallback:
     caution: Caution
 
 
-def from_time_shifts(suite: str, n_participants: int, segments: Sequence[int]) -> Fallback | None:
-    """Fall back on flipping participants' signs, if they are enough."""
-    if n_participants < FEWEST_FOR_SIGN_FLIPS:
+def fallback_of(capability: Capability, design: Design) -> Fallback | None:
+    """Give the test that replaces a default in short segments or events, if there is one and it has enough to flip."""
+    applies: Callable[[np.ndarray], bool]
+    if capability.fallback == "eigenflip":
+        applies, what = are_short_events, "events"
+    elif capability.fallback and design.sizes[0] >= FEWEST_FOR_SIGN_FLIPS:
+        applies, what = partial(have_few_independent_points, design.lengths), "segments"
+    else:
         return None
-    applies = partial(have_few_independent_points, segments)
-    return Fallback("studentized", applies, _caution(suite, "studentized", "segments"))
-
-
-def from_cosine_flips() -> Fallback:
-    """Fall back on flipping the principal components of the events."""
-    return Fallback("eigenflip", are_short_events, _caution("two-events", "eigenflip", "events"))
-
-
-def _caution(suite: str, test: str, what: str) -> Caution:
-    usual = default_test(suite)
+    test = capability.fallback
     message = (
         f"The {what} are short for the series' autocorrelation, which inflates the false-positive rate of the default "
-        f"test, {usual}. So the {TESTS[suite][test].title} ({test}) was used instead. To give all maps one test, name "
-        "it with --test or --isc-test."
+        f"test, {capability.defaults[0]}. So the {TESTS[capability.suite][test].title} ({test}) was used instead. To "
+        "give all maps one test, name it with --test or --isc-test."
     )
-    return Caution(Code.TEST_REPLACED, message)
-
-
-class NotOffered(DesignError):
-    """A comparison or a test that temporal ISC has, and that another measure does not."""
+    return Fallback(test, applies, Caution(Code.TEST_REPLACED, message))
 
 
 def row_name(design: str, test: str) -> str:
@@ -297,32 +278,18 @@ def row_name(design: str, test: str) -> str:
     return f"{design} {test}"
 
 
-def with_own_rates(description: Description, design: Design, *, measure: str, suite: str) -> Description:
-    """Make the description of a comparison warn of the false-positive rates of the measure itself.
+def of_test(capability: Capability, test: str, variant: str, sizes: Sequence[int], measure: str) -> tuple[Caution, ...]:
+    """Warn if a test had an inflated false-positive rate for this measure.
 
-    Temporal ISC was simulated in more settings. So where only it failed, its caution stays, and says whose it is.
-
-    Raises
-    ------
-    NotOffered
-        If the measure's suite has no row for the test.
+    Temporal ISC was simulated in more settings than the comparisons of other measures. So where only it failed, its
+    caution stays, and says whose it is.
     """
-    question = description.design
-    row = row_name(question, description.name)
-    calibrated = tests_of(suite)
-    if row not in calibrated:
-        offered = [test for test in TESTS[question] if row_name(question, test) in calibrated]
-        remedy = f" Choose the test {either(offered)}." if offered else ""
-        raise NotOffered(
-            f"The test {description.name} for {SUBJECTS[question]} is not offered for {measure}, since its "
-            f"false-positive rate there is not known.{remedy}"
-        )
-    of_isc = [caution for caution in description.cautions if caution.code is Code.INFLATED_ERROR_RATE]
-    others = [caution for caution in description.cautions if caution not in of_isc]
-    variant = design.term.kind if isinstance(design, ModelTerm) else ""
-    if rates := inflated_rates(suite, row, variant, design.sizes):
-        message = f"For {measure}, the {description.title} has an inflated false-positive rate. {rates}"
-        return replace(description, cautions=(Caution(Code.INFLATED_ERROR_RATE, message), *others))
+    of_suite = error_rate(capability.suite, test, variant, sizes)
+    if not capability.calibration:
+        return of_suite
+    if worst := _worst_rates(capability.calibration, row_name(capability.suite, test), variant, circumstances(sizes)):
+        title = TESTS[capability.suite][test].title
+        message = f"For {measure}, the {title} has an inflated false-positive rate. {_in_words(worst)}"
+        return (Caution(Code.INFLATED_ERROR_RATE, message),)
     source = f"These rates are those of temporal ISC, which was simulated in more settings than {measure}."
-    borrowed = [replace(caution, message=f"{caution.message} {source}") for caution in of_isc]
-    return replace(description, cautions=(*borrowed, *others))
+    return tuple(replace(caution, message=f"{caution.message} {source}") for caution in of_suite)

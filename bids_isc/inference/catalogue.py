@@ -1,15 +1,28 @@
-"""The tests and corrections there are, and which go together. Plain data: the command line reads it without NumPy."""
+"""The tests and corrections there are, and what each needs. `capabilities` says which a measure offers.
+
+This is plain data, which the command line reads without NumPy.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
+from bids_isc.errors import Remedy, advice
+
 
 class DesignError(ValueError):
-    """A test, estimator, correction and design that do not go together. The message names what would."""
+    """A test, estimator, correction and design that do not go together.
+
+    Its message ends with the `remedies`, as keywords of the Python functions.
+    """
+
+    def __init__(self, reason: str, *remedies: Remedy) -> None:
+        super().__init__(f"{reason} {advice(remedies, in_python=True)}".strip())
+        self.reason = reason
+        self.remedies = remedies
 
 
-class UnknownTest(DesignError):
-    """A test that the design does not have."""
+class NotOffered(DesignError):
+    """A comparison or a test that temporal ISC has, and that another measure does not."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +39,8 @@ class TestEntry:
         What it can be combined with.
     fewest : int
         The participants it needs; for groups, in each.
+    among_groups : str
+        What it tests among more than two groups.
     """
 
     __test__ = False  # not one of pytest's
@@ -36,9 +51,12 @@ class TestEntry:
     estimators: tuple[str, ...] = ("loo", "pairwise", "splithalf")
     summaries: tuple[str, ...] = ("mean",)
     fewest: int = 2
+    among_groups: str = "F among the groups"
 
 
-_BOTH = ("mean", "median")
+SUMMARIES = ("mean", "median")
+
+_BOTH = SUMMARIES
 _VALUES = ("loo", "pairwise")
 _MIXED = "mixed model with crossed random effects"
 _GROUP_T = "t of the difference in mean pairwise z"
@@ -51,6 +69,8 @@ _OF_EDGES: dict[str, Any] = {"estimators": _VALUES, "summaries": _BOTH}
 _EDGE_Z = "mean pairwise r, in standard deviations of its null"
 _EDGE_T = "t of the difference in mean pairwise r"
 _EDGE_JACKKNIFE = TestEntry("jackknife test of ISFC over participants", _EDGE_T, fewest=3, **_OF_EDGES)
+_SPREAD_OF_Z = "standard deviation of the groups' Fisher z"
+_SPREAD_OF_R = "standard deviation of the groups' mean pairwise r"
 _COURSE_Z = "mean ISC or ISFC, in standard deviations of its null"
 
 ESTIMATORS = {"loo": "leave-one-out", "pairwise": "pairwise", "splithalf": "split-half"}
@@ -84,7 +104,9 @@ TESTS = {
     },
     "groups": {
         "studentized": TestEntry("studentised permutation test", _GROUP_T, True, _VALUES, fewest=3),
-        "permutation": TestEntry("permutation test", "difference in Fisher z", True, _VALUES, _BOTH),
+        "permutation": TestEntry(
+            "permutation test", "difference in Fisher z", True, _VALUES, _BOTH, among_groups=_SPREAD_OF_Z
+        ),
         "jackknife": _GROUP_JACKKNIFE,
         "lme": TestEntry(_MIXED, _GROUP_T, estimators=_VALUES, fewest=3),
         "ttest": _T_TEST,
@@ -133,7 +155,9 @@ TESTS = {
     },
     "isfc-groups": {
         "jackknife": _EDGE_JACKKNIFE,
-        "permutation": TestEntry("permutation test of ISFC", "difference in mean pairwise r", True, **_OF_EDGES),
+        "permutation": TestEntry(
+            "permutation test of ISFC", "difference in mean pairwise r", True, among_groups=_SPREAD_OF_R, **_OF_EDGES
+        ),
     },
     "isfc-stimuli": {
         "jackknife": _EDGE_JACKKNIFE,
@@ -195,36 +219,3 @@ SIMILARITIES = {"nearest": "nearest-neighbour", "annakarenina": "Anna Karenina"}
 def default_test(suite: str) -> str:
     """Give the test that is taken from a suite unless another is named."""
     return next(iter(TESTS[suite]))
-
-
-def either(names: list[str] | tuple[str, ...]) -> str:
-    """Spell a list of alternatives."""
-    return " or ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
-
-
-def look_up(suite: str, test: str, *, estimator: str, summary: str, correction: str = "none") -> TestEntry:
-    """Look a test up, or raise a `DesignError` that names the alternatives."""
-    tests = TESTS[suite]
-    subject = SUBJECTS[suite]
-    if test not in tests:
-        raise UnknownTest(f"There is no test {test!r} for {subject}. Choose {either(list(tests))}.")
-    if correction not in CORRECTIONS:
-        raise DesignError(f"There is no correction {correction!r}. Choose {either(list(CORRECTIONS))}.")
-    entry = tests[test]
-    fitting = {
-        name: other for name, other in tests.items() if estimator in other.estimators and summary in other.summaries
-    }
-    if test not in fitting:
-        if estimator in entry.estimators:
-            fault = f"summary {summary!r}. Choose the summary {either(entry.summaries)}"
-        else:
-            fault = f"estimator {estimator!r}. Choose the estimator {either(entry.estimators)}"
-        others = f", or the test {either(list(fitting))}" if fitting else ""
-        raise DesignError(f"The test {test} for {subject} does not work with the {fault}{others}.")
-    if correction in CLUSTER_CORRECTIONS and not entry.draws:
-        resampling = [name for name, other in fitting.items() if other.draws]
-        raise DesignError(
-            f"The correction {correction} needs resampled maps, which the test {test} for {subject} does not have. "
-            f"Choose the test {either(resampling)}, or the correction fdr or fwe."
-        )
-    return entry

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from bids_isc.execution.resources import FLOAT_BYTES
 from bids_isc.inference.comparisons.isfc_sums import Ends
-from bids_isc.inference.units import Coverage, Series, Source, Units
+from bids_isc.inference.units import Columns, Coverage, Series, SomeLocations, Source, Units
 from bids_isc.measures.connectivity import edges
 from bids_isc.measures.series import presence
 
@@ -76,22 +76,25 @@ class Edges(Units):
     def tasks(self) -> list[_EdgeBlock]:
         return self._tasks
 
+    def task_of(self, unit: int) -> _EdgeBlock:
+        return _EdgeBlock(np.array(np.triu_indices(self.n_locations, 1))[:, unit])
+
     def task_bytes(self, n_rows: int) -> int:
         return SERIES_COPIES * FLOAT_BYTES * n_rows * self._locations_per_task
 
 
 @dataclass(frozen=True, eq=False)
 class _Targets:
-    columns: slice
+    targets: Columns | SomeLocations
     seeds: Sequence[np.ndarray]
 
     def locations(self) -> np.ndarray:
-        return np.arange(self.columns.start, self.columns.stop)
+        return self.targets.locations()
 
     def read(self, sources: Sequence[Source], coverage: Coverage) -> tuple[list[Ends], np.ndarray]:
         # Arrays can reach a cluster's worker misaligned, and NumPy's products of those round differently.
         seeds, _ = coverage.apply([np.require(chunk, requirements="A") for chunk in self.seeds])
-        targets, _ = coverage.apply([source.chunk(self.columns) for source in sources])
+        targets, _ = self.targets.read(sources, coverage)
         n = _having_both(targets, seeds, paired=coverage.paired).ravel()
         return [Ends(*ends) for ends in zip(seeds, targets, strict=True)], n
 
@@ -117,7 +120,11 @@ class SeedTargets(Units):
         return self.n_seeds * len(self.targets)
 
     def tasks(self) -> list[_Targets]:
-        return [_Targets(task.columns, self.seeds) for task in self.targets.tasks()]
+        return [_Targets(task, self.seeds) for task in self.targets.tasks()]
+
+    def task_of(self, unit: int) -> _Targets:
+        target, seed = divmod(unit, self.n_seeds)
+        return _Targets(self.targets.task_of(target), [chunk[..., [seed]] for chunk in self.seeds])
 
     def task_bytes(self, n_rows: int) -> int:
         return self.targets.task_bytes(n_rows)

@@ -10,15 +10,17 @@ import numpy as np
 from bids_isc.execution.executor import Executor
 from bids_isc.execution.resources import FLOAT_BYTES
 from bids_isc.execution.scratch import Store
-from bids_isc.inference.builder import TestOptions
-from bids_isc.inference.calibration import Fallback
-from bids_isc.inference.designs import Design
-from bids_isc.inference.estimates import ChunkResult, Description, Effect, Inference, at_units
+from bids_isc.inference.builder import Builder
+from bids_isc.inference.calibration import Fallback, fallback_of
+from bids_isc.inference.capabilities import Capability, capability_of
+from bids_isc.inference.comparisons.dispatch import build_comparison
+from bids_isc.inference.designs import Design, InTime
+from bids_isc.inference.estimates import ChunkResult, Description, Effect, Inference, TestOptions, at_units
 from bids_isc.inference.measure import Measure
 from bids_isc.inference.passes import map_tasks
 from bids_isc.inference.procedures import Test, join
-from bids_isc.inference.tfce import enhanced_p, enhancement_bytes, store_of_heights
-from bids_isc.inference.units import Coverage, Source, Units, participants_needed
+from bids_isc.inference.tfce import enhancement_bytes, store_of_heights, tfce_p_values
+from bids_isc.inference.units import Coverage, SomeLocations, Source, Units, participants_needed
 from bids_isc.measures.series import autocorrelation
 
 Output = TypeVar("Output")
@@ -51,13 +53,21 @@ class Plan:
     @cached_property
     def test(self) -> Test:
         """The test, with its draws fixed. Reading this raises a `DesignError` if the parts do not go together."""
-        return self.measure.build_test(self.design, self.units, self.options)
+        builder = Builder(self.measure.key, self.measure.name, self.design, self.options)
+        if isinstance(self.design, InTime):
+            return self.measure.test_against_chance(builder, self.design, self.units)
+        return build_comparison(self.design, builder, self.measure, self.units)
+
+    @property
+    def capability(self) -> Capability:
+        """What the table of capabilities offers for this measure and design."""
+        return capability_of(self.measure.key, self.design.name)
 
     @property
     def fallback(self) -> Fallback | None:
         """The test that the series may call for in place of the default. A test that is named has none."""
         if self.options.test is None and self.options.tested:
-            return self.measure.fallback(self.design)
+            return fallback_of(self.capability, self.design)
         return None
 
     def naming(self, test: str) -> "Plan":
@@ -73,7 +83,7 @@ class Plan:
         """Bound the memory of one task, given all samples' participants times time points."""
         test_bytes = self.test.working_bytes if self.options.tested or self.design.compares else 0
         size = self.units.task_bytes(n_rows) + self.measure.working_bytes(self.design, self.units) + test_bytes
-        if self.options.tested and self.options.correction.enhances:
+        if self.options.tested and self.options.correction.is_tfce:
             size += _COPIES_OF_HEIGHTS * FLOAT_BYTES * self.units.width * (1 + self.test.description.n_draws)
             size = max(size, enhancement_bytes(len(self.units)))
         if self.fallback:
@@ -113,6 +123,8 @@ class Result:
         The participants with data; in paired conditions, in all of them.
     inference : Inference or None
         None if the effect was not tested.
+    options : TestOptions
+        Those that applied: the test that was taken, and the estimator and the summary of the effect.
     tables : mapping of str to UnitTable
         The measure's further results.
     """
@@ -121,6 +133,7 @@ class Result:
     effect: Effect
     n: np.ndarray
     inference: Inference | None
+    options: TestOptions
     tables: Mapping[str, UnitTable] = field(default_factory=dict)
 
     def at(self, units: np.ndarray | slice) -> "Result":
@@ -183,7 +196,7 @@ def run_test(plan: Plan, sources: Sequence[Source], executor: Executor, label: s
         description = replace(test.description, cautions=())
         effect = join(without_tables()).effect
     tables = {name: UnitTable(store, order) for name, store in stores.items()}
-    result = Result(description, effect, np.concatenate(counts), inference, tables)
+    result = Result(description, effect, np.concatenate(counts), inference, test.options, tables)
     return result if units.order is None else result.at(np.argsort(order))
 
 
@@ -195,7 +208,9 @@ def suitable_test(plan: Plan, sources: Sequence[Source], executor: Executor, lab
     n_locations = sources[0].shape[2]
     starts = np.arange(0, n_locations, _LOCATIONS_PER_PLACE)
     starts = np.unique(starts[np.linspace(0, len(starts) - 1, _SAMPLED_PLACES).round().astype(int)])
-    places = [_Place(start, min(start + _LOCATIONS_PER_PLACE, n_locations)) for start in starts.tolist()]
+    places = [
+        SomeLocations(np.arange(start, min(start + _LOCATIONS_PER_PLACE, n_locations))) for start in starts.tolist()
+    ]
     task_bytes = plan.task_bytes(n_rows(sources))
     label = f"Choosing the test of {label}"
     results = map_tasks(autocorrelation, places, sources[:1], Coverage((0,)), executor, label, task_bytes)
@@ -205,30 +220,16 @@ def suitable_test(plan: Plan, sources: Sequence[Source], executor: Executor, lab
     return replace(test, description=test.description.warning_of(fallback.caution))
 
 
-@dataclass(frozen=True)
-class _Place:
-    """A task of a few consecutive locations, which need not be whole tiles."""
-
-    start: int
-    stop: int
-
-    def locations(self) -> np.ndarray:
-        return np.arange(self.start, self.stop)
-
-    def read(self, sources: Sequence[Source], coverage: Coverage) -> tuple[list[np.ndarray], np.ndarray]:
-        return coverage.apply([source.take(self.locations()) for source in sources])
-
-
 def _finish(test: Test, results: Iterator[ChunkResult], units: Units, executor: Executor, label: str) -> Inference:
     """Join and correct the results of all tasks. For TFCE, the draws' maps pass through scratch space."""
     adjacency = units.adjacency() if test.correction.of_clusters else None
-    if not test.correction.enhances:
+    if not test.correction.is_tfce:
         return test.finish(results, adjacency=adjacency)
     if adjacency is None:
         raise ValueError("TFCE needs the neighbours of the locations, and these have none.")
     with store_of_heights(test.description.n_draws, len(units), units.width, executor, label) as heights:
-        corrected = partial(enhanced_p, heights, adjacency, test.description.sides, executor, label)
-        return test.finish(_storing_heights(results, heights), enhanced_p=corrected)
+        corrected = partial(tfce_p_values, heights, adjacency, test.description.sides, executor, label)
+        return test.finish(_storing_heights(results, heights), tfce_p_values=corrected)
 
 
 def _storing_heights(results: Iterator[ChunkResult], heights: Store) -> Iterator[ChunkResult]:

@@ -1,4 +1,4 @@
-"""What a test returns."""
+"""What a test is asked for, and what it returns."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -82,9 +82,44 @@ class Correction(NamedTuple):
         return self.name in CLUSTER_CORRECTIONS
 
     @property
-    def enhances(self) -> bool:
+    def is_tfce(self) -> bool:
         """Whether it is threshold-free cluster enhancement."""
         return self.name == "tfce"
+
+
+@dataclass(frozen=True, kw_only=True)
+class TestOptions:
+    """How a measure is estimated and tested.
+
+    Attributes
+    ----------
+    test : str, optional
+        The name of a test that the measure offers for the design; by default its default.
+    named_by : str
+        The option by which the user names this test, for advice. Empty if there is none.
+    tested : bool
+        If false, only the effect is estimated.
+    estimator : {"loo", "pairwise", "splithalf"}
+    summary : {"mean", "median"}
+    n_draws : int
+        The number of permutations or surrogates.
+    random_seed : int
+    correction : Correction
+    block_length : int, optional
+        The time points in a block of the moving-block bootstrap.
+    """
+
+    __test__ = False  # not one of pytest's
+
+    test: str | None = None
+    named_by: str = "test"
+    tested: bool = True
+    estimator: str = "loo"
+    summary: str = "mean"
+    n_draws: int = 1000
+    random_seed: int = 0
+    correction: Correction = field(default_factory=Correction)
+    block_length: int | None = None
 
 
 class Effect(NamedTuple):
@@ -95,7 +130,7 @@ class Effect(NamedTuple):
     high: np.ndarray
 
     @classmethod
-    def alone(cls, value: np.ndarray) -> "Effect":
+    def without_interval(cls, value: np.ndarray) -> "Effect":
         """Give an effect without an interval."""
         return cls(value, np.full(len(value), np.nan), np.full(len(value), np.nan))
 

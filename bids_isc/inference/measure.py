@@ -8,12 +8,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from bids_isc.inference import calibration
-from bids_isc.inference.builder import Builder, TestOptions
-from bids_isc.inference.calibration import with_own_rates
-from bids_isc.inference.catalogue import DesignError
-from bids_isc.inference.comparisons.dispatch import build_comparison
-from bids_isc.inference.designs import Design, InTime, OneSample, Repeats, TwoSets
-from bids_isc.inference.estimates import ChunkResult, Effect
+from bids_isc.inference.builder import Builder
+from bids_isc.inference.comparisons.summaries import PairSummaries, Summaries
+from bids_isc.inference.designs import Design, InTime, Repeats, TwoSets
+from bids_isc.inference.estimates import ChunkResult, Effect, TestOptions
 from bids_isc.inference.nulls.surrogates import Phases, TimeShifts
 from bids_isc.inference.nulls.whitened import CosineFlips, Null, SignFlips
 from bids_isc.inference.procedures import Test, narrow_chunks, whole_chunks
@@ -56,27 +54,25 @@ class Measured:
 class Measure:
     """A quantity that is computed from the series of a group of participants.
 
-    The least that a subclass gives is `name` and `pairs`. It then has a value, participants' maps, a test against
-    time shifts, and every comparison of conditions, groups and scores. Override `evaluate` for a value that does
-    not follow from pairs or for a faster null, and `build_test` for tests of its own. Instances must be picklable.
+    The least that a subclass gives is `key`, `name` and `pairs`. It then has a value, participants' maps, a test
+    against time shifts, and the comparisons in its row of the table of capabilities. Override `evaluate` for a value
+    that does not follow from pairs or for a faster null, and `test_against_chance` for tests of its own. Instances
+    must be picklable.
 
     Attributes
     ----------
+    key : str
+        Its row in `bids_isc.inference.capabilities.CAPABILITIES`.
     name : str
         What is measured, as it stands in a sentence.
-    variant : str
-        Its row in the calibration, from which cautions quote false-positive rates.
-    suite : str
-        Its suite in the calibration of comparisons. It then offers only the tests that have a row there, and cautions
-        quote its own rates. Without one, it has all comparisons and quotes the rates of temporal ISC.
     has_leave_one_out : bool
         Whether its pairs are correlations of one vector per participant, so that leave-one-out values follow from them.
     statistic : str
         What the test against surrogates ranks, in words.
     whitened : bool
         Whether that test whitens the series, which the methods text then says.
-    takes_sign_flips : bool
-        Whether `evaluate` also takes `SignFlips`, which then replace time shifts in short segments.
+    describes_test : bool
+        Whether its own template of the methods text describes that test.
 
     Examples
     --------
@@ -90,13 +86,12 @@ class Measure:
     array([1.], dtype=float32)
     """
 
+    key: ClassVar[str]
     name: ClassVar[str]
-    variant: ClassVar[str] = "pairs"
-    suite: ClassVar[str] = ""
     has_leave_one_out: ClassVar[bool] = True
     statistic: ClassVar[str] = "group's value"
     whitened: ClassVar[bool] = False
-    takes_sign_flips: ClassVar[bool] = False
+    describes_test: ClassVar[bool] = False
 
     def pairs(self, chunk: Any) -> Pairs:
         """Compute the measure for every two participants of a chunk.
@@ -140,11 +135,6 @@ class Measure:
         """What the value is, in words that can follow "The"."""
         return self.name
 
-    @property
-    def of_events(self) -> bool:
-        """Whether the time points are events, for which surrogates flip cosine terms instead of shifting."""
-        return False
-
     def working_bytes(self, design: Design, units: Units) -> int:
         """Bound the memory that one task takes beyond copies of its chunks and the tables of its test."""
         return 0
@@ -158,29 +148,23 @@ class Measure:
         """Join the chunks of several groups into the chunk of all their participants."""
         return np.concatenate(chunks)
 
-    def fallback(self, design: Design) -> calibration.Fallback | None:
-        """Name the test that replaces the design's default where the series are too short for that, if there is one."""
-        if self.of_events and isinstance(design, TwoSets):
-            return calibration.from_cosine_flips()
-        if self.takes_sign_flips and isinstance(design, OneSample):
-            return calibration.from_time_shifts("within-set", design.sizes[0], design.segments)
-        return None
+    def test_against_chance(self, builder: Builder, design: InTime, units: Units) -> Test:
+        """Build the test of a design in time; by default that of `evaluate` against surrogates."""
+        return surrogate_test(self, builder, design, units)
 
-    def build_test(self, design: Design, units: Units, options: TestOptions) -> Test:
-        """Build the test of a design: against surrogates if it is one in time, and otherwise from the pairs.
+    @property
+    def participants_label(self) -> str:
+        """What `of_participants` gives, for the axis of a figure."""
+        return f"{'Leave-one-out' if self.has_leave_one_out else 'Mean pairwise'} {self.name}"
 
-        Raises
-        ------
-        DesignError
-            If the options, the design and the test do not go together. The message names those that would.
-        """
-        if isinstance(design, InTime):
-            return surrogate_test(self, design, units, options)
-        test = build_comparison(self, design, options)
-        if not self.suite:
-            return test
-        description = with_own_rates(test.description, design, measure=self.name, suite=self.suite)
-        return replace(test, description=description)
+    def of_participants(self, *chunks: Any) -> list[np.ndarray]:
+        """Give each sample's values (participants, units) in a few units; NaN for those without data."""
+        (samples,) = self.pair_batches(chunks, 1)
+        return [pairs.of_participants(leave_one_out=self.has_leave_one_out) for pairs in samples]
+
+    def summaries(self, units: Units) -> Summaries:
+        """Say how conditions and groups are compared; by default from the pairs."""
+        return PairSummaries(self)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -201,7 +185,9 @@ class SurrogateTest(Test):
 
     def _estimate(self, *chunks: Any) -> ChunkResult:
         measured = self.evaluate(*chunks, surrogates=None)
-        return replace(ChunkResult.untested(Effect.alone(measured.value)), n=measured.n, tables=measured.tables)
+        return replace(
+            ChunkResult.untested(Effect.without_interval(measured.value)), n=measured.n, tables=measured.tables
+        )
 
     def _run(self, *chunks: Any) -> ChunkResult:
         measured = self.evaluate(*chunks, surrogates=self.surrogates)
@@ -210,7 +196,7 @@ class SurrogateTest(Test):
         table = table - table.mean(axis=0, dtype=float)
         spread = np.sqrt(np.square(table).mean(axis=0))
         table = (table / np.where(spread > 0, spread, np.nan)).astype(np.float32)
-        result = self._ranked([table], Effect.alone(measured.value))
+        result = self._ranked([table], Effect.without_interval(measured.value))
         series = chunks[0] if measured.series is None else measured.series
         return replace(result, n=measured.n, tables=measured.tables, autocorrelation=autocorrelation(series))
 
@@ -220,22 +206,17 @@ class SurrogateTest(Test):
         return calibration.are_short_for_lags(self.segments, lag_one)
 
 
-def surrogate_test(measure: Measure, design: InTime, units: Units, options: TestOptions) -> SurrogateTest:
-    """Build a measure's right-sided test against the surrogates that suit the design."""
+def surrogate_test(measure: Measure, builder: Builder, design: InTime, units: Units) -> SurrogateTest:
+    """Build a measure's right-sided test against the surrogates that suit the design and the test."""
+    options = builder.options
     n_participants = design.sizes[0]
     between_sets = isinstance(design, TwoSets)
-    if measure.of_events:
-        suite = "two-events" if between_sets else "events"
-    else:
-        suite = "two-sets" if between_sets else "within-set"
-    builder = Builder(suite, [2 if between_sets else n_participants], options, measure.name)
+    of_events = builder.test in ("signflip", "eigenflip")
     draws = (design.segments, options.n_draws, options.random_seed)
     surrogates: Null
-    if measure.of_events:
+    if of_events:
         surrogates = CosineFlips(1 if between_sets else n_participants, *draws, principal=builder.test == "eigenflip")
     elif builder.test == "studentized":
-        if not measure.takes_sign_flips:
-            raise DesignError(f"There is no test studentized for {measure.name}. Choose timeshift.")
         surrogates = SignFlips(n_participants, *draws)
     elif between_sets:
         surrogates = Phases(2, *draws)  # the first set as one, against the second
@@ -243,19 +224,45 @@ def surrogate_test(measure: Measure, design: InTime, units: Units, options: Test
         surrogates = TimeShifts(n_participants + 1, *draws)  # each first presentation, against all second ones
     else:
         surrogates = TimeShifts(n_participants, *draws)
+
     statistic = f"{measure.statistic}, in standard deviations of its null"
     builder.describe(sides="right", effect=measure.effect, statistic=statistic)
     builder.describe_draws(surrogates.n_draws, surrogates.exact)
-    builder.warn_of_rate(measure.variant)
-    builder.effect = Effect.alone
+    builder.effect = Effect.without_interval
     builder.prepare = whole_chunks
-    builder.cost = n_participants * (sum(design.segments) if measure.of_events else len(design.segments))
-    what = "events" if measure.of_events else "segments"
+    builder.cost = n_participants * (sum(design.segments) if of_events else len(design.segments))
     return SurrogateTest(
         **builder.common(),
         segments=design.segments,
-        if_short=calibration.short_segments(suite, builder.test, measure.variant, what),
+        if_short=builder.if_short("events" if of_events else "segments"),
         evaluate=partial(measure.evaluate, options=options),
         surrogates=surrogates,
         width=units.width,
     )
+
+
+@dataclass(frozen=True, eq=False)
+class PerSample(Measure):
+    """One measure for each sample of a comparison. They are of one kind, which the first one describes."""
+
+    measures: tuple[Measure, ...]
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.measures[0].name
+
+    @property
+    def key(self) -> str:  # type: ignore[override]
+        return self.measures[0].key
+
+    @property
+    def has_leave_one_out(self) -> bool:  # type: ignore[override]
+        return self.measures[0].has_leave_one_out
+
+    def working_bytes(self, design: Design, units: Units) -> int:
+        return max(measure.working_bytes(design, units) for measure in self.measures)
+
+    def pair_batches(self, chunks: Sequence[Any], cost: int) -> Iterator[list[Pairs]]:
+        samples = [measure.pair_batches([chunk], cost) for measure, chunk in zip(self.measures, chunks, strict=True)]
+        for batch in zip(*samples, strict=True):
+            yield [pairs for (pairs,) in batch]

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from bids_isc.execution.resources import FLOAT_BYTES
-from bids_isc.inference.builder import TestOptions
 from bids_isc.inference.designs import Design
+from bids_isc.inference.estimates import TestOptions
 from bids_isc.inference.measure import Measure, Measured
 from bids_isc.inference.nulls.whitened import Null, PatternNull, pattern_table, pattern_terms
 from bids_isc.inference.units import Coverage, Neighbours, Source, Units
@@ -144,9 +144,8 @@ class PointSets(Units):
     def tasks(self) -> Sequence[_SomeSets]:
         return _Tasks(self._members, self.order, self.width)
 
-    def task_of(self, number: int) -> _SomeSets:
-        """Make a task of a single set."""
-        return _SomeSets(self._members(np.array([number])))
+    def task_of(self, unit: int) -> _SomeSets:
+        return _SomeSets(self._members(np.array([unit])))
 
     def _measure_tasks(self) -> None:
         """Set `sizes` and `most_in_task`, from all regions or from an even sample of the tasks of searchlights."""

@@ -17,7 +17,15 @@ from bids_isc._kernels.plain_lanes import WIDTH
 from bids_isc.cautions import Caution, Code
 from bids_isc.inference import calibration, corrections
 from bids_isc.inference.corrections import tie_level
-from bids_isc.inference.estimates import ChunkResult, Correction, Description, Effect, Excursions, Inference
+from bids_isc.inference.estimates import (
+    ChunkResult,
+    Correction,
+    Description,
+    Effect,
+    Excursions,
+    Inference,
+    TestOptions,
+)
 from bids_isc.measures.series import autocorrelation, batch_numbers, unit_batches
 
 _SAMPLE_PER_BLOCK = 4096
@@ -66,7 +74,7 @@ class NullAccumulator:
         """Give the chunk's result, with p = (b + 1) / (B + 1) (Phipson and Smyth 2010)."""
         p = np.where(np.isnan(self.observed), np.nan, (self._reached + 1) / (self._valid + 1))
         sample = np.concatenate(self._sample)
-        effect = Effect.alone(self.observed) if effect is None else effect
+        effect = Effect.without_interval(self.observed) if effect is None else effect
         return ChunkResult(effect, self.observed, p, self._maxima, sample[np.isfinite(sample)], excursions)
 
 
@@ -101,7 +109,8 @@ class Test(ABC):
     Attributes
     ----------
     description : Description
-    correction : Correction
+    options : TestOptions
+        Those that apply, with the test's name.
     effect : callable
         Takes what `prepare` yields, and returns an `Effect`.
     cost : int
@@ -121,7 +130,7 @@ class Test(ABC):
     __test__ = False  # not one of pytest's
 
     description: Description
-    correction: Correction
+    options: TestOptions
     effect: Callable[..., Effect]
     cost: int = 1
     prepare: Prepare = narrow_chunks
@@ -129,6 +138,10 @@ class Test(ABC):
     if_short: tuple[Caution, ...] = ()
     if_slow: tuple[Caution, ...] = ()
     tables: Callable[..., Mapping[str, np.ndarray]] | None = None
+
+    @property
+    def correction(self) -> Correction:
+        return self.options.correction
 
     def estimate(self, *chunks: Any) -> ChunkResult:
         """Estimate the effect in one chunk per sample, without testing it."""
@@ -153,19 +166,19 @@ class Test(ABC):
         results: Iterable[ChunkResult],
         *,
         adjacency: sparse.sparray | None = None,
-        enhanced_p: Callable[[], np.ndarray] | None = None,
+        tfce_p_values: Callable[[], np.ndarray] | None = None,
     ) -> Inference:
         """Join the results of all chunks, in the order of their units, and correct for the number of units.
 
         Clusters need `adjacency`, a sparse matrix (units, units) that is non-zero between neighbours. TFCE needs
-        `enhanced_p`, which gives its p once all results have been taken.
+        `tfce_p_values`, which gives its p once all results have been taken.
         """
         whole, description = self._complete(join(results))
         if whole.autocorrelation is not None and self._too_short(whole.autocorrelation):
             description = description.warning_of(*self.if_short)
         elif whole.autocorrelation is not None and calibration.are_slow(self.segments, whole.autocorrelation):
             description = description.warning_of(*self.if_slow)
-        return _corrected(description, whole, self.correction, adjacency, enhanced_p)
+        return _corrected(description, whole, self.correction, adjacency, tfce_p_values)
 
     def _in_batches(self, function: Callable[..., ChunkResult], chunks: Sequence[Any]) -> Iterator[ChunkResult]:
         for inputs in self.prepare(chunks, self.cost):
@@ -193,7 +206,7 @@ class Test(ABC):
         sides = self.description.sides
         excursions = None
         heights = None
-        if self.correction.enhances:
+        if self.correction.is_tfce:
             first = np.concatenate(list(tables))
             heights = corrections.standardized(first).astype(np.float32, copy=False)
         elif self.correction.of_clusters:
@@ -245,6 +258,10 @@ class Streamed(Test):
 
     statistics: Callable[..., Iterable[np.ndarray]]
 
+    def __post_init__(self) -> None:
+        if self.correction.of_clusters:  # They need the whole table at once.
+            object.__setattr__(self, "cost", max(self.cost, self.description.n_draws))
+
     def _run(self, *inputs: Any) -> ChunkResult:
         return self._ranked(self.statistics(*inputs), self.effect(*inputs))
 
@@ -292,7 +309,7 @@ def _corrected(
     whole: ChunkResult,
     correction: Correction,
     adjacency: sparse.sparray | None,
-    enhanced_p: Callable[[], np.ndarray] | None,
+    tfce_p_values: Callable[[], np.ndarray] | None,
 ) -> Inference:
     """Correct the results at all units for their number."""
     p = np.where(np.isnan(whole.effect.value), np.nan, np.maximum(whole.p, corrections.SMALLEST_P))
@@ -302,9 +319,9 @@ def _corrected(
     if whole.maxima is not None:
         observed = np.abs(statistic) if description.sides == "two" else statistic
         adjusted["fwe"] = np.maximum(corrections.max_statistic(observed, whole.maxima), p)
-    if correction.enhances:
-        assert enhanced_p is not None
-        corrected = np.where(np.isnan(p), np.nan, enhanced_p())
+    if correction.is_tfce:
+        assert tfce_p_values is not None
+        corrected = np.where(np.isnan(p), np.nan, tfce_p_values())
     elif correction.of_clusters:
         if whole.excursions is None or adjacency is None or adjacency.shape != (len(p), len(p)):
             raise ValueError(f"Testing clusters needs a sparse adjacency matrix of {len(p)} by {len(p)} locations.")

@@ -3,25 +3,24 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bids_isc.inference.builder import Builder, TestOptions
-from bids_isc.inference.comparisons.adjustment import partial_correlation
-from bids_isc.inference.comparisons.against_scores import score_correlations
-from bids_isc.inference.comparisons.permutation import centred, permute
-from bids_isc.inference.designs import Design, InTime, ReferenceCovariate
-from bids_isc.inference.estimates import Effect
+from bids_isc.inference.builder import Builder
+from bids_isc.inference.comparisons import against_scores
+from bids_isc.inference.designs import Design, InTime
+from bids_isc.inference.estimates import Effect, TestOptions
 from bids_isc.inference.measure import PARTICIPANTS, Measure
 from bids_isc.inference.nulls.surrogates import Phases
-from bids_isc.inference.procedures import Test
-from bids_isc.inference.units import Units
+from bids_isc.inference.procedures import Test, whole_chunks
+from bids_isc.inference.units import WORKING_COPIES, Coverage, Source, Units
 from bids_isc.measures import frequency_bands
 from bids_isc.measures.clock import Clock
-from bids_isc.measures.estimators import fisher_z
+from bids_isc.measures.connectivity import agreement
 from bids_isc.measures.frequency_bands import Band
-from bids_isc.measures.series import batches, standardize
+from bids_isc.measures.series import standardize
+from bids_isc.measures.sliding_windows import Windows
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,38 +33,29 @@ class ScoredLikeness(Measure):
     ----------
     likeness : Measure
         A measure of one sample against a second, with a value for each participant of the first.
+    reference : str
+        What the second sample is called.
     """
 
+    key = "likeness"
+
     likeness: Measure
+    reference: str = "the reference"
 
     @property
     def name(self) -> str:  # type: ignore[override]
         return f"{self.likeness.name} with the reference"
 
-    def values(self, *chunks: Any) -> np.ndarray:
-        """Give each participant's correlation with the reference: (participants, units)."""
-        return self.likeness.evaluate(*chunks, options=TestOptions(), surrogates=None).tables[PARTICIPANTS]
+    @property
+    def participants_label(self) -> str:
+        return f"r with {self.reference}"
+
+    def of_participants(self, *chunks: Any) -> list[np.ndarray]:
+        """Give the correlation with the reference of each participant in the first sample."""
+        return [self.likeness.evaluate(*chunks, options=TestOptions(), surrogates=None).tables[PARTICIPANTS]]
 
     def working_bytes(self, design: Design, units: Units) -> int:
         return self.likeness.working_bytes(design, units)
-
-    def build_test(self, design: Design, units: Units, options: TestOptions) -> Test:
-        assert isinstance(design, ReferenceCovariate)
-        builder = Builder(design.name, design.sizes[:1], options, self.name)
-        blocks = design.exchangeability_blocks
-        permutations = permute(design.scores[:, design.column], options.n_draws, options.random_seed, blocks)
-        builder.describe(effect=f"correlation of the score with each participant's {self.name}, as Fisher z")
-        builder.warn_of_rate()
-        builder.prepare = self._fisher_z
-        builder.effect = partial(_observed, scores=permutations.values[0])
-        if design.strata is not None:
-            builder.adjust_effect(partial(_within_strata, scores=permutations.values[0], strata=design.strata))
-        return builder.resampled(
-            _drawn, permutations.n_draws, permutations.exact, draws=permutations.values, centre=blocks is not None
-        )
-
-    def _fisher_z(self, chunks: Sequence[Any], cost: int) -> Iterator[list[np.ndarray]]:
-        return _in_batches(fisher_z(self.values(*chunks)), cost)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +70,7 @@ class RatedSynchrony(Measure):
         NaN where there is none.
     """
 
+    key = "rated synchrony"
     name = "correlation of synchrony with the rating"
 
     clock: Clock
@@ -90,17 +81,17 @@ class RatedSynchrony(Measure):
         """Give phase synchrony (time, locations)."""
         return frequency_bands.synchrony_series(chunk, self.clock, self.band)
 
-    def build_test(self, design: Design, units: Units, options: TestOptions) -> Test:
-        assert isinstance(design, InTime)
-        builder = Builder("synchrony-rating", design.sizes, options, self.name)
+    def test_against_chance(self, builder: Builder, design: InTime, units: Units) -> Test:
+        options = builder.options
         builder.describe(effect="correlation over time of phase synchrony with the rating")
-        builder.warn_of_rate()
         builder.prepare = self._where_rated
-        builder.effect = partial(_observed, scores=self.rating[~np.isnan(self.rating)])
-        return builder.resampled(_drawn, options.n_draws, False, draws=self._surrogates(options), centre=False)
+        builder.effect = partial(against_scores.correlation_effect, scores=self.rating[~np.isnan(self.rating)])
+        return builder.resampled(
+            against_scores.score_correlations, options.n_draws, False, draws=self._surrogates(options)
+        )
 
     def _where_rated(self, chunks: Sequence[np.ndarray], cost: int) -> Iterator[list[np.ndarray]]:
-        return _in_batches(self.synchrony(chunks[0])[~np.isnan(self.rating)], cost)
+        return against_scores.in_batches(self.synchrony(chunks[0])[~np.isnan(self.rating)], cost)
 
     def _surrogates(self, options: TestOptions) -> np.ndarray:
         """Give the rating and its surrogates, (1 + draws, rated time points).
@@ -116,19 +107,77 @@ class RatedSynchrony(Measure):
         return np.array([draw[0, places[rated], 0] for draw in phases.apply(standardize([filled[:, np.newaxis]]))])
 
 
-def _in_batches(values: np.ndarray, cost: int) -> Iterator[list[np.ndarray]]:
-    for part in batches(values.shape[1], cost):
-        yield [values[:, part]]
+class RatedCourses(NamedTuple):
+    """Time courses, and the scores that they are related to.
+
+    Attributes
+    ----------
+    courses : (windows, courses)
+    scores : (time, scores)
+        One value per time point, NaN where there is none.
+    windows : Windows
+    """
+
+    courses: np.ndarray
+    scores: np.ndarray
+    windows: Windows
+
+    def read(self, sources: Sequence[Source], coverage: Coverage) -> tuple[list["RatedCourses"], np.ndarray]:
+        """Serve as the only task, with the number of windows behind each correlation."""
+        known = np.isfinite(self.windows.means(self.scores)).T.astype(int)
+        return [self], (known @ np.isfinite(self.courses)).ravel()
 
 
-def _observed(values: np.ndarray, *, scores: np.ndarray) -> Effect:
-    return Effect.alone(score_correlations(values, scores[np.newaxis])[0])
+class ScoreCourses(Units):
+    """Every score with every time course, which are already computed. The course varies fastest."""
+
+    def __init__(self, rated: RatedCourses) -> None:
+        self._rated = rated
+        self.width = rated.scores.shape[1] * rated.courses.shape[1]
+
+    def __len__(self) -> int:
+        return self.width
+
+    def tasks(self) -> list[Any]:
+        return [self._rated]
+
+    def task_bytes(self, n_rows: int) -> int:
+        return WORKING_COPIES * self._rated.courses.nbytes * self._rated.scores.shape[1]
 
 
-def _within_strata(values: np.ndarray, *, scores: np.ndarray, strata: np.ndarray) -> Effect:
-    return Effect.alone(partial_correlation(values, scores, strata))
+@dataclass(frozen=True, eq=False)
+class RatingCorrelation(Measure):
+    """The correlation over windows of a time course with a score, tested by randomising the score's phases.
+
+    Phases are randomised within segments, and only then are the scores averaged in windows: a series of window means
+    is too smooth to be treated as a circle (Simony et al. 2016).
+    """
+
+    key = "rated time courses"
+    name = "correlation over windows"
+
+    def test_against_chance(self, builder: Builder, design: InTime, units: Units) -> Test:
+        options = builder.options
+        surrogates = Phases(1, design.segments, options.n_draws, options.random_seed)
+        builder.describe(effect=self.name)
+        builder.effect = _rating_effect
+        builder.prepare = whole_chunks
+        return builder.streamed(_rating_draws, surrogates.n_draws, False, surrogates=surrogates)
 
 
-def _drawn(values: np.ndarray, *, draws: np.ndarray, centre: bool) -> np.ndarray:
-    table = score_correlations(values, draws)
-    return centred(table) if centre else table
+def _correlations(rated: RatedCourses, scores: np.ndarray) -> np.ndarray:
+    return agreement(rated.windows.means(scores).T[:, np.newaxis], rated.courses.T).ravel()
+
+
+def _rating_effect(rated: RatedCourses) -> Effect:
+    return Effect.without_interval(_correlations(rated, rated.scores))
+
+
+def _rating_draws(rated: RatedCourses, *, surrogates: Phases) -> Iterator[np.ndarray]:
+    unknown = np.isnan(rated.scores)
+    times = np.arange(len(unknown))
+    filled = [
+        np.interp(times, times[~gaps], score[~gaps]) for score, gaps in zip(rated.scores.T, unknown.T, strict=True)
+    ]
+    for draw in surrogates.apply(standardize([np.column_stack(filled)])):
+        yield _correlations(rated, np.where(unknown, np.nan, draw[0]))[np.newaxis]

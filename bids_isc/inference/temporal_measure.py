@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from bids_isc.inference import calibration
-from bids_isc.inference.builder import Builder, TestOptions
+from bids_isc.inference.builder import Builder
 from bids_isc.inference.catalogue import DesignError
 from bids_isc.inference.comparisons import effects, jackknife, mixed, resampling, studentized
-from bids_isc.inference.designs import Design, OneSample
+from bids_isc.inference.designs import InTime
+from bids_isc.inference.estimates import TestOptions
 from bids_isc.inference.measure import PARTICIPANTS, Measure
 from bids_isc.inference.nulls import spectral
 from bids_isc.inference.nulls.moving_blocks import resampled_isc
@@ -43,6 +44,7 @@ class TemporalISC(Measure):
         Whether the series were high-pass filtered. A null in time then warns if they are slow.
     """
 
+    key = "isc"
     name = "ISC"
 
     per_participant: bool = False
@@ -52,30 +54,21 @@ class TemporalISC(Measure):
     def pairs(self, chunk: np.ndarray) -> Pairs:
         return Pairs.of_series(chunk)
 
-    def fallback(self, design: Design) -> calibration.Fallback | None:
-        if not isinstance(design, OneSample):
-            return None
-        return calibration.from_time_shifts(design.name, design.sizes[0], design.segments)
-
-    def build_test(self, design: Design, units: Units, options: TestOptions) -> Test:
-        if not isinstance(design, OneSample):
-            return super().build_test(design, units, options)
-        builder = Builder(design.name, design.sizes, options)
+    def test_against_chance(self, builder: Builder, design: InTime, units: Units) -> Test:
+        options = builder.options
         builder.prepare = partial(_with_estimate, options=options)
         builder.effect = partial(
             effects.isc_effect, estimator=options.estimator, summary=options.summary, random_seed=options.random_seed
         )
         builder.describe(sides="right")
-        builder.warn_of_rate()
         if (options.estimator, options.summary) == ("loo", "mean") and builder.test not in ("lme", "studentized"):
             builder.cost = design.sizes[0]
         if builder.test in _OVER_PARTICIPANTS:
             test = _over_participants(builder)
         else:
-            if_short = calibration.short_segments(design.name, builder.test, options.estimator)
             test = _in_time(builder, design.segments, math.ceil(self.pooled_draws / len(units)), len(units))
             if_slow = (calibration.SLOW_AND_FILTERED,) if self.filtered else ()
-            test = replace(test, segments=design.segments, if_short=if_short, if_slow=if_slow)
+            test = replace(test, segments=design.segments, if_short=builder.if_short(), if_slow=if_slow)
         if self.per_participant:
             test = replace(test, tables=partial(_participants_table, estimator=options.estimator))
         return test
@@ -131,10 +124,12 @@ def _in_time(builder: Builder, segments: tuple[int, ...], draws_per_location: in
         return Pooled(**builder.common(), shifts=shifts, **method)
     if options.block_length is not None and options.block_length < 1:
         raise DesignError(f"block_length must be at least 1, not {options.block_length}.")
+    block_length = options.block_length or default_block_length(segments)
+    builder.options = replace(options, block_length=block_length)
     nulls: dict[str, tuple[Callable, Surrogates]] = {
         "timeshift": (shifted_isc, TimeShifts(*draws)),
         "phase": (randomized_isc, Phases(*draws)),
-        "block": (resampled_isc, MovingBlocks(*draws, options.block_length or default_block_length(segments))),
+        "block": (resampled_isc, MovingBlocks(*draws, block_length)),
     }
     function, surrogates = nulls[builder.test]
     statistics = partial(_of_series, function=function, surrogates=surrogates, **method)

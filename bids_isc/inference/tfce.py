@@ -105,11 +105,11 @@ def store_of_heights(n_draws: int, n_units: int, width: int, executor: Executor,
 
 
 def enhancement_bytes(n_units: int) -> int:
-    """Bound the memory of one task of `enhanced_p`."""
+    """Bound the memory of one task of `tfce_p_values`."""
     return FLOAT_BYTES * max(_NUMBERS_PER_TASK, n_units) + _BYTES_PER_LOCATION * n_units
 
 
-def enhanced_p(heights: Store, adjacency: sparse.sparray, sides: str, executor: Executor, label: str) -> np.ndarray:
+def tfce_p_values(heights: Store, adjacency: sparse.sparray, sides: str, executor: Executor, label: str) -> np.ndarray:
     """Give each unit's family-wise p, from its score and the highest score of each draw.
 
     The store holds (1 + draws, units), with the data in its first row.

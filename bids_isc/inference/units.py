@@ -153,6 +153,10 @@ class Units(ABC):
     def task_bytes(self, n_rows: int) -> int:
         """Bound the memory of one task's chunks and their copies, given all samples' participants times time points."""
 
+    def task_of(self, unit: int) -> Task:
+        """Make a task of a single unit, to show the data behind it."""
+        raise TypeError(f"{type(self).__name__} cannot be read one at a time.")
+
     def adjacency(self) -> sparse.sparray | None:
         """Give a matrix that is non-zero between neighbours, in the tasks' order, or None if units have none."""
         return None
@@ -175,6 +179,19 @@ class Columns:
         return np.arange(self.columns.start, self.columns.stop)
 
 
+@dataclass(frozen=True, eq=False)
+class SomeLocations:
+    """A task of any few locations."""
+
+    indices: np.ndarray
+
+    def read(self, sources: Sequence[Source], coverage: Coverage) -> tuple[list[np.ndarray], np.ndarray]:
+        return coverage.apply([source.take(self.indices) for source in sources])
+
+    def locations(self) -> np.ndarray:
+        return self.indices
+
+
 def column_slices(count: int, width: int) -> list[slice]:
     """Cut `count` locations into slices of `width`."""
     return [slice(start, min(start + width, count)) for start in range(0, count, width)]
@@ -193,6 +210,9 @@ class Series(Units):
 
     def tasks(self) -> list[Columns]:
         return [Columns(columns) for columns in column_slices(self._count, self.width)]
+
+    def task_of(self, unit: int) -> SomeLocations:
+        return SomeLocations(np.array([unit]))
 
     def task_bytes(self, n_rows: int) -> int:
         return WORKING_COPIES * FLOAT_BYTES * n_rows * self.width

@@ -1,26 +1,25 @@
-"""Time courses of ISC and ISFC in sliding windows as a measure, and their relation to a rating."""
+"""Sliding windows as units, and their measures: time courses of ISC and ISFC, and each region's ISC."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bids_isc.execution.resources import FLOAT_BYTES
-from bids_isc.inference import calibration
-from bids_isc.inference.builder import Builder, TestOptions
-from bids_isc.inference.designs import Design, InTime
+from bids_isc.inference.builder import Builder
+from bids_isc.inference.designs import InTime
 from bids_isc.inference.estimates import ChunkResult, Effect
 from bids_isc.inference.measure import Measure
 from bids_isc.inference.nulls.isfc_null import variance_inflation
 from bids_isc.inference.nulls.surrogates import Phases, Surrogates, TimeShifts
-from bids_isc.inference.procedures import Streamed, Test, whole_chunks
+from bids_isc.inference.procedures import Test, whole_chunks
 from bids_isc.inference.units import WORKING_COPIES, Coverage, Source, Units
 from bids_isc.measures.censoring import has_censoring
 from bids_isc.measures.clock import fill_censored
-from bids_isc.measures.connectivity import agreement
-from bids_isc.measures.series import batches, measured_points, standardize
+from bids_isc.measures.pairs import Pairs
+from bids_isc.measures.series import batches, measured_points, presence, standardize
 from bids_isc.measures.sliding_windows import Courses, Windows
 
 NULL_BOUND = "null bound"
@@ -31,37 +30,68 @@ _BYTES_PER_STATISTIC = 40  # one entry of the table of draws, with its scaled an
 
 
 class WindowChunk(NamedTuple):
-    """The whole series of all regions, and the windows to measure in them."""
+    """One sample's whole series (participants, time, regions), and some windows to measure in them.
+
+    `covered` (windows, regions) says where enough participants have data, if each region has a value of its own.
+    """
 
     series: np.ndarray
     windows: Windows
+    covered: np.ndarray | None = None
+
+    def cut(self) -> Iterator[np.ndarray]:
+        """Yield each window as a chunk of its own."""
+        for number, window in enumerate(self.windows.chunks(self.series)):
+            yield window if self.covered is None else window * self.covered[number]
 
 
 @dataclass(frozen=True, eq=False)
 class _SomeWindows:
-    windows: Windows
+    windows: Sequence[Windows]
     n_courses: int
+    regions: np.ndarray | None = None
 
     def read(self, sources: Sequence[Source], coverage: Coverage) -> tuple[list[WindowChunk], np.ndarray]:
-        n = (~self.windows.absent).sum(axis=1).repeat(self.n_courses)
-        return [WindowChunk(source.chunk(), self.windows) for source in sources], n
+        series = [source.chunk() if self.regions is None else source.take(self.regions) for source in sources]
+        chunks = [WindowChunk(*sample) for sample in zip(series, self.windows, strict=True)]
+        if self.n_courses:
+            return chunks, (~self.windows[0].absent).sum(axis=1).repeat(self.n_courses)
+        by_window = zip(*(map(presence, chunk.cut()) for chunk in chunks), strict=True)
+        covered, counts = zip(*map(coverage.count, by_window), strict=True)
+        return [chunk._replace(covered=np.array(covered)) for chunk in chunks], np.concatenate(counts)
 
 
-class CourseWindows(Units):
-    """Every time course in every window. The course varies fastest."""
+class WindowUnits(Units):
+    """Every region, or every time course, in every window. The window varies slowest.
 
-    def __init__(self, windows: Windows, n_courses: int, n_regions: int) -> None:
+    Parameters
+    ----------
+    windows : sequence of Windows
+        Those of each sample. They are equally many, and are compared in their order.
+    n_regions : int
+    n_courses : int
+        If not 0, the units are this many means over regions or edges, and not the regions.
+    """
+
+    def __init__(self, windows: Sequence[Windows], n_regions: int, n_courses: int = 0) -> None:
         self._windows = windows
-        self._n_courses = n_courses
         self._n_regions = n_regions
-        self.width = WINDOWS_PER_TASK * n_courses
+        self._n_courses = n_courses
+        self._per_window = n_courses or n_regions
+        self.width = WINDOWS_PER_TASK * self._per_window
 
     def __len__(self) -> int:
-        return len(self._windows) * self._n_courses
+        return len(self._windows[0]) * self._per_window
 
     def tasks(self) -> list[_SomeWindows]:
-        parts = batches(len(self._windows), 1, WINDOWS_PER_TASK)
-        return [_SomeWindows(self._windows[part], self._n_courses) for part in parts]
+        parts = batches(len(self._windows[0]), 1, WINDOWS_PER_TASK)
+        return [_SomeWindows([windows[part] for windows in self._windows], self._n_courses) for part in parts]
+
+    def task_of(self, unit: int) -> _SomeWindows:
+        """Make a task of one region in one window. A time course is read with the others of its window."""
+        window, region = divmod(unit, self._per_window)
+        chosen = [windows[window : window + 1] for windows in self._windows]
+        return _SomeWindows(chosen, self._n_courses, None if self._n_courses else np.array([region]))
 
     def task_bytes(self, n_rows: int) -> int:
         return WORKING_COPIES * FLOAT_BYTES * n_rows * self._n_regions
@@ -71,34 +101,33 @@ class CourseWindows(Units):
 class WindowCourses(Measure):
     """Mean ISC in sets of regions, and mean ISFC within and between them, in each window (Simony et al. 2016)."""
 
+    key = "time courses"
     name = "mean ISC or ISFC"
+    describes_test = True
 
     courses: Courses
 
-    def build_test(self, design: Design, units: Units, options: TestOptions) -> Test:
+    def test_against_chance(self, builder: Builder, design: InTime, units: Units) -> Test:
         """Build the two-sided test of every course in every window, against surrogates of the whole series."""
-        if not isinstance(design, InTime):
-            return super().build_test(design, units, options)
-        builder = Builder("isfc-windows", design.sizes, options)
+        options = builder.options
         kind = TimeShifts if builder.test == "timeshift" else Phases
         surrogates = kind(design.sizes[0], design.segments, options.n_draws, options.random_seed)
         builder.describe(effect=self.name)
         builder.describe_draws(surrogates.n_draws, surrogates.exact)
-        builder.warn_of_rate()
         builder.effect = partial(_courses_effect, courses=self.courses)
         builder.prepare = whole_chunks
         builder.cost = units.width
         return _WindowTest(
             **builder.common(),
             segments=design.segments,
-            if_short=calibration.short_segments("isfc-windows", builder.test, "loo"),
+            if_short=builder.if_short(),
             surrogates=surrogates,
             courses=self.courses,
         )
 
 
 def _courses_effect(chunk: WindowChunk, *, courses: Courses) -> Effect:
-    return Effect.alone(courses.measure(*chunk).ravel())
+    return Effect.without_interval(courses.measure(chunk.series, chunk.windows).ravel())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,7 +140,7 @@ class _WindowTest(Test):
         return _BYTES_PER_STATISTIC * self.description.n_draws * self.cost
 
     def _run(self, *inputs: WindowChunk) -> ChunkResult:
-        ((series, windows),) = inputs
+        ((series, windows, _),) = inputs
         table = np.array([self.courses.measure(draw, windows) for draw in self._draws(series)])
         observed = table[0].copy()
         inflation = self._variance_inflation(series)
@@ -120,7 +149,7 @@ class _WindowTest(Test):
         count = np.count_nonzero(~np.isnan(table), axis=0)
         scale = np.sqrt(np.nansum(np.square(table), axis=0, dtype=float) / np.maximum(count, 1))
         scaled = (table / np.where(scale > 0, scale, np.nan)).reshape(len(table), -1)
-        result = self._ranked([scaled], Effect.alone(observed.ravel()))
+        result = self._ranked([scaled], Effect.without_interval(observed.ravel()))
         rank = np.maximum(count - 1 - np.floor(0.05 * count + 1e-9).astype(int), 0).clip(max=len(table) - 2)
         bound = np.take_along_axis(np.sort(np.abs(table[1:]), axis=0), rank[np.newaxis], 0)[0]
         bound = np.where(np.isnan(observed), np.nan, bound * inflation)
@@ -147,79 +176,22 @@ class _WindowTest(Test):
         return np.r_[np.ones(means.shape[2]), between]
 
 
-class RatedCourses(NamedTuple):
-    """Time courses, and the scores that they are related to.
-
-    Attributes
-    ----------
-    courses : (windows, courses)
-    scores : (time, scores)
-        One value per time point, NaN where there is none.
-    windows : Windows
-    """
-
-    courses: np.ndarray
-    scores: np.ndarray
-    windows: Windows
-
-    def read(self, sources: Sequence[Source], coverage: Coverage) -> tuple[list["RatedCourses"], np.ndarray]:
-        """Serve as the only task, with the number of windows behind each correlation."""
-        known = np.isfinite(self.windows.means(self.scores)).T.astype(int)
-        return [self], (known @ np.isfinite(self.courses)).ravel()
-
-
-class ScoreCourses(Units):
-    """Every score with every time course, which are already computed. The course varies fastest."""
-
-    def __init__(self, rated: RatedCourses) -> None:
-        self._rated = rated
-        self.width = rated.scores.shape[1] * rated.courses.shape[1]
-
-    def __len__(self) -> int:
-        return self.width
-
-    def tasks(self) -> list[Any]:
-        return [self._rated]
-
-    def task_bytes(self, n_rows: int) -> int:
-        return WORKING_COPIES * self._rated.courses.nbytes * self._rated.scores.shape[1]
-
-
 @dataclass(frozen=True, eq=False)
-class RatingCorrelation(Measure):
-    """The correlation over windows of a time course with a score, tested by randomising the score's phases.
+class WindowISC(Measure):
+    """The correlation of two participants' series within a window, over the time points that both have."""
 
-    Phases are randomised within segments, and only then are the scores averaged in windows: a series of window means
-    is too smooth to be treated as a circle (Simony et al. 2016).
-    """
+    key = "windows"
+    name = "ISC in windows"
 
-    name = "correlation over windows"
+    def pairs(self, chunk: np.ndarray) -> Pairs:
+        """Correlate the series of one window."""
+        return Pairs.of_series(chunk)
 
-    def build_test(self, design: Design, units: Units, options: TestOptions) -> Test:
-        assert isinstance(design, InTime)
-        builder = Builder("isfc-rating", [2], options)
-        surrogates = Phases(1, design.segments, options.n_draws, options.random_seed)
-        builder.describe(effect=self.name)
-        builder.describe_draws(surrogates.n_draws, exact=False)
-        builder.warn_of_rate()
-        builder.effect = _rating_effect
-        builder.prepare = whole_chunks
-        return Streamed(**builder.common(), statistics=partial(_rating_draws, surrogates=surrogates))
+    def pair_batches(self, chunks: Sequence[WindowChunk], cost: int) -> Iterator[list[Pairs]]:
+        for window in zip(*(chunk.cut() for chunk in chunks), strict=True):
+            yield from super().pair_batches(window, cost)
 
-
-def _correlations(rated: RatedCourses, scores: np.ndarray) -> np.ndarray:
-    return agreement(rated.windows.means(scores).T[:, np.newaxis], rated.courses.T).ravel()
-
-
-def _rating_effect(rated: RatedCourses) -> Effect:
-    return Effect.alone(_correlations(rated, rated.scores))
-
-
-def _rating_draws(rated: RatedCourses, *, surrogates: Phases) -> Iterator[np.ndarray]:
-    unknown = np.isnan(rated.scores)
-    times = np.arange(len(unknown))
-    filled = [
-        np.interp(times, times[~gaps], score[~gaps]) for score, gaps in zip(rated.scores.T, unknown.T, strict=True)
-    ]
-    for draw in surrogates.apply(standardize([np.column_stack(filled)])):
-        yield _correlations(rated, np.where(unknown, np.nan, draw[0]))[np.newaxis]
+    def pool(self, chunks: Sequence[WindowChunk]) -> WindowChunk:
+        """Join groups of one condition, whose windows differ only in who is absent."""
+        windows = replace(chunks[0].windows, absent=np.hstack([chunk.windows.absent for chunk in chunks]))
+        return WindowChunk(np.concatenate([chunk.series for chunk in chunks]), windows, chunks[0].covered)

@@ -44,7 +44,7 @@ def _key(name: str) -> str:
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """Cells as text, by column. Column names match in any letter case, with spaces for underscores."""
 
     path: Path
@@ -109,12 +109,12 @@ class Table:
                 "mark decimals, thousands or a list. Write one number per cell, with a decimal point."
             )
 
-    def rows(self, chosen: Sequence[int]) -> Table:
+    def rows(self, chosen: Sequence[int]) -> TextTable:
         """Give these rows alone."""
         cells = {name: [column[row] for row in chosen] for name, column in self.cells.items()}
-        return Table(self.path, cells, [self.lines[row] for row in chosen])
+        return TextTable(self.path, cells, [self.lines[row] for row in chosen])
 
-    def blanked(self, name: str, cells: Container[str]) -> Table:
+    def blanked(self, name: str, cells: Container[str]) -> TextTable:
         """Give the table with n/a in place of these cells of a column."""
         column = str(self.find(name))
         return replace(
@@ -126,7 +126,7 @@ class Table:
         return f"{self.path}, line {self.lines[row]}"
 
 
-def read_table(path: Path, required: Sequence[str] = (), keep: Callable[[str], bool] | None = None) -> Table:
+def read_table(path: Path, required: Sequence[str] = (), keep: Callable[[str], bool] | None = None) -> TextTable:
     """Read a table that has the `required` columns. `keep` chooses the columns worth their memory."""
     lines = _filled_records(path)
     start, delimiter = _find_header(path, [line for _, line in lines[:_LINES_BEFORE_HEADER]], required)
@@ -136,13 +136,13 @@ def read_table(path: Path, required: Sequence[str] = (), keep: Callable[[str], b
         raise BadData(f"{path}: has two columns named '{repeated}'. Rename or remove one.")
     rows = [[cells[place] for place in kept.values()] for cells in _rows(path, lines[start + 1 :], delimiter, header)]
     columns = {name: [row[place] for row in rows] for place, name in enumerate(kept)}
-    table = Table(path, columns, [number for number, _ in lines[start + 1 :]])
+    table = TextTable(path, columns, [number for number, _ in lines[start + 1 :]])
     for name in required:
         table.texts(name)
     return table
 
 
-def without_totals(table: Table, keep: Sequence[bool] = ()) -> Table:
+def without_totals(table: TextTable, keep: Sequence[bool] = ()) -> TextTable:
     """Leave out the rows that a spreadsheet's user has added to sum up the others, unless `keep` marks them."""
     rows: list[int] = []
     for row, cells in enumerate(zip(*table.cells.values(), strict=True)):
@@ -156,7 +156,7 @@ def without_totals(table: Table, keep: Sequence[bool] = ()) -> Table:
     return table.rows(rows)
 
 
-def _sums_up(table: Table, row: int, above: list[int]) -> bool:
+def _sums_up(table: TextTable, row: int, above: list[int]) -> bool:
     """Tell whether each number of a row is the sum or mean of those above it. SuM is also a nucleus."""
     for column in table.cells.values():
         cells = [column[place].replace(",", ".").replace("\u2212", "-") for place in (*above, row)]

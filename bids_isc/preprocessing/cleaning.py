@@ -15,11 +15,11 @@ from bids_isc.execution.workers import on_threads, read_ahead
 from bids_isc.geometry import Volume
 from bids_isc.io.atlases.label_images import read_map
 from bids_isc.io.images import open_image
-from bids_isc.io.writing.image_files import Series
+from bids_isc.io.writing.image_files import ImageSeries
 from bids_isc.io.writing.records import Reason
 from bids_isc.preprocessing.blanks import SAMPLED_LOCATIONS, find_blanks, sampled
-from bids_isc.preprocessing.nuisance_regressors import Design
-from bids_isc.preprocessing.run_plans import Plan
+from bids_isc.preprocessing.nuisance_regressors import NuisanceDesign
+from bids_isc.preprocessing.run_plans import RunPlan
 from bids_isc.preprocessing.segments import Segment, extract, zscore
 from bids_isc.preprocessing.smoothing import smoother
 from bids_isc.settings.participant_options import ParticipantSettings
@@ -36,16 +36,16 @@ _EXPLAINED_AWAY = 1e-6
 class Cleaned:
     """A run's z-scored segments, and what the report shows of the way there."""
 
-    series: Series
+    series: ImageSeries
     valid: np.ndarray
     """For each of the series' columns, whether it has data in every segment."""
-    design: Design
+    design: NuisanceDesign
     before: np.ndarray
     after: np.ndarray
     notes: list[str]
 
 
-def memory_needed(plan: Plan, settings: ParticipantSettings) -> int:
+def memory_needed(plan: RunPlan, settings: ParticipantSettings) -> int:
     """Give an upper estimate of a run's peak, in bytes."""
     geometry = plan.image.geometry
     rows = max(plan.clock.n_volumes, plan.n_output)
@@ -61,18 +61,18 @@ def memory_needed(plan: Plan, settings: ParticipantSettings) -> int:
     return plan.image.reading_bytes + stored + (100 + 40 * neighbours) * geometry.size + rows * per_volume + 80 * MB
 
 
-def scratch_needed(plan: Plan) -> int:
+def scratch_needed(plan: RunPlan) -> int:
     """Give an upper estimate of a run's scratch file, in bytes."""
     size = 4 * max(plan.clock.n_volumes, plan.n_output) * locations_in_mask(plan)
     return size if size > _IN_MEMORY_BYTES else 0
 
 
-def locations_in_mask(plan: Plan) -> int:
+def locations_in_mask(plan: RunPlan) -> int:
     """Tell how many locations a run has at most."""
     return len(_brain(plan)) if plan.run.mask else plan.image.geometry.size
 
 
-def clean(plan: Plan, settings: ParticipantSettings, scratch: Path, threads: int) -> tuple[Plan, Cleaned | None]:
+def clean(plan: RunPlan, settings: ParticipantSettings, scratch: Path, threads: int) -> tuple[RunPlan, Cleaned | None]:
     """Process a run, and give its plan with any blank volumes censored.
 
     Nothing is cleaned if that excludes the run, or if no location has a signal.
@@ -98,7 +98,7 @@ def clean(plan: Plan, settings: ParticipantSettings, scratch: Path, threads: int
             notes.append(f"{flat.sum()} {unit} in the brain are constant throughout a segment and count as missing.")
         # Without smoothing, a constant location stays constant, and the regression marks it.
         if finite.all() and (varying.all() or not settings.smoothing):
-            series = Series(store, plan.n_output, indices, settings.interpolate_tr or plan.clock.tr)
+            series = ImageSeries(store, plan.n_output, indices, settings.interpolate_tr or plan.clock.tr)
             cleaned = _regress(plan, settings, series, notes, threads)
             return plan, cleaned if cleaned.valid.any() else None
         # Smoothing has spread the damage, so the run is read again with a smaller mask.
@@ -107,7 +107,7 @@ def clean(plan: Plan, settings: ParticipantSettings, scratch: Path, threads: int
     return plan, None
 
 
-def checked_for_blanks(plan: Plan, settings: ParticipantSettings) -> Plan:
+def checked_for_blanks(plan: RunPlan, settings: ParticipantSettings) -> RunPlan:
     """Read a run without cleaning it, and give the plan that `clean` would."""
     indices = _brain(plan)
     sample = np.concatenate([chunk[:, indices[sampled(len(indices))]] for chunk in plan.image.chunks()])
@@ -115,7 +115,7 @@ def checked_for_blanks(plan: Plan, settings: ParticipantSettings) -> Plan:
     return plan.with_blanks(blank, settings) if blank.any() else plan
 
 
-def _brain(plan: Plan) -> np.ndarray:
+def _brain(plan: RunPlan) -> np.ndarray:
     """Give the run's mask. Surfaces have none, and their medial wall shows by never changing."""
     if plan.run.mask:
         return np.flatnonzero(read_map(open_image([plan.run.mask])) > 0)
@@ -147,7 +147,7 @@ class _Variation:
 
 
 def _load(
-    plan: Plan, indices: np.ndarray, fwhm: float, scratch: Path, threads: int
+    plan: RunPlan, indices: np.ndarray, fwhm: float, scratch: Path, threads: int
 ) -> tuple[Store, np.ndarray, np.ndarray, np.ndarray]:
     """Give the smoothed series, and three things about the series before smoothing.
 
@@ -186,7 +186,9 @@ def _load(
     return store, finite, varying, np.concatenate(sample)
 
 
-def _regress(plan: Plan, settings: ParticipantSettings, series: Series, notes: list[str], threads: int) -> Cleaned:
+def _regress(
+    plan: RunPlan, settings: ParticipantSettings, series: ImageSeries, notes: list[str], threads: int
+) -> Cleaned:
     """Replace the store's rows by the z-scored segments of the residuals."""
     store = series.store
     run = slice(plan.clock.n_volumes)

@@ -18,7 +18,7 @@ _LEAST_RESIDUAL_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
-class Design:
+class NuisanceDesign:
     """Regressors by name, and the volumes that the fit uses."""
 
     columns: dict[str, np.ndarray]
@@ -74,7 +74,7 @@ def build_design(
     detrend: int,
     high_pass: float,
     low_pass: float,
-) -> Design:
+) -> NuisanceDesign:
     """Give confounds, Legendre polynomials, and the cosines below `high_pass` and above `low_pass` (Hz; 0 is off)."""
     n = len(censored)
     polynomials = np.polynomial.legendre.legvander(np.linspace(-1, 1, n), detrend)
@@ -85,7 +85,7 @@ def build_design(
     orders = [*range(1, cosines_up_to(high_pass) + 1), *(range(cosines_up_to(low_pass) + 1, n) if low_pass else ())]
     drifts = {f"polynomial_{order}": polynomials[:, order] for order in range(detrend + 1)}
     drifts |= {f"cosine_{order}": np.cos(np.pi * order * (np.arange(n) + 0.5) / n) for order in orders}
-    return Design(
+    return NuisanceDesign(
         {f"{name}_confound" if name in drifts else name: values for name, values in confounds.items()} | drifts,
         ~censored,
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from bids_isc.errors import BadData
 from bids_isc.io.runs.custom_confounds import Recording
-from bids_isc.io.runs.timing import Clock
+from bids_isc.io.runs.timing import RunClock
 from bids_isc.io.user_tables.time_units import check_recording
 from bids_isc.preprocessing import heartbeats
 
@@ -31,7 +31,7 @@ _SHARE_WORTH_A_NOTE = 0.1
 _FEWEST_SCANNER_TRIGGERS = 10
 
 
-def belt_variation(recording: Recording, clock: Clock, notes: list[str]) -> np.ndarray:
+def belt_variation(recording: Recording, clock: RunClock, notes: list[str]) -> np.ndarray:
     """Compute the standard deviation of the respiratory signal in a window around each volume."""
     recording = _around_run(recording, clock, "respiratory", notes)
     values = _without_dropouts(recording.values, recording.rate, shortest=0)
@@ -54,7 +54,7 @@ def belt_variation(recording: Recording, clock: Clock, notes: list[str]) -> np.n
     return variation
 
 
-def beats_per_minute(recording: Recording, clock: Clock, notes: list[str]) -> np.ndarray:
+def beats_per_minute(recording: Recording, clock: RunClock, notes: list[str]) -> np.ndarray:
     """Compute the heart rate from the mean interval between the beats in a window around each volume."""
     recording = _around_run(recording, clock, "cardiac", notes)
     intervals = _intervals(recording, notes)
@@ -80,7 +80,7 @@ def _intervals(recording: Recording, notes: list[str]) -> heartbeats.Intervals:
     return heartbeats.beat_intervals(values, recording.rate)
 
 
-def _windows(clock: Clock) -> np.ndarray:
+def _windows(clock: RunClock) -> np.ndarray:
     """Return the start and the end in seconds of the window that is centred on each volume, (volumes, 2)."""
     half = max(_WINDOW_VOLUMES * clock.tr, _SHORTEST_WINDOW) / 2
     return clock.times[:, np.newaxis] + [-half, half]
@@ -95,7 +95,7 @@ def _varies(values: np.ndarray) -> bool:
     return not np.isnan(values).all() and bool(np.nanmax(values) > np.nanmin(values))
 
 
-def _around_run(recording: Recording, clock: Clock, channel: str, notes: list[str]) -> Recording:
+def _around_run(recording: Recording, clock: RunClock, channel: str, notes: list[str]) -> Recording:
     """Check that the recording's clock fits the run, and cut away what lies long before or after it."""
     timing = {"start": recording.start, "rate": recording.rate, "lowest_rate": _LOWEST_RATES[channel]}
     doubts = check_recording(recording.sources[0], len(recording.values), clock, **timing)
@@ -112,7 +112,7 @@ def _around_run(recording: Recording, clock: Clock, channel: str, notes: list[st
     return replace(recording, values=values, start=recording.start + first / recording.rate)
 
 
-def _against_scanner(recording: Recording, clock: Clock) -> list[str]:
+def _against_scanner(recording: Recording, clock: RunClock) -> list[str]:
     """Warn if the scanner's triggers, where the recording has them, do not span the run."""
     triggers = recording.scanner_triggers
     if triggers is None or not _varies(triggers):
@@ -169,7 +169,7 @@ def _check_breathing(recording: Recording, values: np.ndarray) -> None:
         )
 
 
-def _check_gaps(recording: Recording, usable: np.ndarray, clock: Clock, kind: str, notes: list[str]) -> None:
+def _check_gaps(recording: Recording, usable: np.ndarray, clock: RunClock, kind: str, notes: list[str]) -> None:
     """Refuse long or many gaps between the `usable` stretches (n, 2) in seconds, and note those that are bridged."""
     first, last = clock.times[[0, -1]]
     gaps = np.r_[first, usable.clip(first, last).ravel(), last].reshape(-1, 2)

@@ -31,14 +31,15 @@ from bids_isc.io.runs.cleaned import Volumes, check_length, on_clock_of_scan
 from bids_isc.io.runs.confounds import Confounds, read_confounds
 from bids_isc.io.runs.discovery import Run
 from bids_isc.io.runs.input_folders import FMRIPREP, Dataset
-from bids_isc.io.runs.timing import Clock, read_clock
-from bids_isc.io.tables import Table
+from bids_isc.io.runs.timing import RunClock, read_clock
+from bids_isc.io.tables import TextTable
 from bids_isc.io.user_tables import events, stimuli
 from bids_isc.io.user_tables.events import Event
+from bids_isc.io.user_tables.subjects_and_sessions import known_participants
 from bids_isc.io.user_tables.time_units import Extent, Times
 from bids_isc.io.writing.records import Reason, fingerprints
 from bids_isc.preprocessing import response_functions
-from bids_isc.preprocessing.nuisance_regressors import MIN_DEGREES_OF_FREEDOM, Design, build_design
+from bids_isc.preprocessing.nuisance_regressors import MIN_DEGREES_OF_FREEDOM, NuisanceDesign, build_design
 from bids_isc.preprocessing.segments import Segment, cut
 from bids_isc.settings import Settings
 from bids_isc.settings.participant_options import ParticipantSettings
@@ -60,12 +61,12 @@ _PHYSIO = {
 
 
 @dataclass(frozen=True)
-class Plan:
+class RunPlan:
     """All that is needed to process a run."""
 
     run: Run
     image: Image
-    clock: Clock
+    clock: RunClock
     metadata: dict[str, Any]
     confounds: Confounds
     reasons: dict[Reason, np.ndarray]
@@ -91,18 +92,18 @@ class Plan:
         marks = [self.reasons[reason] for reason in reasons if reason in self.reasons]
         return np.any([np.zeros(self.clock.n_volumes, bool), *marks], axis=0)
 
-    def design(self, settings: ParticipantSettings, more: dict[str, np.ndarray] | None = None) -> Design:
+    def design(self, settings: ParticipantSettings, more: dict[str, np.ndarray] | None = None) -> NuisanceDesign:
         """Build the design. It is not kept, since with a low-pass filter that would take too much memory."""
         drifts = {"detrend": settings.detrend, "high_pass": settings.high_pass, "low_pass": settings.low_pass}
         left_out = self.censored_for(*(reason for reason in Reason if reason is not Reason.FITTED))
         return build_design(self.confounds.columns | (more or {}), left_out, self.clock.tr, **drifts)  # type: ignore[arg-type]
 
-    def with_blanks(self, blank: np.ndarray, settings: ParticipantSettings) -> Plan:
+    def with_blanks(self, blank: np.ndarray, settings: ParticipantSettings) -> RunPlan:
         """Censor the volumes whose values have turned out to be blank."""
         plan = replace(self, reasons=self.reasons | {Reason.BLANK: blank}, notes=[*self.notes, _BLANK_NOTE])
         return plan.settled(settings)
 
-    def settled(self, settings: ParticipantSettings) -> Plan:
+    def settled(self, settings: ParticipantSettings) -> RunPlan:
         """Censor the volumes that the design fits exactly, mark the segments, and see whether enough is left."""
         design = self.design(settings)
         freedom = design.degrees_of_freedom() - (settings.confounds == "simony")
@@ -113,11 +114,13 @@ class Plan:
         return replace(plan, exclusion=_exclusion(plan, freedom, settings))
 
 
-def _cut(timing: Sequence[Event], clock: Clock, censored: np.ndarray, settings: ParticipantSettings) -> list[Segment]:
+def _cut(
+    timing: Sequence[Event], clock: RunClock, censored: np.ndarray, settings: ParticipantSettings
+) -> list[Segment]:
     return cut(timing, clock, censored, (settings.trim_start, settings.trim_end), settings.interpolate_tr)
 
 
-def _exclusion(plan: Plan, freedom: int, settings: ParticipantSettings) -> str | None:
+def _exclusion(plan: RunPlan, freedom: int, settings: ParticipantSettings) -> str | None:
     if not plan.segments:
         wanted = f" of trial type {listing(settings.trial_type)}" if settings.trial_type else ""
         return f"it has no segment{wanted}"
@@ -143,11 +146,15 @@ class Planner:
     _tables_read: int = 0
 
     @cached_property
-    def _segments_table(self) -> Table | None:
+    def _segments_table(self) -> TextTable | None:
         path = self.settings.segments_file
-        return events.read_segments_table(path, self.settings.stimulus_column) if path else None
+        if path is None:
+            return None
+        table = events.read_segments_table(path, self.settings.stimulus_column)
+        events.refuse_row_numbers(table, known_participants(self.dataset))
+        return table
 
-    def plan(self, run: Run) -> Plan:
+    def plan(self, run: Run) -> RunPlan:
         """Plan the run, and raise all of its problems together."""
         problems = Problems()
         notes: list[str] = []
@@ -172,13 +179,13 @@ class Planner:
         problems.raise_any()
         glance = self._glance_at_events(run, clock, sources, notes)
         inputs = fingerprints(self.dataset, sources)
-        plan = Plan(run, image, clock, metadata, confounds, reasons, segments, *glance, inputs, notes)
+        plan = RunPlan(run, image, clock, metadata, confounds, reasons, segments, *glance, inputs, notes)
         notes += self._doubts(plan)
         if any(events.is_misnamed(path, run.entities) for path in sources):
             notes.append("Its events were read from the file beside it that has the run's task label under acq-.")
         return plan.settled(self.settings)
 
-    def check_timing(self, plans: Sequence[Plan]) -> None:
+    def check_timing(self, plans: Sequence[RunPlan]) -> None:
         """Refuse trial types that no run has, and a segments file that fits no run."""
         settings = self.settings
         known = sorted(self._trial_types)
@@ -220,7 +227,7 @@ class Planner:
                     f"{run.mask}: is not one volume on the grid of {run.bold[0].name}. Restore fMRIPrep's mask."
                 )
 
-    def _confounds(self, run: Run, clock: Clock, volumes: Volumes | None, notes: list[str]) -> Confounds:
+    def _confounds(self, run: Run, clock: RunClock, volumes: Volumes | None, notes: list[str]) -> Confounds:
         settings = self.settings
         displacement = volumes.displacement if volumes else None
         has_what_censoring_needs = displacement is not None or not settings.fd_threshold
@@ -267,7 +274,7 @@ class Planner:
             reasons[Reason.MOTION] = confounds.displacement > self.settings.fd_threshold
         return reasons
 
-    def _segments(self, run: Run, clock: Clock, sources: list[Path], notes: list[str]) -> list[Segment]:
+    def _segments(self, run: Run, clock: RunClock, sources: list[Path], notes: list[str]) -> list[Segment]:
         """Cut the run, as yet without censoring."""
         try:
             timing = self._events(run, clock, sources, notes)
@@ -276,7 +283,7 @@ class Planner:
             self.untimed[run.name] = first_problem(error)
             raise
 
-    def _events(self, run: Run, clock: Clock, sources: list[Path], notes: list[str]) -> list[Event]:
+    def _events(self, run: Run, clock: RunClock, sources: list[Path], notes: list[str]) -> list[Event]:
         if self._segments_table is not None:
             table = events.rows_of_run(self._segments_table, run.entities)
         elif not self.settings.trial_type:
@@ -299,7 +306,7 @@ class Planner:
         return [replace(event, where=f"{event.where} ({run.name})") for event in chosen]
 
     def _glance_at_events(
-        self, run: Run, clock: Clock, sources: list[Path], notes: list[str]
+        self, run: Run, clock: RunClock, sources: list[Path], notes: list[str]
     ) -> tuple[list[list[Any]] | None, list[str]]:
         """Note a whole run's first events and its stimuli, which the group level compares across participants."""
         if self.settings.trial_type or self.settings.segments_file:
@@ -319,7 +326,7 @@ class Planner:
         rows.sort(key=lambda row: np.nan_to_num(row[0]))
         return rows[:_EVENTS_REMEMBERED], sorted(set(filter(None, shown)))
 
-    def _idle_stretches(self, table: Table, clock: Clock) -> list[str]:
+    def _idle_stretches(self, table: TextTable, clock: RunClock) -> list[str]:
         """Say what to pass if a whole run is analysed although its events show a long time without the stimulus."""
         seconds = clock.n_volumes * clock.tr
         by_type = stimuli.stimulus_rows(table, seconds)
@@ -335,7 +342,7 @@ class Planner:
             ]
         return []
 
-    def _doubts(self, plan: Plan) -> list[str]:
+    def _doubts(self, plan: RunPlan) -> list[str]:
         settings = self.settings
         doubts = [
             f"The run ends {segment.cropped} volume(s) before its last segment does, so that segment was cropped."

@@ -17,7 +17,7 @@ from bids_isc.io.writing.output_folder import column_entries, sidecar
 from bids_isc.io.writing.output_names import file_name
 from bids_isc.io.writing.records import Record, StoredSegment, is_whole, read_record, record_paths, run_folder
 from bids_isc.preprocessing.cleaning import Cleaned
-from bids_isc.preprocessing.run_plans import STORED_OPTIONS, Plan
+from bids_isc.preprocessing.run_plans import STORED_OPTIONS, RunPlan
 from bids_isc.settings import Settings
 from bids_isc.settings.reading import plain_values
 from bids_isc.version import __version__
@@ -46,7 +46,7 @@ def comparable(stored: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def up_to_date(plan: Plan, settings: Settings) -> Record | None:
+def up_to_date(plan: RunPlan, settings: Settings) -> Record | None:
     """Give the stored record, if this release made it from the same inputs and settings and its files are whole."""
     with suppress(CorruptFile):
         record = read_record(records_of(settings.output_dir, plan.run))
@@ -62,7 +62,7 @@ def up_to_date(plan: Plan, settings: Settings) -> Record | None:
     return None
 
 
-def output_names(plan: Plan) -> dict[str, list[str]]:
+def output_names(plan: RunPlan) -> dict[str, list[str]]:
     """Give the data files of a finished run, by kind."""
     geometry = plan.image.geometry
     entities = plan.run.entities
@@ -74,7 +74,7 @@ def output_names(plan: Plan) -> dict[str, list[str]]:
     }
 
 
-def write_aside(plan: Plan, cleaned: Cleaned | None, settings: Settings, aside: Path, threads: int) -> Record:
+def write_aside(plan: RunPlan, cleaned: Cleaned | None, settings: Settings, aside: Path, threads: int) -> Record:
     """Write a run, or the reason why it is excluded, into a new folder on the outputs' file system."""
     aside.mkdir()
     if cleaned:
@@ -89,7 +89,7 @@ def write_aside(plan: Plan, cleaned: Cleaned | None, settings: Settings, aside: 
     return record
 
 
-def put_in_place(plan: Plan, record: Record, output_dir: Path, aside: Path) -> None:
+def put_in_place(plan: RunPlan, record: Record, output_dir: Path, aside: Path) -> None:
     """Replace the run's earlier files. While this goes on the run has no record, and so counts as unfinished."""
     finished, excluded = records_of(output_dir, plan.run)
     final = excluded if record.exclusion else finished
@@ -106,7 +106,7 @@ def _sidecar_name(name: str) -> str:
     return name.partition(".")[0] + ".json"
 
 
-def _write_data(plan: Plan, cleaned: Cleaned, settings: Settings, folder: Path, threads: int) -> None:
+def _write_data(plan: RunPlan, cleaned: Cleaned, settings: Settings, folder: Path, threads: int) -> None:
     names = output_names(plan)
     geometry = plan.image.geometry
     segments = plan.segments
@@ -134,12 +134,12 @@ def _write_data(plan: Plan, cleaned: Cleaned, settings: Settings, folder: Path, 
             stage(folder / _sidecar_name(name), as_json(sidecar(text, stored, list(plan.inputs), **details)))
 
 
-def _imaging(plan: Plan) -> dict[str, Any]:
+def _imaging(plan: RunPlan) -> dict[str, Any]:
     task = plan.metadata.get("TaskName", plan.run.entities["task"])
     return {"TaskName": task, "SkullStripped": True} | _spatial(plan)
 
 
-def _spatial(plan: Plan) -> dict[str, Any]:
+def _spatial(plan: RunPlan) -> dict[str, Any]:
     """Tell what BIDS asks of an image with these entities."""
     geometry = plan.image.geometry
     space = plan.run.space
@@ -151,7 +151,7 @@ def _spatial(plan: Plan) -> dict[str, Any]:
     return details
 
 
-def record_of(plan: Plan, cleaned: Cleaned | None, settings: Settings, files: dict[str, int]) -> Record:
+def record_of(plan: RunPlan, cleaned: Cleaned | None, settings: Settings, files: dict[str, int]) -> Record:
     """Describe what was done with a run."""
     tr = settings.interpolate_tr or plan.clock.tr
     whole_run = not (settings.trial_type or settings.segments_file)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_isc.errors import BadData, Problems
-from bids_isc.io.runs.timing import Clock
+from bids_isc.io.runs.timing import RunClock
 from bids_isc.io.user_tables.events import Event
 
 MIN_VOLUMES = 3
@@ -54,7 +54,7 @@ def usual_crop(seconds: float, tr: float) -> float:
 
 
 def cut(
-    events: Sequence[Event], clock: Clock, censored: np.ndarray, trim: tuple[float, float], spacing: float
+    events: Sequence[Event], clock: RunClock, censored: np.ndarray, trim: tuple[float, float], spacing: float
 ) -> list[Segment]:
     """Give the segments of events in time order.
 
@@ -90,7 +90,7 @@ def _trimmed(first: int, stop: int, event: Event, tr: float, trim: tuple[float, 
     return kept
 
 
-def _check_inside(event: Event, clock: Clock, first: float, last: float) -> None:
+def _check_inside(event: Event, clock: RunClock, first: float, last: float) -> None:
     if first <= -1 or last >= clock.n_volumes + EARLY_END_VOLUMES:
         side, remedy = ("starts before", "--trim-start") if first <= -1 else ("runs past the end of", "--trim-end")
         raise BadData(
@@ -100,14 +100,14 @@ def _check_inside(event: Event, clock: Clock, first: float, last: float) -> None
         )
 
 
-def _on_volumes(event: Event, clock: Clock, trim: tuple[float, float]) -> np.ndarray:
+def _on_volumes(event: Event, clock: RunClock, trim: tuple[float, float]) -> np.ndarray:
     first = math.ceil((event.onset - clock.start) / clock.tr - ONSET_TOLERANCE)
     kept = _trimmed(first, first + math.floor(event.duration / clock.tr + _SLACK), event, clock.tr, trim)
     _check_inside(event, clock, kept[0], kept[-1])
     return np.array(kept, float)
 
 
-def _interpolated(event: Event, clock: Clock, trim: tuple[float, float], spacing: float) -> np.ndarray:
+def _interpolated(event: Event, clock: RunClock, trim: tuple[float, float], spacing: float) -> np.ndarray:
     offset = event.stimulus_onset or 0
     first = math.ceil(offset / spacing - _SLACK)
     stop = math.floor((offset + event.duration) / spacing + _SLACK)
@@ -117,7 +117,7 @@ def _interpolated(event: Event, clock: Clock, trim: tuple[float, float], spacing
     return np.linspace(ends[0], ends[1], len(kept)).round(9)
 
 
-def _segment(event: Event, positions: np.ndarray, clock: Clock, censored: np.ndarray) -> Segment:
+def _segment(event: Event, positions: np.ndarray, clock: RunClock, censored: np.ndarray) -> Segment:
     """Place one segment. A time point is censored beside a censored volume, and outside the run."""
     acquired = positions < clock.n_volumes
     cropped = int((~acquired).sum())

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
-from bids_isc.geometry import Geometry, Mesh, Surface, Volume
+from bids_isc.geometry import Geometry, Surface, SurfaceMesh, Volume
 
 _REACH_ON_MESH = 3  # standard deviations
 _PATCH_MM = 25
@@ -22,7 +22,7 @@ _FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _REACH = 4  # standard deviations, as in SciPy
 
 
-def geodesic_weights(mesh: Mesh, sigma: float) -> sparse.csr_array:
+def geodesic_weights(mesh: SurfaceMesh, sigma: float) -> sparse.csr_array:
     """Give a Gaussian of the distance along the mesh, times each vertex's area, so that dense patches count no more."""
     areas = np.maximum(mesh.areas(), 1e-9)
     rows = []
@@ -36,7 +36,7 @@ def geodesic_weights(mesh: Mesh, sigma: float) -> sparse.csr_array:
     return sparse.csr_array((np.concatenate(weights), places), shape=(len(areas), len(areas)))
 
 
-def _geodesics(mesh: Mesh, limit: float) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+def _geodesics(mesh: SurfaceMesh, limit: float) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Yield pairs of vertices within `limit` along the mesh, and their distances, one patch of space at a time."""
     graph = mesh_paths(mesh)
     tree = KDTree(mesh.points)
@@ -51,7 +51,7 @@ def _geodesics(mesh: Mesh, limit: float) -> Iterator[tuple[np.ndarray, np.ndarra
             yield sources[rows], near[columns], distances[rows, columns]
 
 
-def mesh_paths(mesh: Mesh) -> sparse.csr_array:
+def mesh_paths(mesh: SurfaceMesh) -> sparse.csr_array:
     """Give the mesh's edges, and the straight way across each two faces laid flat; edges alone zigzag."""
     edges = np.sort(mesh.edges(), axis=1)
     opposite = mesh.faces.ravel()

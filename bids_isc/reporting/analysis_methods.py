@@ -7,24 +7,20 @@ template of ``boilerplate/questions/``, which sees all of them at once, and goes
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from bids_isc.cautions import Caution, Code
 from bids_isc.inference.builder import STRATA
-from bids_isc.inference.designs import ModelTerm
-from bids_isc.inference.model.terms import name_of
 from bids_isc.reporting.boilerplate_text import method_text
 from bids_isc.reporting.findings import Findings, FinishedTest, Procedure
 from bids_isc.reporting.outcome import Hypothesis, Outcome
 from bids_isc.reporting.parts import Method
 
 _QUESTIONS = ("chance", "two-sets", "bands", "conditions", "groups", "within-between", "covariate", "model", "pairs")
-"""The templates in ``boilerplate/questions/``, in the order of their paragraphs."""
-_DESCRIBED_WITH_MEASURE = ("isfc-windows", "isfc-rating", "synchrony-rating", "reference-covariate")
-"""The suites of tests whose question and test are part of the measure's own template."""
+"""The order of the paragraphs. Any other question follows these."""
 _ON_TESTS = ("test", "statistic", "whitening")
 """The templates that follow a question. Each is written once for all the measures that it is the same for."""
 _PARAGRAPH = Method("paragraph")
@@ -36,26 +32,27 @@ _Key = TypeVar("_Key", bound=Hashable)
 def procedure_of(outcome: Outcome, cautions: Sequence[Caution], further: Sequence[Method]) -> Procedure:
     """Keep what the methods text needs to know of an outcome. `further` closes the paragraph on its question."""
     hypothesis = outcome.hypothesis
+    design = hypothesis.design
     description = outcome.result.description
+    options = outcome.result.options
     values = {
-        "variant": outcome.measure.variant,
+        "measure": outcome.measure.key,
         "whitened": outcome.measure.whitened,
         "leave_one_out": outcome.measure.has_leave_one_out,
-        "design": hypothesis.design.name,
+        "design": design.name,
+        "asked": design.facts(),
         "suite": description.design,
-        "described_with_measure": description.design in _DESCRIBED_WITH_MEASURE,
-        "estimator": hypothesis.options.estimator,
-        "summary": hypothesis.options.summary,
+        "described_with_measure": outcome.measure.describes_test or not design.question,
+        "estimator": options.estimator,
+        "summary": options.summary,
+        "block_length": options.block_length,
         "samples": {sample.name: len(sample.participants) for sample in hypothesis.samples},
-        "details": hypothesis.details,
         "tested": outcome.tested,
         "test": description.name,
         "statistic": description.statistic,
         "draws": description.n_draws,
         "exact": description.exact,
-        "blocks": _blocks(hypothesis),
         "adjusted": STRATA in description.effect,
-        "flips_signs": _has_effect_of_condition(hypothesis),
         "inflated": any(caution.code is Code.INFLATED_ERROR_RATE for caution in cautions),
         "replaced": any(caution.code is Code.TEST_REPLACED for caution in cautions),
     }
@@ -63,18 +60,21 @@ def procedure_of(outcome: Outcome, cautions: Sequence[Caution], further: Sequenc
     return Procedure(hypothesis, outcome.measure.name, values, has_interval, further)
 
 
-def remarks_on_test(procedure: Procedure) -> list[Method]:
-    """Give the remarks on a test that the measure's own template describes, which must follow that template."""
-    if procedure.values["described_with_measure"] and procedure.values["tested"]:
-        return [_method("test", [procedure])]
-    return []
+def measure_methods(methods: Sequence[Method], procedure: Procedure) -> list[Method]:
+    """Give the sentences on a measure. Templates that also describe its test get the test's values, and its remarks."""
+    values = procedure.values
+    if not values["described_with_measure"]:
+        return list(methods)
+    of_test = {name: values[name] for name in ("tested", "test", "draws", "exact", "asked")}
+    filled = [replace(method, values={**of_test, **method.values}) for method in methods]
+    return [*filled, _method("test", [procedure])] if values["tested"] else filled
 
 
 def analysis_methods(findings: Findings) -> list[Method]:
     """Give the paragraphs on the measures, on each question, and on thresholds, peaks and intervals."""
     methods = list(findings.measures)
     by_question = _grouped(findings.procedures, _question)
-    for question in _QUESTIONS:
+    for question in _unique([*_QUESTIONS, *filter(None, by_question)]):
         for text in _paragraphs(question, by_question.get(question, [])):
             methods += [_PARAGRAPH, Method(f"questions/{question}", text=text)]
     return [*methods, _PARAGRAPH, *_thresholds(findings.tests), *_intervals(findings.procedures)]
@@ -91,40 +91,12 @@ def _unique(items: Iterable[_Key]) -> list[_Key]:
     return list(dict.fromkeys(items))
 
 
-def _blocks(hypothesis: Hypothesis) -> str:
-    """Name the column whose blocks the permutations respected. A term about the blocks themselves respects none."""
-    design = hypothesis.design
-    if isinstance(design, ModelTerm):
-        blocks = design.model.blocks_for(design.term)
-        if blocks is None:
-            return ""
-        if blocks.implied_by:
-            return design.model.term(blocks.implied_by).variables[0].mention.column
-    return hypothesis.details.get("ExchangeabilityBlocks", "")
-
-
-def _has_effect_of_condition(hypothesis: Hypothesis) -> bool:
-    design = hypothesis.design
-    return isinstance(design, ModelTerm) and any(not term.between for term in design.model.terms)
-
-
 def _question(procedure: Procedure) -> str | None:
     """Name the question that a result answers; None if the paragraph on its measure says all."""
     design = procedure.hypothesis.design
-    details = procedure.hypothesis.details
-    if procedure.values["described_with_measure"]:
+    if procedure.values["described_with_measure"] or not (design.compares or procedure.values["tested"]):
         return None
-    if not design.compares:
-        if not procedure.values["tested"]:
-            return None
-        return "two-sets" if design.name == "two-sets" else "chance"
-    if isinstance(design, ModelTerm):
-        return "pairs" if design.term.is_of_pairs else "model"
-    if design.name in ("covariate", "within-between"):
-        return design.name
-    if "Compared" in details:
-        return "bands"
-    return "conditions" if "Contrast" in details else "groups"
+    return design.question
 
 
 def _paragraphs(question: str, procedures: Sequence[Procedure]) -> Iterator[str]:
@@ -145,12 +117,7 @@ def _opening(question: str, procedures: Sequence[Procedure], measures: Sequence[
     """Say what was asked, given all results of one measure and the names of all measures that it was asked of."""
     hypotheses = [procedure.hypothesis for procedure in procedures]
     values = {"measures": measures, "first": procedures[0].values, "conditions": _conditions(hypotheses)}
-    if question in ("model", "pairs"):
-        values |= _about_terms(hypotheses)
-    elif question == "covariate":
-        values |= _about_covariates(hypotheses)
-    else:
-        values |= _about_samples(hypotheses)
+    values |= _ABOUT.get(question, _about_samples)(hypotheses)
     return method_text(Method(f"questions/{question}", values))
 
 
@@ -174,62 +141,41 @@ def _about_samples(hypotheses: Sequence[Hypothesis]) -> dict[str, Any]:
         "sizes": sizes,
         "compared": _unique(compared),
         "unequal": any(len(set(hypothesis.design.sizes)) > 1 for hypothesis in hypotheses),
-        "by_group": any("Groups" in hypothesis.details for hypothesis in hypotheses),
+        "by_group": any(hypothesis.design.facts().get("group") for hypothesis in hypotheses),
     }
 
 
 def _about_covariates(hypotheses: Sequence[Hypothesis]) -> dict[str, Any]:
-    by_covariate = _grouped(hypotheses, lambda hypothesis: hypothesis.details["Covariate"])
-    details = [hypothesis.details for hypothesis in hypotheses]
+    by_covariate = _grouped(hypotheses, lambda hypothesis: hypothesis.design.noun)
+    facts = [hypothesis.design.facts() for hypothesis in hypotheses]
     return {
         "covariates": {name: _participants(alike) for name, alike in by_covariate.items()},
-        "adjusted_for": _unique(name for one in details for name in one["AdjustedFor"] if name not in by_covariate),
-        "similarities": _unique(one["Similarity"] for one in details if "Similarity" in one),
-        "coding": {name: levels for one in details for name, levels in one.get("Coding", {}).items()},
+        "adjusted_for": _unique(name for one in facts for name in one["adjusted_for"] if name not in by_covariate),
+        "similarities": _unique(one["similarity"] for one in facts if one["similarity"]),
+        "coding": {name: levels for one in facts for name, levels in one["coding"].items()},
     }
 
 
 def _about_terms(hypotheses: Sequence[Hypothesis]) -> dict[str, Any]:
     """Describe each term once, whatever its contrasts of two levels and its conditions, unless their levels differ."""
-    by_term: dict[tuple[str, tuple[str, ...]], list[Hypothesis]] = {}
-    variables: dict[str, dict[str, None]] = {"number": {}, "factor": {}}
-    omnibus = []
-    for hypothesis in hypotheses:
-        assert isinstance(hypothesis.design, ModelTerm)
-        term = hypothesis.design.term
-        levels = term.variables[0].levels if len(term.variables) == 1 else ()
-        by_term.setdefault((name_of(term.variables), levels), []).append(hypothesis)
-        for variable in term.variables:
-            variables.setdefault(variable.kind, {})[variable.name] = None
-        if term.is_omnibus:
-            omnibus.append(term.name)
+    facts = {hypothesis: hypothesis.design.facts() for hypothesis in hypotheses}
+    by_term = _grouped(hypotheses, lambda one: (facts[one]["name"], facts[one]["levels"]))
+    variables = _unique(variable for one in facts.values() for variable in one["variables"])
     return {
-        "terms": [_about_term(name, alike) for (name, _), alike in by_term.items()],
-        "variables": variables,
-        "omnibus": _unique(omnibus),
+        "terms": [
+            facts[alike[0]] | {"conditions": _conditions(alike), "participants": _participants(alike)}
+            for alike in by_term.values()
+        ],
+        "variables": {
+            kind: [name for its_kind, name in variables if its_kind == kind] for kind in ("number", "factor")
+        },
+        "omnibus": _unique(one["omnibus"] for one in facts.values() if one["omnibus"]),
         "participants": _participants(hypotheses),
     }
 
 
-def _about_term(name: str, hypotheses: Sequence[Hypothesis]) -> dict[str, Any]:
-    design = hypotheses[0].design
-    assert isinstance(design, ModelTerm)
-    term = design.term
-    variable = term.variables[0]
-    return {
-        "name": name,
-        "kinds": [one.kind for one in term.variables],
-        "levels": variable.levels,
-        "column": variable.mention.column,
-        "function": variable.mention.function,
-        "has_condition": term.has_condition,
-        "formula": design.model.formula,
-        "of_groups": "GroupsColumn" in hypotheses[0].details,
-        "conditions": _conditions(hypotheses),
-        "across": len(design.sizes) > 1,
-        "participants": _participants(hypotheses),
-        "adjusted": term.is_of_pairs and len(design.model.pair_predictors(term)[1]) > 0,
-    }
+_ABOUT = {"covariate": _about_covariates, "model": _about_terms, "pairs": _about_terms}
+"""What the template of a question is told of all its results, if not what `_about_samples` tells."""
 
 
 def _of_each_measure(template: str, by_measure: Mapping[str, Sequence[Procedure]]) -> Iterator[str]:
@@ -273,18 +219,8 @@ def _method(template: str, alike: Sequence[Procedure], **more: Any) -> Method:
 
 def _result_name(hypothesis: Hypothesis, among: Sequence[Procedure]) -> str:
     """Name a result so that it can stand in a sentence, with its condition only if the others have other ones."""
-    design = hypothesis.design
-    details = hypothesis.details
-    names = [sample.name for sample in hypothesis.samples]
-    if isinstance(design, ModelTerm):
-        name = f"the term {design.term.name}"
-    elif "Covariate" in details:
-        name = details["Covariate"]
-    elif "Groups" in details and "Band" not in details and design.name != "within-between":
-        name = {1: f"the group {names[0]}", 2: " minus ".join(names)}.get(len(names), "the omnibus test")
-    elif design.name == "one-sample" and "Band" not in details:
-        name = "the whole sample"
-    else:
+    name = hypothesis.design.noun
+    if hypothesis.qualified or not name:
         return f'the result "{hypothesis.title}"'
     conditions = _conditions([hypothesis])
     if conditions == _conditions([procedure.hypothesis for procedure in among]):
@@ -319,7 +255,4 @@ def _intervals(procedures: Sequence[Procedure]) -> Iterator[Method]:
 
 
 def _kind_of_interval(procedure: Procedure) -> str:
-    design = procedure.hypothesis.design
-    if design.name in ("covariate", "model"):
-        return design.name
-    return "mean" if design.compares else procedure.values["summary"]
+    return procedure.hypothesis.design.interval or procedure.values["summary"]

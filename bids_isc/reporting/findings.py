@@ -6,10 +6,38 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from bids_isc.cautions import Caution
 from bids_isc.inference.estimates import Description
 from bids_isc.reporting.outcome import Hypothesis, Threshold
-from bids_isc.reporting.parts import Method, Section
+from bids_isc.reporting.parts import Method, Part, Section
+
+
+@dataclass(frozen=True)
+class Content:
+    """What a layout or an analysis adds to the files and the section of an outcome.
+
+    Attributes
+    ----------
+    figures, tables : sequence of Part
+        Figures come before the description of the test, and tables after it.
+    cautions : sequence of Caution
+    methods : sequence of Method
+        Further sentences of the methods text.
+    lead, headline : str
+        Further sentences for the section's lead and for the headline.
+    columns : mapping
+        Further maps and columns: by name, their values and what they hold.
+    """
+
+    figures: Sequence[Part] = ()
+    tables: Sequence[Part] = ()
+    cautions: Sequence[Caution] = ()
+    methods: Sequence[Method] = ()
+    lead: str = ""
+    headline: str = ""
+    columns: Mapping[str, tuple[np.ndarray, str]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

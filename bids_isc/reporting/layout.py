@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from bids_isc.cautions import Caution
+from bids_isc.inference.designs import SLOPE
 from bids_isc.inference.engine import Result
 from bids_isc.reporting import parts
-from bids_isc.reporting.outcome import SLOPE, Outcome, Threshold
+from bids_isc.reporting.findings import Content
+from bids_isc.reporting.outcome import Outcome, Threshold
 from bids_isc.reporting.writer import DerivativeWriter
 
 _ONLY_IN_FILES = ("statistic", "size")
@@ -38,16 +38,6 @@ _HEADINGS = {
 }
 
 
-@dataclass(frozen=True)
-class Shown:
-    """What a layout adds to a section: figures for its start, tables for its end, cautions and methods."""
-
-    figures: Sequence[parts.Part] = ()
-    tables: Sequence[parts.Part] = ()
-    cautions: Sequence[Caution] = ()
-    methods: Sequence[parts.Method] = ()
-
-
 class Layout(ABC):
     """Writes and shows an outcome at one kind of units."""
 
@@ -61,7 +51,7 @@ class Layout(ABC):
         """Say where a unit lies, as in "in V1" or "at 6, -80, 4 mm"; empty if that is not known."""
 
     @abstractmethod
-    def present(self, outcome: Outcome, caption: str) -> Shown:
+    def present(self, outcome: Outcome, caption: str) -> Content:
         """Write the outcome's files, and describe its figures and tables."""
 
     def significant(self, result: Result, threshold: Threshold) -> np.ndarray:

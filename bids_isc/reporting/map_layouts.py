@@ -16,7 +16,8 @@ from bids_isc.io.runs.spaces import Space
 from bids_isc.io.writing.output_names import labels
 from bids_isc.reporting import parts
 from bids_isc.reporting.figures import map_figure
-from bids_isc.reporting.layout import Layout, OneFilePerColumn, Shown, capitalized, numbers_table, strongest_first
+from bids_isc.reporting.findings import Content
+from bids_isc.reporting.layout import Layout, OneFilePerColumn, capitalized, numbers_table, strongest_first
 from bids_isc.reporting.outcome import Outcome, Threshold
 from bids_isc.reporting.peaks import PEAK_DISTANCE_MM, cluster_table, find_clusters, peak_table
 from bids_isc.reporting.writer import DerivativeWriter
@@ -77,7 +78,7 @@ class Maps(OneFilePerColumn):
         else:
             writer.write_map(values, text, fill=fill, **entities)
 
-    def present(self, outcome: Outcome, caption: str) -> Shown:
+    def present(self, outcome: Outcome, caption: str) -> Content:
         self._write_columns(outcome)
         figures = [self._figure(outcome, caption)] if np.isfinite(outcome.effect).any() else []
         writer = outcome.threshold_writer if outcome.tested else outcome.test_writer
@@ -85,19 +86,19 @@ class Maps(OneFilePerColumn):
         if isinstance(self.locations, Regions):
             table = self.locations.table(outcome.columns())
             writer.write_table("stats", table, "The results in each region.")
-            return Shown(figures, [_regions_table(outcome, table)])
+            return Content(figures, [_regions_table(outcome, table)])
         if not outcome.tested:
-            return Shown(figures)
+            return Content(figures)
         if not self.locations.geometry.has_neighbours:
             message = (
                 f"There is no cluster table, since no mesh is bundled for {self.space}. Name one with --surface-mesh."
             )
-            return Shown(figures, cautions=[Caution(Code.OPTION, message)])
+            return Content(figures, cautions=[Caution(Code.OPTION, message)])
         return self._clusters_and_peaks(outcome, self.locations, writer, figures)
 
     def _clusters_and_peaks(
         self, outcome: Outcome, points: Points, writer: DerivativeWriter, figures: Sequence[parts.Part]
-    ) -> Shown:
+    ) -> Content:
         numbers = find_clusters(points, outcome.effect, outcome.significant)
         clusters = cluster_table(points, self.space, numbers, outcome.columns())
         peaks = peak_table(points, self.space, numbers, outcome.columns())
@@ -114,7 +115,7 @@ class Maps(OneFilePerColumn):
             caption = f"{meaning} Labels are those of the AAL3 atlas." if labelled else meaning
             tables.append(numbers_table(peaks, outcome, title=f"Local peaks{ending}", caption=caption))
         values = {"distance": PEAK_DISTANCE_MM, "labelled": labelled, "reach": REACH_MM}
-        return Shown(figures, tables, methods=[parts.Method("peaks", values)])
+        return Content(figures, tables, methods=[parts.Method("peaks", values)])
 
     def _figure(self, outcome: Outcome, caption: str) -> parts.Part:
         # Without a threshold, a scale fitted to the values would paint noise in the brightest colour.
@@ -123,11 +124,8 @@ class Maps(OneFilePerColumn):
         # The conditions and groups of one measure share a scale. Comparisons may differ in their units.
         scale_set = f"{outcome.writer.entities['desc']}: {self.title or default_title}"
         hypothesis = outcome.hypothesis
-        label = outcome.effect_symbol
         if hypothesis.design.compares:
             caption = f"The {outcome.result.description.effect} ({hypothesis.title}). {caption}"
-        if hypothesis.design.name in ("conditions", "groups", "stimuli") and len(hypothesis.samples) == 2:
-            label = " − ".join(sample.name for sample in hypothesis.samples)
         return map_figure(
             self.locations,
             self.space,
@@ -136,7 +134,7 @@ class Maps(OneFilePerColumn):
             viewer=self.viewer,
             title=self.title or default_title,
             caption=caption,
-            label=label,
+            label=hypothesis.design.scale_label(outcome.result.description.name),
             signed=outcome.signed,
             scale_set="" if outcome.hypothesis.design.compares else scale_set,
             limits=(0, _LEAST_SCALE) if faint else None,
@@ -204,7 +202,7 @@ class SeedMaps(Layout):
         names = list(self.meanings)
         return [names[seed] for seed in np.sort(np.argsort(-sizes, kind="stable")[:_MOST_SEEDS_SHOWN])]
 
-    def present(self, outcome: Outcome, caption: str) -> Shown:
+    def present(self, outcome: Outcome, caption: str) -> Content:
         figures: list[parts.Part] = []
         tables: list[parts.Part] = []
         cautions: list[Caution] = []
@@ -222,4 +220,4 @@ class SeedMaps(Layout):
             columns[f"Significant {self.maps.noun}"] = [int(of_seed.significant.sum()) for of_seed in outcomes.values()]
             text = f"Figures show the {_MOST_SEEDS_SHOWN} seeds with the largest maps at most. All are in the files."
             tables.append(parts.Table(title="Seeds", caption=text, columns=columns))
-        return Shown(figures, tables, cautions, shown.methods)
+        return Content(figures, tables, cautions, shown.methods)

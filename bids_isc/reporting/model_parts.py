@@ -7,9 +7,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from bids_isc.errors import listing
-from bids_isc.inference.designs import ModelTerm
 from bids_isc.inference.model import loadings
 from bids_isc.inference.model.linear_model import Model
+from bids_isc.inference.model.term_designs import ModelTerm
 from bids_isc.inference.model.variables import Variable
 from bids_isc.measures.estimators import square
 from bids_isc.measures.pairs import Pairs, shared_participants

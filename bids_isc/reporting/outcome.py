@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bids_isc.cautions import Caution
 from bids_isc.dataset.timeline.conditions import Sample
 from bids_isc.geometry import Geometry
-from bids_isc.inference.builder import TestOptions
+from bids_isc.inference.capabilities import capability_of
 from bids_isc.inference.catalogue import CORRECTIONS
-from bids_isc.inference.designs import Covariate, Design, ModelTerm
+from bids_isc.inference.designs import Design
 from bids_isc.inference.engine import Result
+from bids_isc.inference.estimates import TestOptions
 from bids_isc.inference.measure import Measure
 from bids_isc.reporting.writer import DerivativeWriter
 from bids_isc.settings import Settings
 
-SLOPE = "slope"
 _COLUMN_OF_CORRECTION = {
     "fdr-by": "p_fdr_by",
     "bonferroni": "p_bonferroni",
@@ -44,9 +44,11 @@ class Hypothesis:
         One for each of the design's sizes.
     design : Design
     options : TestOptions
-    details : dict
-        For the sidecars and the methods text.
+    sidecar : dict
+        What its sidecars say beyond what the design does. Nothing reads this back.
     cautions : tuple of Caution
+    qualified : bool
+        Whether the title holds more than the design can tell, such as a frequency band.
     """
 
     title: str
@@ -54,8 +56,20 @@ class Hypothesis:
     samples: tuple[Sample, ...]
     design: Design
     options: TestOptions
-    details: dict[str, Any] = field(default_factory=dict)
+    sidecar: dict[str, Any] = field(default_factory=dict)
     cautions: tuple[Caution, ...] = ()
+    qualified: bool = False
+
+    def adding(self, *cautions: Caution, **sidecar: Any) -> Hypothesis:
+        """Give the same hypothesis with more cautions, and more entries in its sidecars."""
+        return replace(self, cautions=(*self.cautions, *cautions), sidecar=self.sidecar | sidecar)
+
+
+class Finished(NamedTuple):
+    """What is kept of an outcome for the jobs that build on it. Without a test, `significant` is None."""
+
+    effect: np.ndarray
+    significant: np.ndarray | None
 
 
 @dataclass(frozen=True)
@@ -108,6 +122,8 @@ class Outcome:
         For further files on the same samples. Its sidecars do not describe the test, as those of `test_writer` do.
     more_columns : mapping
         Further maps and columns: by name, their values and what they hold.
+    earlier : sequence of Finished
+        The results of the jobs that it builds on.
     """
 
     hypothesis: Hypothesis
@@ -117,6 +133,7 @@ class Outcome:
     significant: np.ndarray
     writer: DerivativeWriter
     more_columns: Mapping[str, tuple[np.ndarray, str]] = field(default_factory=dict)
+    earlier: Sequence[Finished] = ()
 
     @property
     def effect(self) -> np.ndarray:
@@ -139,13 +156,7 @@ class Outcome:
     @property
     def effect_symbol(self) -> str:
         """What the effect is called for the reader: a correlation, a slope, or a difference in r or in Fisher z."""
-        design = self.hypothesis.design
-        if isinstance(design, ModelTerm):
-            is_slope = any(not one.levels and one.mention.function != "same" for one in design.term.variables)
-            return SLOPE if is_slope else "Δz"
-        if isinstance(design, Covariate):
-            return {"lme": SLOPE, "mantel": "rho"}.get(self.result.description.name, "r")
-        return "Δr" if design.compares else "r"
+        return self.hypothesis.design.symbol(self.result.description.name)
 
     @property
     def thresholded(self) -> np.ndarray | None:
@@ -156,13 +167,13 @@ class Outcome:
     def test_writer(self) -> DerivativeWriter:
         """The writer of the files that hold the effect and its test."""
         description = self.result.description
-        options = self.hypothesis.options
-        details: dict[str, Any] = {"Design": description.design, "Effect": description.effect, "Test": "none"}
-        details["Title"] = self.hypothesis.title
-        if self.hypothesis.design.uses_estimator:
-            details |= {"Estimator": options.estimator, "Summary": options.summary}
+        options = self.result.options
+        sidecar: dict[str, Any] = {"Design": description.design, "Effect": description.effect, "Test": "none"}
+        sidecar["Title"] = self.hypothesis.title
+        if capability_of(self.measure.key, self.hypothesis.design.name).estimator:
+            sidecar |= {"Estimator": options.estimator, "Summary": options.summary}
         if self.tested:
-            details |= {
+            sidecar |= {
                 "Test": description.name,
                 "TestTitle": description.title,
                 "TestStatistic": description.statistic,
@@ -171,7 +182,7 @@ class Outcome:
                 "Exact": description.exact,
                 "FamilywiseMethod": description.familywise,
             }
-        return self.writer.adding(**(details | self.hypothesis.details))
+        return self.writer.adding(**(sidecar | self.hypothesis.sidecar))
 
     @property
     def threshold_writer(self) -> DerivativeWriter:

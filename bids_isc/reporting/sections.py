@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from bids_isc.cautions import Code
-from bids_isc.inference.designs import Covariate, ModelTerm, WithinBetween
+from bids_isc.inference.designs import SLOPE, Covariate, Wording
 from bids_isc.inference.estimates import Inference
 from bids_isc.reporting import parts
 from bids_isc.reporting.findings import FinishedTest
 from bids_isc.reporting.layout import Layout
-from bids_isc.reporting.outcome import SLOPE, Outcome
+from bids_isc.reporting.outcome import Outcome
 
 _P_BINS, _STATISTIC_BINS = 20, 60
 
@@ -106,19 +105,19 @@ def participants_at_peak(outcome: Outcome, values: Sequence[np.ndarray], place: 
     hypothesis = outcome.hypothesis
     title = "Participants at the peak"
     caption = "The peak was picked by this effect, so the picture overstates it. Look for a few who carry it alone."
-    if hypothesis.design.strata is not None or hypothesis.details.get("AdjustedFor"):
+    if hypothesis.design.strata is not None or hypothesis.design.facts()["adjusted_for"]:
         caption += " The values are shown before any adjustment."
     if place:
         caption = f"This is the peak {place}. {caption}"
-    y_label = f"{'Leave-one-out' if outcome.measure.has_leave_one_out else 'Mean pairwise'} {outcome.measure.name}"
+    y_label = outcome.measure.participants_label
     design = hypothesis.design
     if isinstance(design, Covariate):
         return parts.Scatter(
             title=title,
             caption=caption,
-            x=design.scores[:, design.column],
+            x=design.score,
             y=values[0],
-            x_label=hypothesis.details["Covariate"],
+            x_label=design.covariate,
             y_label=y_label,
             labels=hypothesis.samples[0].participants,
             trend=True,
@@ -133,14 +132,6 @@ def threshold_sentences(tests: Sequence[FinishedTest]) -> list[str]:
     return sorted({f"Threshold: {test.threshold.words}." for test in tests})
 
 
-class _Wording(NamedTuple):
-    """What is significant or not, and what each sign of the effect means."""
-
-    subject: str
-    positive: str = "positive"
-    negative: str = "negative"
-
-
 def headline(outcome: Outcome, layout: Layout) -> str:
     """Give an outcome's sentence for the top of the report and the end of the log."""
     title = outcome.hypothesis.title
@@ -151,7 +142,7 @@ def headline(outcome: Outcome, layout: Layout) -> str:
     if inference is None:
         span = f"{np.nanmin(effect):.2g} to {np.nanmax(effect):.2g}"
         return f"{title}: the {outcome.result.description.effect} runs from {span}; it was not tested."
-    wording = _wording(outcome)
+    wording = outcome.hypothesis.design.wording(outcome.measure.name)
     n_significant = int(outcome.significant.sum())
     n_tested = np.isfinite(inference.p).sum()
     sentence = f"{title}: {wording.subject} is significant in {n_significant:,} of {n_tested:,} {layout.noun}"
@@ -169,45 +160,8 @@ def headline(outcome: Outcome, layout: Layout) -> str:
     return f"{sentence}, with a peak {at_peak} {layout.place(peak)}".rstrip() + "."
 
 
-def _directions(wording: _Wording, n_positive: int, n_negative: int) -> str:
+def _directions(wording: Wording, n_positive: int, n_negative: int) -> str:
     if n_positive and n_negative:
         return f"{n_positive:,} {wording.positive}, {n_negative:,} {wording.negative}"
     direction = wording.positive if n_positive else wording.negative
     return direction if n_positive + n_negative == 1 else f"all {direction}"
-
-
-def _wording(outcome: Outcome) -> _Wording:
-    hypothesis = outcome.hypothesis
-    design = hypothesis.design
-    measure = outcome.measure.name
-    if not design.compares:
-        return _Wording(measure)
-    if isinstance(design, ModelTerm):
-        return _wording_of_term(design, measure, of_groups="GroupsColumn" in hypothesis.details)
-    if isinstance(design, Covariate):
-        return _Wording(f"the relation of {measure} to {hypothesis.details['Covariate']}")
-    subject = f"the difference in {measure}"
-    if isinstance(design, WithinBetween):
-        return _Wording(subject, "higher within groups", "higher between groups")
-    first, second, *_ = hypothesis.samples
-    return _Wording(subject, f"higher in {first.name}", f"higher in {second.name}")
-
-
-def _wording_of_term(design: ModelTerm, measure: str, *, of_groups: bool) -> _Wording:
-    term = design.term
-    if of_groups:
-        subject = f"the difference in how the groups respond, judged by {measure},"
-        return _Wording(subject, "more alike within groups", "more alike between groups")
-    if len(term.variables) > 1:
-        return _Wording(f"the interaction in {measure}")
-    (variable,) = term.variables
-    column = variable.mention.column
-    if variable.mention.function == "same":
-        return _Wording(f"the effect of having the same {column} on {measure}")
-    if variable.mention.function == "distance":
-        return _Wording(f"the effect of the distance in {column} on {measure}")
-    subject = f"the effect of {column} on {measure}"
-    ((levels,), *_) = term.comparisons
-    if levels is None:
-        return _Wording(subject)
-    return _Wording(subject, *(f"higher in {variable.levels[level]}" for level in levels))

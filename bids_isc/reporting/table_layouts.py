@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,7 +13,8 @@ from bids_isc.io.runs.spaces import Space
 from bids_isc.measures import connectivity
 from bids_isc.reporting import parts
 from bids_isc.reporting.figures import matrices_figure
-from bids_isc.reporting.layout import Layout, OneFilePerColumn, Shown, numbers_table, strongest_first
+from bids_isc.reporting.findings import Content
+from bids_isc.reporting.layout import Layout, OneFilePerColumn, numbers_table, strongest_first
 from bids_isc.reporting.outcome import Outcome
 from bids_isc.reporting.writer import DerivativeWriter
 
@@ -21,7 +22,7 @@ _MOST_EDGES_SHOWN = 50
 
 
 @dataclass(frozen=True, eq=False)
-class Matrices(OneFilePerColumn):
+class EdgeMatrices(OneFilePerColumn):
     """The edges among regions, as matrices and a table of the significant ones.
 
     The matrix of a measure itself has a diagonal, which is no edge. So only a comparison's effect is written here.
@@ -51,7 +52,7 @@ class Matrices(OneFilePerColumn):
             matrix = np.nan_to_num(matrix, nan=fill)
         writer.write_matrix(self.regions.names, matrix, f"{text} The diagonal is not tested.", **entities)
 
-    def present(self, outcome: Outcome, caption: str) -> Shown:
+    def present(self, outcome: Outcome, caption: str) -> Content:
         figures: list[parts.Part] = []
         if outcome.hypothesis.design.compares:
             self._write_columns(outcome)
@@ -62,7 +63,7 @@ class Matrices(OneFilePerColumn):
         else:
             self._write_columns(outcome, skipped=["r"])
         if not outcome.tested:
-            return Shown(figures, list(self._connectome(outcome)))
+            return Content(figures, list(self._connectome(outcome)))
         chosen = np.array([edge for edge in strongest_first(outcome) if outcome.significant[edge]], int)
         first, second = self._ends(chosen)
         table = {"name": first, "other_name": second} | {
@@ -76,7 +77,7 @@ class Matrices(OneFilePerColumn):
             title="Strongest edges",
             caption=f"At most {_MOST_EDGES_SHOWN} of the significant ones. Picking them by their size overstates it.",
         )
-        return Shown(figures, [*self._connectome(outcome), strongest])
+        return Content(figures, [*self._connectome(outcome), strongest])
 
     def _connectome(self, outcome: Outcome) -> Iterator[parts.Part]:
         """Show the edges on a glass brain if the regions have standard coordinates, and as a matrix if not."""
@@ -108,8 +109,8 @@ class LongTable(Layout):
         What a row is, in the plural.
     rows : mapping of str to (units,)
         The columns that tell the rows apart.
-    places : sequence of str
-        Each row in words; see `Layout.place`.
+    places : callable
+        Puts a row into words; see `Layout.place`.
     columns : sequence of str
         Those of the outcome to write, in order, as far as it has them.
     suffix, description : str
@@ -120,7 +121,7 @@ class LongTable(Layout):
 
     units: str
     rows: Mapping[str, Any]
-    places: Sequence[str]
+    places: Callable[[int], str]
     columns: Sequence[str]
     suffix: str
     description: str
@@ -131,14 +132,14 @@ class LongTable(Layout):
         return self.units
 
     def place(self, unit: int) -> str:
-        return self.places[unit]
+        return self.places(unit)
 
     def table(self, outcome: Outcome) -> dict[str, Any]:
         """Give the whole table, but for the column that says what is significant."""
         results = outcome.columns()
         return {**self.rows, **{name: results[name] for name in self.columns if name in results}}
 
-    def present(self, outcome: Outcome, caption: str) -> Shown:
+    def present(self, outcome: Outcome, caption: str) -> Content:
         table = self.table(outcome)
         writer = outcome.test_writer
         if outcome.tested:
@@ -147,4 +148,4 @@ class LongTable(Layout):
         texts = outcome.column_descriptions() | {"passes": "Whether it is significant."} | dict(self.texts)
         writer = writer.describing({name: text for name, text in texts.items() if name in table})
         writer.write_table(self.suffix, table, self.description)
-        return Shown()
+        return Content()

@@ -20,9 +20,9 @@ from bids_isc.geometry import Geometry, Surface
 from bids_isc.io.runs.spaces import Space
 from bids_isc.io.writing.atlas_files import write_atlas
 from bids_isc.io.writing.files import Columns
-from bids_isc.io.writing.image_files import Series
+from bids_isc.io.writing.image_files import ImageSeries
 from bids_isc.io.writing.output_names import file_name
-from bids_isc.io.writing.result_folder import Results
+from bids_isc.io.writing.result_folder import ResultFolder
 from bids_isc.measures.clock import Clock
 
 _MAP_COPIES = 6  # of a whole map, while it is painted, converted and compressed
@@ -37,7 +37,7 @@ class DerivativeWriter:
 
     Attributes
     ----------
-    results : Results
+    results : ResultFolder
         The folder that is being filled.
     space : Space
     locations : Points or Regions
@@ -46,16 +46,16 @@ class DerivativeWriter:
         Go into every name.
     sources : list of str
         The BIDS URIs of the series behind the files.
-    details : dict
+    sidecar : dict
         Go into every sidecar.
     """
 
-    results: Results
+    results: ResultFolder
     space: Space
     locations: Locations
     entities: dict[str, str] = field(default_factory=dict)
     sources: list[str] = field(default_factory=list)
-    details: dict[str, Any] = field(default_factory=dict)
+    sidecar: dict[str, Any] = field(default_factory=dict)
 
     @property
     def geometry(self) -> Geometry:
@@ -66,7 +66,7 @@ class DerivativeWriter:
         locations = self.locations if locations is None else locations
         runs = {run.run.name: run for condition in conditions for run in condition.runs()}
         participants = [subject for condition in conditions for subject in condition.participants]
-        details = {
+        sidecar = {
             "Conditions": [condition.name for condition in conditions],
             "Participants": list(dict.fromkeys(participants)),
             "TimePoints": [len(condition.times) for condition in conditions],
@@ -76,16 +76,16 @@ class DerivativeWriter:
             locations=locations,
             entities=result_entities(conditions, self.space, locations),
             sources=[uri for run in runs.values() for uri in run.series_uris],
-            details=self.details | details,
+            sidecar=self.sidecar | sidecar,
         )
 
-    def adding(self, entities: Mapping[str, str] | None = None, **details: Any) -> DerivativeWriter:
+    def adding(self, entities: Mapping[str, str] | None = None, **sidecar: Any) -> DerivativeWriter:
         """Give the same writer, with more entities in every name and more details in every sidecar."""
-        return replace(self, entities={**self.entities, **(entities or {})}, details=self.details | details)
+        return replace(self, entities={**self.entities, **(entities or {})}, sidecar=self.sidecar | sidecar)
 
     def warning_of(self, cautions: Sequence[Caution]) -> DerivativeWriter:
         """Give the same writer, with more warnings in every sidecar."""
-        messages = [*self.details.get("Warnings", ()), *(caution.text for caution in cautions)]
+        messages = [*self.sidecar.get("Warnings", ()), *(caution.text for caution in cautions)]
         return self.adding(Warnings=list(dict.fromkeys(messages)))
 
     def describing(self, columns: Mapping[str, str]) -> DerivativeWriter:
@@ -96,14 +96,14 @@ class DerivativeWriter:
         """Write a statmap of (locations,) or of a stack (maps, locations). Regions are painted."""
         self.write_image("statmap", self.locations.paint(values, fill), description, **entities)
 
-    def write_image(self, suffix: str, image: np.ndarray | Series, description: str, **entities: str) -> None:
+    def write_image(self, suffix: str, image: np.ndarray | ImageSeries, description: str, **entities: str) -> None:
         """Write an image that has a value for every point of the geometry, or a series of them."""
         names = self.entities | entities
-        self.results.image(names, suffix, self.geometry, image, description, self.sources, **self.details)
+        self.results.image(names, suffix, self.geometry, image, description, self.sources, **self.sidecar)
 
     def write_table(self, suffix: str, columns: Columns, description: str, **entities: str) -> None:
         """Write a TSV file."""
-        self.results.table(self.entities | entities, suffix, columns, description, self.sources, **self.details)
+        self.results.table(self.entities | entities, suffix, columns, description, self.sources, **self.sidecar)
 
     def write_untested(self, values: np.ndarray, description: str, desc: str) -> None:
         """Write a further map of r that has no test, and for regions its table."""
@@ -121,13 +121,13 @@ class DerivativeWriter:
         entities = {key: value for key, value in self.entities.items() if key != "desc"} | {"atlas": atlas}
         image = self.locations.paint(labels, 0)
         return write_atlas(
-            self.results, entities, self.geometry, image, table, description, self.sources, **self.details
+            self.results, entities, self.geometry, image, table, description, self.sources, **self.sidecar
         )
 
     def array_path(self, description: str, **entities: str) -> Path:
         """Write the sidecar of a matrix in NumPy's format, and give the path for `outputs.arrays.array_file`."""
         names = self.entities | entities
-        return self.results.file(names, file_name(names, "relmat", ".npy"), description, self.sources, **self.details)
+        return self.results.file(names, file_name(names, "relmat", ".npy"), description, self.sources, **self.sidecar)
 
     def in_order(self, order: np.ndarray) -> DerivativeWriter:
         """Give the same writer, for values that lie in this order of the points. Regions always keep theirs."""
@@ -150,7 +150,7 @@ class DerivativeWriter:
         if isinstance(self.locations, Regions):
             self.write_region_rows(store.read(), description, axis, suffix)
             return
-        series = Series(store, store.rows, self.locations.support, step, np.nan if "stat" in self.entities else 0)
+        series = ImageSeries(store, store.rows, self.locations.support, step, np.nan if "stat" in self.entities else 0)
         self.adding(Axis={name: list(values) for name, values in axis.items()}).write_image(suffix, series, description)
 
     def write_region_rows(

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import Field, dataclass, fields
+from dataclasses import Field, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
+from bids_isc.errors import BadUsage, Choice, Refusal, Remedy
 from bids_isc.settings.analysis_options import ConnectivitySettings, PatternSettings
 from bids_isc.settings.analysis_table import chosen_analyses, refused_options
 from bids_isc.settings.group_options import GroupSettings, MatchingSettings
 from bids_isc.settings.job_options import JobSettings, SelectionSettings
-from bids_isc.settings.option import Section
+from bids_isc.settings.option import OptionSection
 from bids_isc.settings.participant_options import ParticipantSettings
 from bids_isc.settings.statistics_options import StatisticsSettings
 
@@ -51,16 +52,26 @@ class Settings(
         between_sets = all("two-sets" in analysis.designs for analysis in chosen_analyses(self))
         return bool(self.contrast) and between_sets and not self.model
 
-    def conflicts(self) -> Iterator[str]:
-        """Yield what is wrong with the combination of values from different sections."""
+    def changing(self, changes: Remedy) -> Settings:
+        """Give the settings with some options changed. None stands for an option's default."""
+        values: dict[str, Any] = {
+            name: OPTIONS[name].default if value is None else value for name, value in changes.items()
+        }
+        return replace(self, **values)
+
+    def errors(self) -> Iterator[BadUsage]:
+        """Yield what is wrong with the combination of values, within the sections and across them."""
+        for section in SECTIONS:
+            yield from section.problems(self)
         yield from refused_options(self)
         if self.spheres and self.atlas:
-            yield "--spheres and --atlas both name the regions. Keep one."
+            yield Refusal("--spheres and --atlas both name the regions.", {"spheres": None}, {"atlas": None})
         if self.events_file and not self.event_column:
-            yield "--events-file holds the events for --event-column. Add that, or cut runs with --segments-file."
+            reason = "--events-file holds the events for --event-column; runs are cut by --segments-file."
+            yield Refusal(reason, {"event_column": Choice("{} COLUMN")}, {"events_file": None})
         if "seed" in self.analysis and not self.seeds:
-            yield "--analysis seed needs --seeds, as in --seeds PCC=0,-53,26 or --seeds mask.nii.gz."
+            yield Refusal("--analysis seed needs seeds.", {"seeds": Choice("{} PCC=0,-53,26, or a mask")})
 
 
-SECTIONS: tuple[type[Section], ...] = Settings.__bases__
+SECTIONS: tuple[type[OptionSection], ...] = Settings.__bases__
 OPTIONS: dict[str, Field[Any]] = {field.name: field for section in SECTIONS for field in fields(section)}

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from bids_isc.errors import suggestion
-from bids_isc.settings.option import Section, integer, number, option, path
+from bids_isc.errors import BadUsage, Refusal, suggestion
+from bids_isc.settings.option import OptionSection, integer, number, option, path
 
 BUNDLED_SPHERES = ("power", "dosenbach", "seitzman")
 ALL_REGIONS = "all"
@@ -33,7 +33,7 @@ def _seed(word: str) -> Path | str:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ConnectivitySettings(Section):
+class ConnectivitySettings(OptionSection):
     """Spheres serve every analysis, as an atlas does. The other options serve the analyses of ISFC."""
 
     TITLE = "group level: ISFC, its dynamics and its networks"
@@ -92,13 +92,15 @@ class ConnectivitySettings(Section):
         tuple(range(2, 11)), "The numbers of networks to choose among.", integer(2, 100), nargs="+", metavar="K"
     )
 
-    def problems(self) -> Iterator[str]:
+    def problems(self) -> Iterator[BadUsage]:
         if self.sphere_radius and not (self.spheres or any("," in str(seed) for seed in self.seeds)):
-            yield "--sphere-radius is that of --spheres or of --seeds at a coordinate. Add one, or drop it."
+            yield Refusal(
+                "--sphere-radius is that of --spheres or of --seeds at a coordinate.", {"sphere_radius": None}
+            )
 
 
 @dataclass(frozen=True, kw_only=True)
-class PatternSettings(Section):
+class PatternSettings(OptionSection):
     """Each serves the analyses whose rows in `bids_isc.settings.analysis_table` name it."""
 
     TITLE = "group level: patterns, lags, bands and the shared response"
@@ -156,6 +158,6 @@ class PatternSettings(Section):
         metavar="N",
     )
 
-    def problems(self) -> Iterator[str]:
+    def problems(self) -> Iterator[BadUsage]:
         if len(self.bands) == 1 or any(low >= high for low, high in itertools.pairwise(self.bands)):
-            yield "--bands takes two or more rising edges in Hz, as in --bands 0.01 0.04 0.1."
+            yield BadUsage("--bands takes two or more rising edges in Hz, as in --bands 0.01 0.04 0.1.")

@@ -2,24 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from bids_isc.cautions import Caution, Code
-from bids_isc.errors import listing
-from bids_isc.settings.option import flag
+from bids_isc.errors import Refusal, either, flag, listing
+from bids_isc.inference.capabilities import CAPABILITIES, Capability
+from bids_isc.inference.catalogue import ESTIMATORS
 
 if TYPE_CHECKING:
     from bids_isc.settings import Settings
-
-ONE_SAMPLE = ("one-sample",)
-CONDITIONS = ("conditions",)
-"""Designs by their names in `bids_isc.inference.designs`. With "groups" come those that got different stimuli."""
-OF_PARTICIPANTS = ("groups", "covariate", "model")
-"""The questions about who has more of a measure. "model" stands for the terms of participants and of conditions."""
-OF_PAIRS = (*OF_PARTICIPANTS, "model-pairs")
-"""With the model's terms of pairs, which need a pair's value to be the product of its two members' loadings."""
 
 _TESTING = ("test", "isc_test", "n_draws", "correction", "alpha")
 _OPTIONS_OF_DESIGNS = {
@@ -31,13 +24,26 @@ _OPTIONS_OF_DESIGNS = {
     "within-between": (),
     "covariate": (*_TESTING, "covariates", "exchangeability_blocks"),
     "reference-covariate": (*_TESTING, "reference", "groups", "covariates", "exchangeability_blocks"),
-    "model": (*_TESTING, "model", "contrast", "exchangeability_blocks"),
-    "model-pairs": ("pairs_file",),
+    "model": (*_TESTING, "model", "pairs_file", "contrast", "exchangeability_blocks"),
+    "model-pairs": (),
+    "stimuli": (),
+    "rating": (*_TESTING, "rating"),
 }
 _ESTIMATING = ("estimator", "summary")
 _CHANGE_THE_QUESTION = ("contrast", "groups", "covariates", "model", "estimator", "summary", "atlas", "spheres")
 """An analysis that passes over one of these says so, even if another analysis beside it takes it."""
 _WITH_A_TEST = (*_TESTING, "exchangeability_blocks", "min_cluster_size")
+_IF_NO_TEST_USES = {
+    "test": "here, since nothing is tested whose test it names",
+    "isc_test": "here, since nothing is tested against zero with a test of choice",
+    "n_draws": "here, since no test has permutations or surrogates to count",
+    "correction": "here, since nothing is tested",
+    "alpha": "here, since nothing is tested",
+    "min_cluster_size": "here, since no map is tested",
+    "exchangeability_blocks": "here, since no test permutes participants",
+    "cluster_p": "without a test with --correction cluster-extent or cluster-mass",
+    "similarity": "without --test mantel",
+}
 
 POINTS, REGIONS, SEARCHLIGHTS, EDGES, WINDOWS = "points", "regions", "searchlights", "edges", "windows"
 
@@ -54,8 +60,8 @@ class Analysis:
         What it computes, for the help and the manual.
     units : tuple of str
         What it can have one value for. "points" are voxels or vertices. Regions and edges bring --atlas and --spheres.
-    designs : tuple of str
-        What it tests. Each design brings its options; an analysis without any is not tested.
+    measures : tuple of str
+        Its rows in the table of capabilities. They bring their designs and options. Without any, it is not tested.
     options : tuple of str
         The other settings that it reads, beyond those that choose and line up the data.
     of_patterns : bool
@@ -65,14 +71,30 @@ class Analysis:
     name: str
     meaning: str
     units: tuple[str, ...]
-    designs: tuple[str, ...] = ()
+    measures: tuple[str, ...] = ()
     options: tuple[str, ...] = ()
     of_patterns: bool = False
 
     @property
+    def capabilities(self) -> list[tuple[str, Capability]]:
+        """What its measures offer, each with the name of the design."""
+        return [entry for measure in self.measures for entry in CAPABILITIES[measure].items()]
+
+    @property
+    def designs(self) -> set[str]:
+        """The designs that it can test."""
+        return {design for design, capability in self.capabilities if capability.tests}
+
+    @property
+    def estimators(self) -> tuple[str, ...]:
+        """The estimators that it has. Only temporal ISC has split halves."""
+        return tuple(ESTIMATORS) if "isc" in self.measures else ("loo", "pairwise")
+
+    @property
     def all_options(self) -> frozenset[str]:
-        """Its own options, and those that its designs and units bring."""
+        """Its own options, and those that its measures, designs and units bring."""
         names = {*self.options, *(name for design in self.designs for name in _OPTIONS_OF_DESIGNS[design])}
+        names |= {name for _, capability in self.capabilities for name in capability.options}
         if REGIONS in self.units or EDGES in self.units:
             names |= {"atlas", "spheres"}
         if SEARCHLIGHTS in self.units:
@@ -88,28 +110,12 @@ class Analysis:
 
 
 _WINDOWS = ("window", "window_step", "cross_joins")
+_ANYWHERE = (POINTS, REGIONS)
+_PATTERNS = (SEARCHLIGHTS, REGIONS)
 _TABLE = (
-    Analysis(
-        "isc",
-        "temporal ISC at each location",
-        (POINTS, REGIONS),
-        (*ONE_SAMPLE, *CONDITIONS, *OF_PAIRS, "within-between"),
-        _ESTIMATING,
-    ),
-    Analysis(
-        "isfc",
-        "ISFC between regions",
-        (EDGES,),
-        (*ONE_SAMPLE, *CONDITIONS, *OF_PARTICIPANTS),
-        _ESTIMATING,
-    ),
-    Analysis(
-        "seed",
-        "maps of ISFC from seeds",
-        (POINTS,),
-        (*ONE_SAMPLE, *CONDITIONS, *OF_PARTICIPANTS),
-        (*_ESTIMATING, "seeds", "atlas", "spheres"),
-    ),
+    Analysis("isc", "temporal ISC at each location", _ANYWHERE, ("isc",)),
+    Analysis("isfc", "ISFC between regions", (EDGES,), ("isfc",)),
+    Analysis("seed", "maps of ISFC from seeds", (POINTS,), ("isfc",), ("seeds", "atlas", "spheres")),
     Analysis(
         "voxel-isfc",
         "ISFC between every two voxels or vertices",
@@ -120,8 +126,8 @@ _TABLE = (
         "dynamic",
         "ISC and ISFC in sliding windows",
         (WINDOWS, POINTS, REGIONS),
-        (*ONE_SAMPLE, *CONDITIONS, *OF_PAIRS),
-        (*_ESTIMATING, *_WINDOWS, "rating"),
+        ("time courses", "windows", "rated time courses"),
+        _WINDOWS,
     ),
     Analysis(
         "reliability",
@@ -144,78 +150,66 @@ _TABLE = (
     Analysis(
         "spatial",
         "ISC of spatial patterns at each time point or event",
-        (SEARCHLIGHTS, REGIONS),
-        (*ONE_SAMPLE, "two-sets", *OF_PAIRS, "reference-covariate"),
-        (*_ESTIMATING, "contrast", "reference", "event_column", "response_delay"),
+        _PATTERNS,
+        ("spatial", "searchlight", "spatial by event", "likeness"),
+        ("contrast", "reference", "event_column", "response_delay"),
         of_patterns=True,
     ),
     Analysis(
         "spatiotemporal",
         "ISC of the patterns at all time points together",
-        (SEARCHLIGHTS, REGIONS),
-        (*ONE_SAMPLE, *CONDITIONS, *OF_PAIRS),
-        _ESTIMATING,
+        _PATTERNS,
+        ("spatiotemporal",),
         of_patterns=True,
     ),
     Analysis(
-        "dissimilarity",
-        "ISC of time-by-time dissimilarity matrices",
-        (SEARCHLIGHTS, REGIONS),
-        (*CONDITIONS, *OF_PAIRS),
-        _ESTIMATING,
-        of_patterns=True,
+        "dissimilarity", "ISC of time-by-time dissimilarity matrices", _PATTERNS, ("dissimilarity",), of_patterns=True
     ),
     Analysis(
         "hyperalignment",
         "ISC after functional alignment of each region",
         (REGIONS,),
-        ONE_SAMPLE,
-        (*_ESTIMATING, "aligner", "n_components"),
+        ("aligned",),
+        ("aligner", "n_components"),
         of_patterns=True,
     ),
     Analysis(
         "lag",
         "ISC against lag, within a group or to a reference such as a speaker",
-        (POINTS, REGIONS),
-        (*ONE_SAMPLE, "two-sets"),
-        ("summary", "contrast", "groups", "reference", "max_lag"),
+        _ANYWHERE,
+        ("lag",),
+        ("contrast", "groups", "reference", "max_lag"),
     ),
     Analysis(
         "cross-condition",
         "correlate the responses in two conditions",
-        (POINTS, REGIONS),
-        ("two-sets",),
-        ("summary", "contrast", "warp", "max_lag", "response_delay"),
+        _ANYWHERE,
+        ("cross-condition", "warped"),
+        ("contrast", "warp", "max_lag", "response_delay"),
     ),
     Analysis(
         "intrasubject",
         "correlate each participant's two presentations, and give noise ceilings",
-        (POINTS, REGIONS),
-        ("repeats",),
-        ("summary",),
+        _ANYWHERE,
+        ("intrasubject",),
     ),
-    Analysis(
-        "bands",
-        "ISC in frequency bands",
-        (POINTS, REGIONS),
-        (*ONE_SAMPLE, *CONDITIONS, *OF_PAIRS),
-        ("estimator", "bands"),
-    ),
+    Analysis("bands", "ISC in frequency bands", _ANYWHERE, ("band", "two bands"), ("bands",)),
     Analysis(
         "phase-synchrony",
         "synchrony of the participants' phases over time",
-        (POINTS, REGIONS),
-        (*ONE_SAMPLE, *CONDITIONS, *OF_PAIRS),
-        ("bands", "rating"),
+        _ANYWHERE,
+        ("synchrony", "momentary synchrony", "rated synchrony"),
+        ("bands",),
     ),
     Analysis(
         "response",
         "the mean response, with its peaks, components and clusters",
-        (POINTS, REGIONS),
+        _ANYWHERE,
         options=("response_delay", "n_components"),
     ),
-    Analysis("export", "aligned series and Fisher-z maps for other software", (POINTS, REGIONS), (), ("estimator",)),
+    Analysis("export", "aligned series and Fisher-z maps for other software", _ANYWHERE, options=("estimator",)),
 )
+
 ANALYSES = {analysis.name: analysis for analysis in _TABLE}
 _GOVERNED = sorted({name for analysis in _TABLE for name in analysis.all_options})
 
@@ -223,6 +217,17 @@ _GOVERNED = sorted({name for analysis in _TABLE for name in analysis.all_options
 def chosen_analyses(settings: Settings) -> list[Analysis]:
     """Give the rows that --analysis names, each once."""
     return [ANALYSES[name] for name in dict.fromkeys(settings.analysis)]
+
+
+def settings_of(analysis: Analysis, settings: Settings) -> Settings:
+    """Give the settings as an analysis sees them: the options that only other analyses take have their defaults.
+
+    All see --reference, which tells that the column of --groups need not hold groups that can be compared.
+    """
+    own = settings.changing({name: None for name in _GOVERNED if name not in {*analysis.all_options, "reference"}})
+    if settings.compares and not own.compares and own.test != "none":  # It names the test of others' comparisons.
+        own = own.changing({"test": None})
+    return own.changing({"analysis": (analysis.name,)})
 
 
 def _options_set(settings: Settings) -> list[str]:
@@ -234,43 +239,48 @@ def _is_general(name: str) -> bool:
     return name in _CHANGE_THE_QUESTION or name in _WITH_A_TEST
 
 
-def refused_options(settings: Settings) -> Iterator[str]:
-    """Yield a sentence for each option that none of the chosen analyses takes.
+def refused_options(settings: Settings) -> Iterator[Refusal]:
+    """Refuse each option that none of the chosen analyses takes.
 
     The general options are an exception where several analyses are chosen: `unused_options` warns of those.
     """
     chosen = chosen_analyses(settings)
+    source = f" It comes from the command or from {settings.config_file.name}." if settings.config_file else ""
     for name in _options_set(settings):
         if name in _WITH_A_TEST and len(chosen) == 1 and chosen[0].only_compares and not settings.compares:
-            yield (
-                f"--analysis {chosen[0].name} has no use for {flag(name)} here, since it is tested only in "
-                "comparisons. Drop it, or add --contrast, --groups, --covariates or --model."
+            reason = (
+                f"--analysis {chosen[0].name} has no use for {flag(name)} here, since it is tested only with "
+                "--contrast, --groups, --covariates or --model."
             )
-            continue
-        if any(name in analysis.all_options for analysis in chosen) or (_is_general(name) and len(chosen) > 1):
-            continue
-        users = [analysis.name for analysis in _TABLE if name in analysis.all_options]
-        source = f" from the command or {settings.config_file.name}" if settings.config_file else ""
-        yield (
-            f"--analysis {' '.join(analysis.name for analysis in chosen)} has no use for {flag(name)}. Drop "
-            f"it{source}. It is used only by --analysis {' or '.join(users)}."
-        )
+            yield Refusal(reason + source, {name: None})
+        elif not any(name in analysis.all_options for analysis in chosen) and not (_is_general(name) and chosen[1:]):
+            users = [analysis.name for analysis in _TABLE if name in analysis.all_options]
+            reason = (
+                f"--analysis {' '.join(analysis.name for analysis in chosen)} has no use for {flag(name)}, which only "
+                f"--analysis {either(users)} takes."
+            )
+            yield Refusal(reason + source, {name: None})
 
 
-def unused_options(settings: Settings) -> list[Caution]:
-    """Warn of the options that one of the chosen analyses passes over, or that the other options leave no effect."""
+def unused_options(settings: Settings, used_by_tests: Collection[str]) -> list[Caution]:
+    """Warn of the options that one of the chosen analyses passes over, or that the other options leave no effect.
+
+    `used_by_tests` are the options about tests that have an effect on any test that was planned.
+    """
     chosen = chosen_analyses(settings)
+    taken = {name for analysis in chosen for name in analysis.all_options}
     messages = []
     for analysis in chosen:
-        unused = [
-            flag(name)
-            for name in _options_set(settings)
-            if name not in analysis.all_options
-            and (name in _CHANGE_THE_QUESTION or not any(name in other.all_options for other in chosen))
-        ]
-        if unused:
+        passed_over = [name for name in _options_set(settings) if name not in analysis.all_options]
+        if unused := [flag(name) for name in passed_over if name in _CHANGE_THE_QUESTION or name not in taken]:
             messages.append(f"The analysis {analysis.name} takes no account of {listing(unused)}.")
-    messages += [f"{flag(name)} has no effect {why}." for name, why in _idle(settings) if settings.changed(name)]
+
+    used = {*used_by_tests, *(name for analysis in chosen for name in analysis.options)}
+    idle = {name: why for name, why in _IF_NO_TEST_USES.items() if name not in used}
+    idle |= dict(_idle(settings))
+    for name, why in idle.items():
+        if settings.changed(name) and getattr(settings, name) != "none" and (name in taken or name not in _GOVERNED):
+            messages.append(f"{flag(name)} has no effect {why}.")
     return [Caution(Code.OPTION, message) for message in messages]
 
 
@@ -278,17 +288,6 @@ def _idle(settings: Settings) -> Iterator[tuple[str, str]]:
     """Yield the options that can do nothing beside the others, each with the reason."""
     names = set(settings.analysis)
     regions = bool(settings.atlas or settings.spheres)
-    if not settings.correction.startswith("cluster"):
-        yield "cluster_p", "without --correction cluster-extent or cluster-mass"
-    if settings.test != "mantel":
-        yield "similarity", "without --test mantel"
-    if settings.test == "none" and settings.isc_test in (None, "none"):
-        for name in ("n_draws", "correction", "alpha"):
-            yield name, "with --test none"
-    if names == {"dynamic"} and not regions:
-        for name in _TESTING:
-            if getattr(settings, name) != "none":
-                yield name, "here, since windows are tested only with --atlas or --spheres"
     if regions:
         yield "searchlight_radius", "with --atlas or --spheres, whose regions hold the patterns"
     if names == {"seed"} and not any(isinstance(seed, str) and "," not in seed for seed in settings.seeds):

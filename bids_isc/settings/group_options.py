@@ -8,8 +8,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from bids_isc.errors import BadUsage
 from bids_isc.settings.analysis_table import ANALYSES
-from bids_isc.settings.option import Section, label, number, option, path, plain_name
+from bids_isc.settings.option import OptionSection, label, number, option, path, plain_name
 
 GREY_MATTER = "gm"
 
@@ -33,7 +34,7 @@ def _file_or_name(word: str) -> Path | str:
 
 
 @dataclass(frozen=True, kw_only=True)
-class GroupSettings(Section):
+class GroupSettings(OptionSection):
     """What is analysed, and where."""
 
     TITLE = "group level"
@@ -87,7 +88,7 @@ class GroupSettings(Section):
 
 
 @dataclass(frozen=True, kw_only=True)
-class MatchingSettings(Section):
+class MatchingSettings(OptionSection):
     """Which participants and segments are lined up with which."""
 
     TITLE = "group level: matching and exclusion"
@@ -162,9 +163,9 @@ class MatchingSettings(Section):
         definitions = (word.partition("=") for word in self.join_tasks)
         return {name: tasks.split(",") for name, _, tasks in definitions}
 
-    def problems(self) -> Iterator[str]:
+    def problems(self) -> Iterator[BadUsage]:
         if len(self.joined) < len(set(self.join_tasks)):
-            yield "--join-tasks gives one name to two conditions. Give each a name of its own."
+            yield BadUsage("--join-tasks gives one name to two conditions. Give each a name of its own.")
         counts = Counter(task for tasks in self.joined.values() for task in tasks)
         for task in (task for task, count in counts.items() if count > 1):
-            yield f"--join-tasks names the task {task} twice. A task can be one part of one condition."
+            yield BadUsage(f"--join-tasks names the task {task} twice. A task can be one part of one condition.")

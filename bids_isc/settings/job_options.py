@@ -6,14 +6,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from bids_isc.settings.option import Section, integer, label, megabytes, option, path
+from bids_isc.errors import BadUsage
+from bids_isc.settings.option import OptionSection, integer, label, megabytes, option, path
 
 PREPROCESSED = "preproc"
 """The desc of series that have been registered, and not cleaned."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class SelectionSettings(Section):
+class SelectionSettings(OptionSection):
     """Which runs are used, at either level."""
 
     TITLE = "choosing the data (both levels)"
@@ -93,7 +94,7 @@ class SelectionSettings(Section):
 
 
 @dataclass(frozen=True, kw_only=True)
-class JobSettings(Section):
+class JobSettings(OptionSection):
     """How the job runs. None of these changes a result, so none is saved with one."""
 
     TITLE = "running (both levels)"
@@ -151,6 +152,6 @@ class JobSettings(Section):
     )
     debug: bool = option(False, "Show a traceback with errors.")
 
-    def problems(self) -> Iterator[str]:
+    def problems(self) -> Iterator[BadUsage]:
         if self.reports_only and (self.no_report or self.dry_run):
-            yield "--reports-only cannot go with --no-report or --dry-run. Keep one of them."
+            yield BadUsage("--reports-only cannot go with --no-report or --dry-run. Keep one of them.")

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar
 
-from bids_isc.errors import suggestion
+from bids_isc.errors import BadUsage, suggestion
 
 
 @dataclass(frozen=True)
@@ -28,26 +28,21 @@ class Option:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Section:
+class OptionSection:
     """Options that share a heading in the help."""
 
     TITLE: ClassVar[str] = ""
 
-    def problems(self) -> Iterator[str]:
+    def problems(self) -> Iterator[BadUsage]:
         """Tell what is wrong with this combination of values."""
         yield from ()
 
 
 def option(default: Any, help: str, parse: Callable[[str], Any] | None = None, **details: Any) -> Any:
-    """Declare a field of a `Section`; `details` are those of `Option`."""
+    """Declare a field of a `OptionSection`; `details` are those of `Option`."""
     if "choices" in details:
         parse = _one_of(details["choices"])
     return field(default=default, metadata={"option": Option(help, parse, **details)})
-
-
-def flag(name: str) -> str:
-    """Give the flag of a setting."""
-    return "--" + name.replace("_", "-")
 
 
 def _one_of(choices: Sequence[str]) -> Callable[[str], str]:

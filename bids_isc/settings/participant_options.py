@@ -6,13 +6,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from bids_isc.settings.option import Section, integer, number, option, path
+from bids_isc.errors import BadUsage
+from bids_isc.settings.option import OptionSection, integer, number, option, path
 
 STIMULUS_COLUMN = "stim_file"
 
 
 @dataclass(frozen=True, kw_only=True)
-class ParticipantSettings(Section):
+class ParticipantSettings(OptionSection):
     """How a run is cleaned and cut. These are stored with every run."""
 
     TITLE = "participant level"
@@ -123,12 +124,14 @@ class ParticipantSettings(Section):
         metavar="S",
     )
 
-    def problems(self) -> Iterator[str]:
+    def problems(self) -> Iterator[BadUsage]:
         if self.high_pass >= 1:
-            yield f"--high-pass is in Hz. For a period of {self.high_pass:g} s, write 1/{self.high_pass:g}."
+            yield BadUsage(f"--high-pass is in Hz. For a period of {self.high_pass:g} s, write 1/{self.high_pass:g}.")
         if 0 < self.low_pass <= self.high_pass:
-            yield f"--low-pass {self.low_pass:g} is not above --high-pass {self.high_pass:g}: nothing would be left."
+            yield BadUsage(
+                f"--low-pass {self.low_pass:g} is not above --high-pass {self.high_pass:g}: nothing would be left."
+            )
         if self.convolve and self.custom_confounds is None:
-            yield "--convolve names columns of the lab's own tables. Add --custom-confounds."
+            yield BadUsage("--convolve names columns of the lab's own tables. Add --custom-confounds.")
         if 0 < self.interpolate_tr < 0.1:
-            yield "--interpolate-tr is a spacing in seconds and must be at least 0.1."
+            yield BadUsage("--interpolate-tr is a spacing in seconds and must be at least 0.1.")

@@ -10,10 +10,11 @@ from typing import Any
 
 import tomli_w
 
-from bids_isc.errors import BadUsage, Problems, suggestion
-from bids_isc.settings import OPTIONS, SECTIONS, Settings
+from bids_isc.errors import BadUsage, Problems, flag, suggestion
+from bids_isc.settings import OPTIONS, Settings
 from bids_isc.settings.job_options import PREPROCESSED, JobSettings
-from bids_isc.settings.option import Option, flag
+from bids_isc.settings.option import Option
+from bids_isc.settings.remedies import raise_with_remedies
 from bids_isc.text import read_text
 from bids_isc.version import FORMAT_VERSION
 
@@ -41,11 +42,7 @@ def load_settings(flags: Mapping[str, Any], *, bids_dir: Path, output_dir: Path,
         values = _DEFAULTS_IF_CLEANED | values
     settings = Settings(bids_dir=bids_dir, output_dir=output_dir, level=level, command=command, given=given, **values)
     if not problems.errors:
-        for section in SECTIONS:
-            for message in section.problems(settings):
-                problems.add(BadUsage(message))
-        for message in settings.conflicts():
-            problems.add(BadUsage(message))
+        raise_with_remedies(list(settings.errors()), settings)
     problems.raise_any()
     # To select a joined condition is to select its parts.
     tasks = [part for task in settings.task_id for part in settings.joined.get(task, [task])]

@@ -6,15 +6,23 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from bids_isc.errors import BadUsage, Choice, Refusal
 from bids_isc.inference import catalogue
-from bids_isc.settings.option import Section, integer, number, option, path
+from bids_isc.inference.capabilities import CAPABILITIES
+from bids_isc.settings.option import OptionSection, integer, number, option, path
 
 NO_TEST = "none"
 _ALL_TESTS = tuple(dict.fromkeys(name for tests in catalogue.TESTS.values() for name in tests))
+_OF_ISC = {design: capability.defaults[0] for design, capability in CAPABILITIES["isc"].items()}
+_DEFAULTS = (
+    f"the analysis's own. For isc that is {_OF_ISC['one-sample']}, or {CAPABILITIES['isc']['one-sample'].fallback} in "
+    f"short segments; {_OF_ISC['conditions']} for --contrast, {_OF_ISC['groups']} for --groups, and "
+    f"{_OF_ISC['covariate']} for --covariates."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
-class StatisticsSettings(Section):
+class StatisticsSettings(OptionSection):
     """How ISC is estimated and tested."""
 
     TITLE = "group level: statistics"
@@ -29,14 +37,14 @@ class StatisticsSettings(Section):
     summary: str = option(
         "mean",
         "How to summarise the correlations over participants. The mean is taken of Fisher z.",
-        choices=("mean", "median"),
+        choices=catalogue.SUMMARIES,
         common=True,
     )
     test: str | None = option(
         None,
         "The test of the comparison if there is one, and otherwise of ISC against zero. 'none' gives estimates "
-        "without a test. The manual's page 'Choosing a test' says when to take which. Default: timeshift, or "
-        "studentized in short segments; jackknife for --contrast, studentized for --groups, and lme for --covariates.",
+        "without a test. The manual's page 'Features' lists the tests of each analysis, and 'Choosing a test' says "
+        f"when to take which. Default: {_DEFAULTS}",
         choices=(*_ALL_TESTS, NO_TEST),
         common=True,
     )
@@ -137,23 +145,35 @@ class StatisticsSettings(Section):
         return bool(self.contrast or self.groups or self.covariates or self.model)
 
     @property
+    def one_sample_option(self) -> str:
+        """The option that names the test against zero."""
+        return "isc_test" if self.compares or self.isc_test else "test"
+
+    @property
     def one_sample_test(self) -> str | None:
         """The test against zero that was asked for, `NO_TEST`, or None for the measure's default."""
         named = self.test if not self.compares or self.test == NO_TEST else None
         return self.isc_test or named
 
-    def problems(self) -> Iterator[str]:
+    def problems(self) -> Iterator[BadUsage]:
         if self.test and self.isc_test and not self.compares:
-            yield "Without a comparison or a model, --test and --isc-test name the same test. Keep one."
+            reason = "Without a comparison or a model, --test and --isc-test name the same test."
+            yield Refusal(reason, {"isc_test": None}, {"test": None})
         if self.block_length and self.one_sample_test != "block":
-            yield "--block-length belongs to the moving-block bootstrap. Add --test block, or drop it."
+            reason = "--block-length belongs to the moving-block bootstrap."
+            yield Refusal(reason, {self.one_sample_option: "block"}, {"block_length": None})
         if self.exchangeability_blocks and not self.compares:
-            yield "--exchangeability-blocks goes with --groups, --covariates or --model. Add one, or drop it."
+            reason = "--exchangeability-blocks goes with --groups, --covariates or --model."
+            yield Refusal(reason, {"exchangeability_blocks": None})
         if self.model is not None and not self.model.strip():
-            yield "--model is empty. Write a formula such as 'group + age', in quotes."
+            yield Refusal("--model is empty.", {"model": Choice("a formula in quotes, such as {} 'group + age'")})
         if self.pairs_file and not self.model:
-            yield "--pairs-file holds predictors for --model. Name them in a formula, or drop the file."
+            naming = {"model": Choice("a {} that names them")}
+            yield Refusal("--pairs-file holds predictors for --model.", naming, {"pairs_file": None})
         if self.model and self.test not in (None, NO_TEST) and not (self.contrast or self.groups or self.covariates):
-            yield "Each term of --model has its own test. Drop --test or, for ISC against zero, use --isc-test."
-        if self.groups in self.covariates:
-            yield f"'{self.groups}' is named by both --groups and --covariates. Keep one."
+            moved = [{"test": None, "isc_test": self.test}] if self.test in catalogue.TESTS["one-sample"] else []
+            yield Refusal("Each term of --model has its own test, which --test cannot change.", {"test": None}, *moved)
+        if self.groups and self.groups in self.covariates:
+            others = tuple(name for name in self.covariates if name != self.groups)
+            reason = f"'{self.groups}' is named by both --groups and --covariates."
+            yield Refusal(reason, {"covariates": others or None}, {"groups": None})

@@ -16,13 +16,13 @@ _BAD_USAGE = 64
 _CANNOT_CREATE = 73
 
 
-class _Parser(argparse.ArgumentParser):
+class _SimulatorParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(_BAD_USAGE, f"{self.prog}: {message}\nSee {self.prog} --help.\n")
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
+    parser = _SimulatorParser(
         prog="bids-isc-simulate",
         description="Write a simulated story-listening study: a raw BIDS dataset, fMRIPrep-like output under "
         "derivatives/, and an atlas and the planted truth under code/.",

@@ -17,7 +17,7 @@ from isal import igzip
 from threadpoolctl import threadpool_limits
 
 from bids_isc.simulator import simulated_study
-from bids_isc.simulator.simulated_head import Anatomy, Run, make_anatomy, make_confounds, make_run
+from bids_isc.simulator.simulated_head import SimulatedAnatomy, SimulatedRun, make_anatomy, make_confounds, make_run
 from bids_isc.simulator.simulated_study import EXTRAS, NETWORKS, REGIONS, REPETITION_TIME, Participant, in_network_of
 from bids_isc.version import __version__
 
@@ -75,7 +75,7 @@ def _cell(value: Any) -> str:
 
 def write_truth(
     folder: Path,
-    anatomy: Anatomy,
+    anatomy: SimulatedAnatomy,
     participants: list[Participant],
     responses: dict[str, np.ndarray],
     signal: float,
@@ -262,13 +262,13 @@ def _write_descriptions(
         write_silence(root / "stimuli" / f"{task}.wav")
 
 
-def _write_tissues(root: Path, label: str, anatomy: Anatomy) -> None:
+def _write_tissues(root: Path, label: str, anatomy: SimulatedAnatomy) -> None:
     folder = root / _FMRIPREP / f"sub-{label}" / "anat"
     for tissue, probability in anatomy.tissues.items():
         write_image(folder / f"sub-{label}_{_SPACE}_label-{tissue}_probseg.nii.gz", probability, anatomy.affine)
 
 
-def _write_raw(root: Path, label: str, task: str, run: Run, anatomy: Anatomy) -> None:
+def _write_raw(root: Path, label: str, task: str, run: SimulatedRun, anatomy: SimulatedAnatomy) -> None:
     stem = root / f"sub-{label}" / "func" / f"sub-{label}_task-{task}"
     step = int(np.ceil(30 / anatomy.voxel_size))
     coarse = np.moveaxis(run.bold[:, ::step, ::step, ::step], 0, -1).astype(np.int16)
@@ -280,7 +280,7 @@ def _write_raw(root: Path, label: str, task: str, run: Run, anatomy: Anatomy) ->
     write_table(Path(f"{stem}_events.tsv"), {**events, "trial_type": ["story"], "stim_file": [f"{task}.wav"]})
 
 
-def _write_preprocessed(root: Path, label: str, task: str, run: Run, anatomy: Anatomy) -> None:
+def _write_preprocessed(root: Path, label: str, task: str, run: SimulatedRun, anatomy: SimulatedAnatomy) -> None:
     stem = root / _FMRIPREP / f"sub-{label}" / "func" / f"sub-{label}_task-{task}"
     write_image(Path(f"{stem}_{_SPACE}_desc-preproc_bold.nii.gz"), np.moveaxis(run.bold, 0, -1), anatomy.affine)
     timing = {

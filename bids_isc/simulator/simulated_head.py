@@ -31,7 +31,7 @@ _COMPONENTS = 8
 
 
 @dataclass(frozen=True)
-class Anatomy:
+class SimulatedAnatomy:
     """All arrays but the affine are ``(x, y, z)``."""
 
     voxel_size: float
@@ -50,7 +50,7 @@ class Anatomy:
 
 
 @functools.lru_cache(maxsize=2)
-def make_anatomy(voxel_size: float) -> Anatomy:
+def make_anatomy(voxel_size: float) -> SimulatedAnatomy:
     """Make the head, with cubic voxels of this size in mm."""
     from nilearn import datasets
 
@@ -74,7 +74,9 @@ def make_anatomy(voxel_size: float) -> Anatomy:
     scalp = np.exp(-(((ndimage.distance_transform_edt(~brain) * voxel_size - 10) / 4) ** 2))
     baseline = (150 + 9800 * grey + 8000 * white + 12000 * fluid + 2500 * scalp).astype(np.float32)
     atlas, profile = _regions(positions, brain)
-    return Anatomy(voxel_size, affine, brain, {"GM": grey, "WM": white, "CSF": fluid}, baseline, atlas, profile)
+    return SimulatedAnatomy(
+        voxel_size, affine, brain, {"GM": grey, "WM": white, "CSF": fluid}, baseline, atlas, profile
+    )
 
 
 def _regions(positions: np.ndarray, brain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -85,7 +87,7 @@ def _regions(positions: np.ndarray, brain: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 @dataclass(frozen=True)
-class Run:
+class SimulatedRun:
     bold: np.ndarray  # (volumes, x, y, z), float32
     mask: np.ndarray  # (x, y, z), bool
     motion: np.ndarray  # (volumes, 6): translations in mm, rotations in radians
@@ -98,7 +100,9 @@ def framewise_displacement(motion: np.ndarray) -> np.ndarray:
     return np.abs(np.diff(motion, axis=0, prepend=motion[:1])) @ np.repeat([1, _HEAD_RADIUS], 3)
 
 
-def make_run(anatomy: Anatomy, participant: Participant, response: np.ndarray, rng: np.random.Generator) -> Run:
+def make_run(
+    anatomy: SimulatedAnatomy, participant: Participant, response: np.ndarray, rng: np.random.Generator
+) -> SimulatedRun:
     """Make a run that holds ``response``, ``(story volumes, regions)``, from a random onset."""
     volumes = len(response) + SPARE_VOLUMES
     onset = int(rng.integers(4, SPARE_VOLUMES - 1))
@@ -116,7 +120,7 @@ def make_run(anatomy: Anatomy, participant: Participant, response: np.ndarray, r
     bold *= _NOISE * np.maximum(baseline, 2500)  # air has noise too
     bold += baseline
     bold[:non_steady] *= np.linspace(1.15, 1.05, non_steady, dtype=np.float32)[:, None, None, None]
-    return Run(bold, _run_mask(anatomy, rng), motion, onset, non_steady)
+    return SimulatedRun(bold, _run_mask(anatomy, rng), motion, onset, non_steady)
 
 
 def _head_motion(volumes: int, restlessness: float, rng: np.random.Generator) -> np.ndarray:
@@ -127,7 +131,7 @@ def _head_motion(volumes: int, restlessness: float, rng: np.random.Generator) ->
     return position / np.repeat([1, _HEAD_RADIUS], 3)
 
 
-def _noise(anatomy: Anatomy, volumes: int, rng: np.random.Generator) -> np.ndarray:
+def _noise(anatomy: SimulatedAnatomy, volumes: int, rng: np.random.Generator) -> np.ndarray:
     """Give noise of unit variance, smooth in space and autocorrelated in time."""
     noise = rng.standard_normal((volumes, *anatomy.brain.shape), dtype=np.float32)
     sigma = _NOISE_FWHM / 2.355 / anatomy.voxel_size
@@ -140,7 +144,7 @@ def _noise(anatomy: Anatomy, volumes: int, rng: np.random.Generator) -> np.ndarr
     return noise
 
 
-def _artefacts(anatomy: Anatomy, motion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _artefacts(anatomy: SimulatedAnatomy, motion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Give motion, drift and physiology, each with its own smooth pattern, ``(volumes, brain voxels)``."""
     volumes = len(motion)
     time = np.linspace(-1, 1, volumes)
@@ -156,13 +160,13 @@ def _artefacts(anatomy: Anatomy, motion: np.ndarray, rng: np.random.Generator) -
     return (series - series.mean(axis=0)).astype(np.float32) @ patterns
 
 
-def _run_mask(anatomy: Anatomy, rng: np.random.Generator) -> np.ndarray:
+def _run_mask(anatomy: SimulatedAnatomy, rng: np.random.Generator) -> np.ndarray:
     """Give the brain, less the bottom of the cerebellum where the field of view ends."""
     height = anatomy.affine[2, 3] + anatomy.voxel_size * np.arange(anatomy.brain.shape[2])
     return anatomy.brain & (height > rng.uniform(-75, -48))
 
 
-def make_confounds(run: Run, anatomy: Anatomy) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+def make_confounds(run: SimulatedRun, anatomy: SimulatedAnatomy) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     """Give the table's columns, and its JSON sidecar."""
     volumes = len(run.bold)
     brain, white, fluid = (run.bold[:, mask] for mask in (run.mask, anatomy.purest("WM"), anatomy.purest("CSF")))

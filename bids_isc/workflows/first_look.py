@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from bids_isc.errors import AppError, listing
+from bids_isc.errors import AppError, flag, listing
 from bids_isc.io.runs.discovery import Run
 from bids_isc.io.runs.input_folders import FMRIPREP, Dataset, variants
 from bids_isc.io.runs.timing import same_tr
 from bids_isc.io.user_tables import events, stimuli
 from bids_isc.io.user_tables.participant_tables import ParticipantTables
 from bids_isc.settings import OPTIONS, Settings
-from bids_isc.settings.option import flag
 from bids_isc.settings.participant_options import STIMULUS_COLUMN
 from bids_isc.settings.reading import plain_values
 from bids_isc.workflows.survey import TaskSurvey, survey

@@ -7,13 +7,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from bids_isc.analyses.shared.steps import MemoryNeed, Step, plan_analysis, run_steps
+from bids_isc.analyses.planning import PlannedAnalysis, plan_analyses, run_analysis
+from bids_isc.analyses.shared.steps import Needs
 from bids_isc.cautions import Caution, merged
 from bids_isc.dataset.column_checks import column_cautions
 from bids_isc.dataset.opening import open_study
 from bids_isc.dataset.study import Study
 from bids_isc.dataset.timeline.stored_runs import locate_inputs, read_catalog
-from bids_isc.errors import CannotCreate, MissingInput, Problems
+from bids_isc.errors import CannotCreate, MissingInput
 from bids_isc.execution.executor import Executor
 from bids_isc.execution.scratch import temporary_folder
 from bids_isc.execution.workers import Workers, start_workers
@@ -25,7 +26,7 @@ from bids_isc.reporting.boilerplate_text import citation_files
 from bids_isc.reporting.findings import Findings
 from bids_isc.reporting.writer import DerivativeWriter
 from bids_isc.settings import Settings
-from bids_isc.settings.analysis_table import chosen_analyses, unused_options
+from bids_isc.settings.analysis_table import unused_options
 from bids_isc.settings.reading import plain_values, to_toml
 from bids_isc.workflows import group_preview, group_report, group_resources, offset_tables
 from bids_isc.workflows.quality_checks import check_conditions
@@ -38,11 +39,12 @@ _ARCHIVE = "report.npz"
 
 @dataclass(frozen=True)
 class _Planned:
-    """The steps of each analysis, the memory that they take, and the cautions that hold for all of them."""
+    """The analyses, what each step needs by its title, and the cautions about the data and about the options."""
 
-    analyses: Sequence[Sequence[Step]]
-    needs: Sequence[MemoryNeed]
-    cautions: Sequence[Caution]
+    analyses: Sequence[PlannedAnalysis]
+    needs: Sequence[tuple[str, Needs]]
+    of_data: Sequence[Caution]
+    of_options: Sequence[Caution]
 
 
 def run(settings: Settings) -> None:
@@ -65,11 +67,8 @@ def run(settings: Settings) -> None:
         study, settings = open_stored_study(settings, workers)
         planned = _plan(study, settings, workers)
         if settings.dry_run:
-            print(
-                *group_preview.preview(study, settings, planned.needs, workers),
-                *group_preview.models(planned.analyses),
-                sep="\n",
-            )
+            needs = [needs for _, needs in planned.needs]
+            print(*group_preview.preview(study, settings, planned.analyses, needs, workers), sep="\n")
         else:
             _analyse(study, settings, planned, workers, folder, page)
 
@@ -84,50 +83,54 @@ def open_stored_study(settings: Settings, workers: Workers) -> tuple[Study, Sett
 
 def _plan(study: Study, settings: Settings, workers: Workers) -> _Planned:
     """Plan all analyses, and refuse together whatever cannot be done. No series is read."""
-    cautions = [*study.cautions, *unused_options(settings), *offset_tables.cautions(study, settings)]
-    cautions += column_cautions(study, settings)
+    of_data = [*study.cautions, *offset_tables.cautions(study, settings), *column_cautions(study, settings)]
     for notice in study.notices:
         log.info("%s", notice)
-    for caution in cautions:
+    for caution in of_data:
         log.warning("%s", caution.text)
-    problems = Problems()
-    analyses = []
-    all_needs = []
-    for analysis in chosen_analyses(settings):
-        with problems.collect():
-            steps, of_steps = plan_analysis(analysis, study, settings)
-            analyses.append(steps)
-            all_needs += of_steps
-    problems.raise_any()
-    all_needs.append(group_resources.of_every_job(study))
-    for need in all_needs:
-        workers.at_once(need.task_bytes, need.purpose, group_resources.held_bytes(study) + need.held_bytes)
-    return _Planned(analyses, all_needs, cautions)
+
+    analyses = plan_analyses(study, settings)
+    used = {option for analysis in analyses for job in analysis.jobs for option in job.options_used}
+    of_options = [*unused_options(settings, used), *(one for analysis in analyses for one in analysis.cautions)]
+    for caution in of_options:
+        log.warning("%s", caution.text)
+
+    needs = [(step.title, step.needs) for analysis in analyses for step in analysis.steps]
+    needs.append(("The group level", group_resources.of_every_job(study)))
+    for title, of_step in needs:
+        workers.at_once(of_step.task_bytes, title, group_resources.held_bytes(study) + of_step.held_bytes)
+    group_resources.check_outputs(settings.output_dir, [of_step for _, of_step in needs])
+    return _Planned(analyses, needs, of_data, of_options)
 
 
 def _findings(
     study: Study, settings: Settings, planned: _Planned, executor: Executor, writer: DerivativeWriter
 ) -> Findings:
-    """Run everything. The checks of the data come first, so that their cautions reach the results' sidecars."""
-    writer = writer.warning_of(planned.cautions)
+    """Run everything. The checks of the data come first, so that their cautions reach the results' sidecars.
+
+    The cautions about options do not, since a result must not depend on which other analyses run beside it.
+    """
+    writer = writer.warning_of(planned.of_data)
     if shifts := offset_tables.applied(study):
         writer = writer.adding(Offsets=shifts)
     quality = check_conditions(study, settings, executor, writer)
     writer = writer.warning_of(quality.cautions)
     findings = Findings()
-    for steps in planned.analyses:
-        findings.extend(run_steps(steps, executor, writer))
+    for analysis in planned.analyses:
+        findings.extend(run_analysis(analysis, executor, writer))
     findings.extend(quality)
     findings.extend(offset_tables.describe(study, settings, writer))
     findings.extend(group_report.describe_sample(study, writer))
     marked = {section.title for section in findings.sections if section.warnings}
-    findings.cautions = [*planned.cautions, *merged(findings.cautions, marked)]
+    findings.cautions = [*planned.of_data, *planned.of_options, *merged(findings.cautions, marked)]
     return findings
 
 
 def _analyse(study: Study, settings: Settings, planned: _Planned, workers: Workers, folder: Path, page: Path) -> None:
     work_dir = settings.work_dir or settings.output_dir
-    room = group_resources.disk_space(study, planned.needs, workers).room_for_copies(work_dir, settings.output_dir)
+    room = group_resources.disk_space(study, [needs for _, needs in planned.needs], workers).room_for_copies(
+        work_dir, settings.output_dir
+    )
     if folder.exists():
         log.info("The earlier result named '%s' will be replaced; another --name would keep it", settings.name)
     with replacing(folder, plain_values(settings)) as results:

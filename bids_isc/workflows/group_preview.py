@@ -2,25 +2,33 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator, Sequence
 
+from bids_isc.analyses.planning import PlannedAnalysis
 from bids_isc.analyses.shared.job import Job
-from bids_isc.analyses.shared.steps import MemoryNeed, Step
+from bids_isc.analyses.shared.steps import Needs
+from bids_isc.cautions import Caution, merged
 from bids_isc.dataset.study import Study
 from bids_isc.execution.resources import FLOAT_BYTES, RESERVE, amount
 from bids_isc.execution.workers import Workers
-from bids_isc.inference.designs import ModelTerm
+from bids_isc.inference.engine import Plan
+from bids_isc.inference.model.term_designs import ModelTerm
 from bids_isc.io.writing.output_names import file_name
 from bids_isc.reporting.model_parts import design_lines
 from bids_isc.reporting.writer import result_entities
 from bids_isc.settings import Settings
 from bids_isc.workflows import group_report, group_resources, offset_tables
 
+log = logging.getLogger(__name__)
+
 _GROUP_MAPS = 8  # of one test: the effect, its interval, p-values and counts
 
 
-def preview(study: Study, settings: Settings, memory: Sequence[MemoryNeed], workers: Workers) -> Iterator[str]:
-    """Yield lines on the conditions, exclusions and outputs, and on what the job needs."""
+def preview(
+    study: Study, settings: Settings, analyses: Sequence[PlannedAnalysis], memory: Sequence[Needs], workers: Workers
+) -> Iterator[str]:
+    """Yield lines on the conditions, exclusions, tests and outputs, and on what the job needs."""
     locations = study.locations
     _, catalog = study.reader.stored()
     folder = settings.output_dir / "group" / settings.name
@@ -41,6 +49,7 @@ def preview(study: Study, settings: Settings, memory: Sequence[MemoryNeed], work
         f"{name}: shifted, since it is late by {late:g} s" for name, late in offset_tables.applied(study).items()
     )
     yield from (f"Not used: {item.name} ({item.reason})" for item in catalog.unused)
+    yield from _steps(analyses)
     yield f"Report: {settings.output_dir / f'group-{settings.name}.html'}"
     sizes = [(need.task_bytes, group_resources.held_bytes(study) + need.held_bytes) for need in memory]
     least = max(task + held for task, held in sizes)
@@ -56,9 +65,32 @@ def preview(study: Study, settings: Settings, memory: Sequence[MemoryNeed], work
     yield f"Disk: about {maps} of ISC maps{others}, and {scratch}"
 
 
-def models(analyses: Sequence[Sequence[Step]]) -> Iterator[str]:
-    """Yield lines on the terms and cells of each model that the steps test."""
-    designs = [step.hypothesis.design for steps in analyses for step in steps if isinstance(step, Job)]
-    fitted = dict.fromkeys(design.model for design in designs if isinstance(design, ModelTerm))
-    for lines in dict.fromkeys(tuple(design_lines(model)) for model in fitted):
+def _steps(analyses: Sequence[PlannedAnalysis]) -> Iterator[str]:
+    """Yield a line on each step and its test, and lines on each model. Log the warnings that are known already."""
+    jobs = [job for analysis in analyses for job in analysis.jobs]
+    yield "Results:"
+    for step in (step for analysis in analyses for step in analysis.steps):
+        yield f"  {step.title}: {_test_in_words(step.plan) if isinstance(step, Job) else 'not tested'}"
+    designs = [job.hypothesis.design for job in jobs]
+    models = dict.fromkeys(design.model for design in designs if isinstance(design, ModelTerm))
+    for lines in dict.fromkeys(tuple(design_lines(model)) for model in models):
         yield from lines
+    for caution in merged(caution for job in jobs for caution in _cautions_of(job)):
+        log.warning("%s", caution.text)
+
+
+def _test_in_words(plan: Plan) -> str:
+    if not plan.options.tested:
+        return "not tested"
+    description = plan.test.description
+    words = f"{description.title} ({description.name})"
+    if description.n_draws:
+        words += f", {description.n_draws:,} draws"
+    if plan.fallback:
+        words += f"; {plan.fallback.test} if the series are too short for it"
+    return words
+
+
+def _cautions_of(job: Job) -> list[Caution]:
+    of_test = job.plan.test.description.cautions if job.plan.options.tested else ()
+    return [*job.cautions, *(caution.about(job.title) for caution in (*job.hypothesis.cautions, *of_test))]

@@ -7,12 +7,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from bids_isc.analyses.shared.steps import DiskNeed, MemoryNeed
+from bids_isc.analyses.shared.steps import Needs
 from bids_isc.dataset import loading
 from bids_isc.dataset.locations import Points
 from bids_isc.dataset.scratch_copies import SHARE_OF_FREE_SPACE, SHARE_OF_ROOM
 from bids_isc.dataset.study import Study
 from bids_isc.dataset.timeline.conditions import Condition
+from bids_isc.errors import CannotWrite
 from bids_isc.execution.resources import FLOAT_BYTES, check_room, free_bytes
 from bids_isc.execution.workers import Workers
 
@@ -27,12 +28,28 @@ def held_bytes(study: Study) -> int:
     return len(study.conditions) * (_RESULT_BYTES * len(study.locations) + _FIGURE_BYTES * study.geometry.size)
 
 
-def of_every_job(study: Study) -> MemoryNeed:
+def of_every_job(study: Study) -> Needs:
     """Give the largest task that even the checks of the data have: loading a participant, or working on a chunk."""
     chunks = [study.units().task_bytes(condition.censored.size) for condition in study.conditions]
     loads = [study.reader.loading_bytes(condition, study.locations) for condition in study.conditions]
-    disk = DiskNeed([(condition, study.locations) for condition in study.conditions])
-    return MemoryNeed("The group level", max(*chunks, *loads), disk=disk)
+    return Needs(max(*chunks, *loads), copies=[(condition, study.locations) for condition in study.conditions])
+
+
+def check_outputs(output_dir: Path, needs: Sequence[Needs]) -> None:
+    """Refuse large results that the disk cannot hold."""
+    _check_room(output_dir, sum(of_step.output_bytes for of_step in needs), "the results", _advice(needs))
+
+
+def _advice(needs: Sequence[Needs]) -> str:
+    """Say how the step that takes the most disk space could take less."""
+    return max(needs, key=lambda of_step: of_step.output_bytes + of_step.scratch_bytes).if_too_large
+
+
+def _check_room(folder: Path, size: int, purpose: str, advice: str) -> None:
+    try:
+        check_room(folder, size, purpose)
+    except CannotWrite as error:
+        raise CannotWrite(f"{error} {advice}".strip()) from error
 
 
 @dataclass(frozen=True)
@@ -47,18 +64,21 @@ class DiskSpace:
         The most that waits in scratch space beside the copies of series.
     scratch, least_scratch : int
         All scratch space with whole copies, and that without which not even passes can be made.
+    advice : str
+        How to need less, if there is a way.
     """
 
     outputs: int
     results: int
     scratch: int
     least_scratch: int
+    advice: str
 
     def room_for_copies(self, work_dir: Path, output_dir: Path) -> int:
         """Refuse a disk that is too small even for passes, and say how much of it the copies of series may fill."""
         outputs = self.outputs if _device(work_dir) == _device(output_dir) else 0
-        check_room(output_dir, self.outputs, "the results")
-        check_room(work_dir, self.least_scratch + outputs, "scratch files and results" if outputs else "scratch files")
+        purpose = "scratch files and results" if outputs else "scratch files"
+        _check_room(work_dir, self.least_scratch + outputs, purpose, self.advice)
         return free_bytes(work_dir) - self.results - outputs
 
 
@@ -67,25 +87,25 @@ def _device(folder: Path) -> int:
     return next(path for path in (folder, *folder.parents) if path.exists()).stat().st_dev
 
 
-def disk_space(study: Study, needs: Sequence[MemoryNeed], workers: Workers) -> DiskSpace:
+def disk_space(study: Study, needs: Sequence[Needs], workers: Workers) -> DiskSpace:
     """Add up the disk space of all steps. They run one after the other, so their scratch space serves again."""
     cores = workers.cores
-    disks = [need.disk for need in needs]
-    copies = {copy for disk in disks for copy in disk.copies}
+    copies = {copy for step in needs for copy in step.copies}
     of_points = [(condition, locations) for condition, locations in copies if isinstance(locations, Points)]
     point_bytes = sum(loading.scratch_bytes(*copy, cores) for copy in of_points)
     region_bytes = sum(loading.scratch_bytes(*copy, cores) for copy in copies.difference(of_points))
-    results = max(disk.scratch_bytes + cores * disk.task_scratch_bytes for disk in disks)
-    whole = point_bytes + max(disk.temporary_copy_bytes for disk in disks)
-    least_pass = max(point_bytes // _MOST_PASSES, *(disk.least_pass_bytes for disk in disks))
+    results = max(step.scratch_bytes + cores * step.task_scratch_bytes for step in needs)
+    whole = point_bytes + max(step.temporary_copy_bytes for step in needs)
+    least_pass = max(point_bytes // _MOST_PASSES, *(step.least_pass_bytes for step in needs))
     # A pass is planned to fill only a share of the room, but it takes at least one task.
-    one_pass = max(int(least_pass / SHARE_OF_ROOM), *(disk.task_series_bytes for disk in disks))
+    one_pass = max(int(least_pass / SHARE_OF_ROOM), *(step.task_series_bytes for step in needs))
     in_passes = max((_passes_bytes(study, *copy, one_pass, cores) for copy in of_points), default=0)
     return DiskSpace(
-        outputs=sum(disk.output_bytes for disk in disks),
+        outputs=sum(step.output_bytes for step in needs),
         results=results,
         scratch=region_bytes + results + whole,
         least_scratch=region_bytes + results + min(math.ceil(whole / SHARE_OF_FREE_SPACE), in_passes),
+        advice=_advice(needs),
     )
 
 

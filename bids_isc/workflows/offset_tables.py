@@ -31,13 +31,10 @@ def applied(study: Study) -> dict[str, float]:
 
 
 def cautions(study: Study, settings: Settings) -> list[Caution]:
-    """Warn if --offsets shifted nothing, or if fitted offsets take away what the analysis looks for."""
+    """Warn if --offsets shifted nothing."""
     runs = _shifted_runs(study)
     if settings.offsets and not runs:
         return [Caution(Code.OPTION, f"--offsets {settings.offsets.name} shifts none of the runs that are analysed.")]
-    if "lag" in settings.analysis and any(stored.offset.fitted for stored in runs):
-        message = "Lags were measured after fitted offsets had been taken out, so they lack any delay of a whole run."
-        return [Caution(Code.INTERPRETATION, message)]
     return []
 
 

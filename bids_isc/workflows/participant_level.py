@@ -23,7 +23,7 @@ from bids_isc.io.writing.output_folder import check_folders, describe_dataset
 from bids_isc.io.writing.records import Record, run_folder, stored_runs
 from bids_isc.preprocessing.cleaning import clean, memory_needed, scratch_needed
 from bids_isc.preprocessing.notes import by_note
-from bids_isc.preprocessing.run_plans import Plan, Planner
+from bids_isc.preprocessing.run_plans import Planner, RunPlan
 from bids_isc.preprocessing.saving import put_in_place, up_to_date, write_aside
 from bids_isc.reporting import archive
 from bids_isc.reporting.boilerplate_text import citation_files
@@ -103,7 +103,7 @@ def _dry_run(
     damage.raise_any()
 
 
-def _plan_all(runs: Sequence[Run], dataset: Dataset, settings: Settings) -> tuple[list[Plan], Problems]:
+def _plan_all(runs: Sequence[Run], dataset: Dataset, settings: Settings) -> tuple[list[RunPlan], Problems]:
     planner = Planner(dataset, settings)
     problems = Problems()
     plans = []
@@ -142,7 +142,7 @@ def _plan_all(runs: Sequence[Run], dataset: Dataset, settings: Settings) -> tupl
     return plans, problems
 
 
-def _side_tasks(runs: Sequence[Run], plans: Sequence[Plan], planner: Planner, settings: Settings) -> list[str]:
+def _side_tasks(runs: Sequence[Run], plans: Sequence[RunPlan], planner: Planner, settings: Settings) -> list[str]:
     """Pass over the tasks that were not asked for and of which no run can be cut, such as rest without events."""
     if settings.task_id or not any(plan.segments for plan in plans):
         return []
@@ -162,7 +162,9 @@ def _warn(notes: Sequence[tuple[str, str]], n_runs: int) -> None:
         log.warning("%s", warning)
 
 
-def _process_all(plans: list[Plan], dataset: Dataset, settings: Settings, workers: Workers, damage: Problems) -> None:
+def _process_all(
+    plans: list[RunPlan], dataset: Dataset, settings: Settings, workers: Workers, damage: Problems
+) -> None:
     records = {}
     for plan in plans:
         if archive_path(settings.output_dir, plan.run).exists() and (record := up_to_date(plan, settings)):
@@ -199,7 +201,7 @@ def _process_all(plans: list[Plan], dataset: Dataset, settings: Settings, worker
     )
 
 
-def _process(plan: Plan, dataset: Dataset, settings: Settings, threads: int) -> Record | CorruptFile:
+def _process(plan: RunPlan, dataset: Dataset, settings: Settings, threads: int) -> Record | CorruptFile:
     folder = run_folder(settings.output_dir, plan.run.entities)
     with temporary_folder(folder) as hidden, temporary_folder(settings.work_dir or settings.output_dir) as scratch:
         try:

@@ -8,12 +8,12 @@ from bids_isc.execution.resources import RESERVE, amount
 from bids_isc.execution.workers import Workers
 from bids_isc.io.writing.records import run_folder
 from bids_isc.preprocessing.cleaning import locations_in_mask, memory_needed, scratch_needed
-from bids_isc.preprocessing.run_plans import Plan
+from bids_isc.preprocessing.run_plans import RunPlan
 from bids_isc.preprocessing.saving import output_names, up_to_date
 from bids_isc.settings import Settings
 
 
-def preview(plans: Sequence[Plan], settings: Settings, workers: Workers, *, each_run: bool) -> Iterator[str]:
+def preview(plans: Sequence[RunPlan], settings: Settings, workers: Workers, *, each_run: bool) -> Iterator[str]:
     """Yield lines on what the job needs and, with `each_run`, on every run's files, segments and outputs."""
     for plan in plans if each_run else ():
         yield from _run(plan, settings)
@@ -26,7 +26,7 @@ def preview(plans: Sequence[Plan], settings: Settings, workers: Workers, *, each
         yield f"Disk: about {amount(output)} of outputs, and {amount(scratch)} of scratch"
 
 
-def _run(plan: Plan, settings: Settings) -> Iterator[str]:
+def _run(plan: RunPlan, settings: Settings) -> Iterator[str]:
     run = plan.run
     clock = plan.clock
     yield f"{run.name}: {clock.n_volumes} volumes of {clock.tr:g} s in {run.space}, {plan.censored.sum()} censored"

@@ -19,7 +19,7 @@ from bids_isc.io.writing.output_folder import pipelines_among, versions
 from bids_isc.io.writing.output_names import file_name
 from bids_isc.io.writing.records import Record, read_record, record_paths
 from bids_isc.preprocessing.cleaning import Cleaned
-from bids_isc.preprocessing.run_plans import Plan
+from bids_isc.preprocessing.run_plans import RunPlan
 from bids_isc.reporting import archive, parts
 from bids_isc.reporting.cleaning_methods import cleaning_methods
 from bids_isc.settings import Settings
@@ -41,7 +41,7 @@ def archive_path(output_dir: Path, run: Run) -> Path:
 
 
 def describe_run(
-    plan: Plan, cleaned: Cleaned | None, record: Record, dataset: Dataset, settings: Settings
+    plan: RunPlan, cleaned: Cleaned | None, record: Record, dataset: Dataset, settings: Settings
 ) -> parts.Report:
     """Describe one run for the report."""
     run = plan.run
@@ -59,7 +59,7 @@ def describe_run(
     )
 
 
-def _facts(plan: Plan, record: Record) -> parts.Facts:
+def _facts(plan: RunPlan, record: Record) -> parts.Facts:
     motion = record.mean_framewise_displacement
     items = {
         "Volumes": f"{plan.clock.n_volumes:,} × {plan.clock.tr:g} s",
@@ -74,7 +74,7 @@ def _facts(plan: Plan, record: Record) -> parts.Facts:
     return parts.Facts(title="", caption=caption, items=items)
 
 
-def _overview(plan: Plan, cleaned: Cleaned, settings: Settings) -> parts.RunOverview:
+def _overview(plan: RunPlan, cleaned: Cleaned, settings: Settings) -> parts.RunOverview:
     after = np.full(cleaned.before.shape, np.nan, np.float32)
     kept = ~np.concatenate([segment.censored for segment in plan.segments])
     after[np.concatenate([segment.volumes for segment in plan.segments])[kept]] = cleaned.after[kept]
@@ -96,7 +96,7 @@ def _overview(plan: Plan, cleaned: Cleaned, settings: Settings) -> parts.RunOver
     )
 
 
-def _segments(plan: Plan) -> parts.Table:
+def _segments(plan: RunPlan) -> parts.Table:
     events = [segment.event for segment in plan.segments]
     return parts.Table(
         title="Segments",
@@ -115,7 +115,7 @@ def _segments(plan: Plan) -> parts.Table:
     )
 
 
-def _design(plan: Plan, cleaned: Cleaned, record: Record) -> parts.DesignMatrix:
+def _design(plan: RunPlan, cleaned: Cleaned, record: Record) -> parts.DesignMatrix:
     return parts.DesignMatrix(
         title="What was regressed out",
         caption="One column per regressor, each scaled to its own range. A regressor that follows the stimulus takes "

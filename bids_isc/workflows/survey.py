@@ -17,8 +17,8 @@ from bids_isc.io.names import natural, pick
 from bids_isc.io.runs.cleaned import check_length, on_clock_of_scan
 from bids_isc.io.runs.discovery import Run
 from bids_isc.io.runs.input_folders import Dataset
-from bids_isc.io.runs.timing import Clock, read_clock
-from bids_isc.io.tables import Table
+from bids_isc.io.runs.timing import RunClock, read_clock
+from bids_isc.io.tables import TextTable
 from bids_isc.io.user_tables import events, stimuli
 from bids_isc.io.user_tables.events import EVERY_ROW, Event
 from bids_isc.preprocessing.segments import cut, usual_crop
@@ -31,12 +31,12 @@ _MOST_EXCLUDED_SHARE = 0.25
 
 
 @dataclass(frozen=True)
-class Scan:
+class SurveyedScan:
     """A run's length and events."""
 
     run: Run
-    clock: Clock
-    events: Table | None
+    clock: RunClock
+    events: TextTable | None
 
     @property
     def seconds(self) -> float:
@@ -48,7 +48,7 @@ class TaskSurvey:
     """What a task's runs look like, and how they can be analysed."""
 
     task: str
-    scans: list[Scan]
+    scans: list[SurveyedScan]
     trial_types: tuple[str, ...] = ()
     """What to pass as --trial-type; nothing for whole runs."""
     stimulus_column: str = STIMULUS_COLUMN
@@ -73,7 +73,7 @@ def survey(dataset: Dataset, runs: Sequence[Run], settings: Settings) -> list[Ta
     return [_survey(task, by_task[task], settings) for task in sorted(by_task, key=natural) if by_task[task]]
 
 
-def _scan(dataset: Dataset, run: Run) -> Scan:
+def _scan(dataset: Dataset, run: Run) -> SurveyedScan:
     image, _ = on_clock_of_scan(dataset, run, open_image(run.bold), [])
     clock, _, _ = read_clock(dataset, run, image, [])
     with suppress(AppError):
@@ -82,11 +82,11 @@ def _scan(dataset: Dataset, run: Run) -> Scan:
             table = events.read_events_table(path)
             for column in ("onset", "duration"):
                 table.numbers(column)
-            return Scan(run, clock, table)
-    return Scan(run, clock, None)
+            return SurveyedScan(run, clock, table)
+    return SurveyedScan(run, clock, None)
 
 
-def _survey(task: str, scans: list[Scan], settings: Settings) -> TaskSurvey:
+def _survey(task: str, scans: list[SurveyedScan], settings: Settings) -> TaskSurvey:
     result = TaskSurvey(task, scans, settings.trial_type, settings.stimulus_column)
     if len(result.participants) < 2 and not settings.participant_label:
         result.obstacle = "only one participant has it"
@@ -139,7 +139,7 @@ def _stimulus_column(result: TaskSurvey) -> str:
     return STIMULUS_COLUMN
 
 
-def _segments(scan: Scan, result: TaskSurvey, settings: Settings) -> list[Event]:
+def _segments(scan: SurveyedScan, result: TaskSurvey, settings: Settings) -> list[Event]:
     """Give the segments that the suggested options cut from a run; none if they fail."""
     with suppress(AppError):
         if not result.trial_types:
@@ -181,7 +181,7 @@ def _check_segments(result: TaskSurvey, settings: Settings) -> None:
         result.exclusions += [f"{subject}_task-{result.task}" for subject in odd]
 
 
-def _odd_lengths(scans: Sequence[Scan], segments: dict[str, list[Event]], settings: Settings) -> list[str]:
+def _odd_lengths(scans: Sequence[SurveyedScan], segments: dict[str, list[Event]], settings: Settings) -> list[str]:
     """List the participants with a segment too long or too short to be cropped to the others' length."""
     counts: Counter[tuple[object, ...]] = Counter()
     durations: dict[tuple[object, ...], dict[str, float]] = defaultdict(dict)

@@ -116,7 +116,7 @@ def write_slabs(path, first=1):
 def test_an_atlas_of_templateflow_brings_its_names_and_networks(toy, home):
     write_slabs(home / SCHAEFER_FILE, first=8)
     toy.fill().participant(*PLAIN)
-    assert f"AAL, AAL3, HCPEx, {SCHAEFER}." in toy.group("--analysis", "isfc", expect=64).err
+    assert f"AAL, AAL3, HCPEx, {SCHAEFER}" in toy.group("--analysis", "isfc", expect=64).err
     outcome = toy.group("--analysis", "isc", "isfc", "--atlas", SCHAEFER, "--test", "none")
     assert "names that Schaefer's parcels had until September 2019" in outcome.err
     table = read_tsv(toy.result("*_desc-isc_stats.tsv")).dropna(subset="r")

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from toy import PLAIN, bids_isc, only, read_tsv, smooth_signal, write_json, write_tsv
 
-from bids_isc.errors import suggestion
+from bids_isc.errors import flag, suggestion
 from bids_isc.settings import OPTIONS
-from bids_isc.settings.option import flag, megabytes
+from bids_isc.settings.option import megabytes
 
 
 def test_help_needs_no_numerical_library_and_help_all_has_every_option():

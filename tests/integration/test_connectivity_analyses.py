@@ -170,8 +170,8 @@ def test_a_matrix_too_large_is_refused_with_its_size(story, monkeypatch):
     usage = resources.shutil.disk_usage(story.out)
     monkeypatch.setattr(resources.shutil, "disk_usage", lambda _: usage._replace(free=1000))
     refusal = story.group("--analysis", "voxel-isfc", "--reliable-share", "1", "--dry-run", expect=74).err
-    assert "1 MB are needed for a matrix of 64 by 64 voxels" in refusal
-    assert "--reliable-share" in refusal
+    assert "1 MB are needed for the results" in refusal
+    assert "fewer than 64 voxels, with --reliable-share" in refusal
 
 
 def test_windows_stay_in_their_clip_and_on_its_clock(story):
@@ -280,25 +280,25 @@ def test_found_networks_are_an_atlas(story):
     ("words", "code", "message"),
     [
         ("--analysis isfc", 64, "--spheres with a table of coordinates or a bundled set (power"),
-        ("--analysis isfc ATLAS --test analytic", 64, "Choose timeshift, phase or jackknife"),
-        ("--analysis isfc ATLAS --estimator splithalf", 64, "no split-half estimator"),
+        ("--analysis isfc ATLAS --test analytic", 64, "Pass --test timeshift, phase or jackknife"),
+        ("--analysis isfc ATLAS --estimator splithalf", 64, "no estimator splithalf"),
         ("--analysis reliability ATLAS --covariates age", 64, "no use for --covariates"),
         ("--analysis isfc ATLAS --correction cluster-mass", 64, "regions have none"),
         ("--analysis isfc ATLAS --mem 460", 64, "Raise --mem"),
-        ("--analysis isfc ATLAS --spheres power", 64, "Keep one"),
+        ("--analysis isfc ATLAS --spheres power", 64, "Drop --spheres; or drop --atlas"),
         ("--analysis isfc --spheres powr", 64, "Did you mean 'power'?"),
         ("--analysis decoding ATLAS --test phase", 64, "no use for --test"),
         (
             "--analysis dynamic ATLAS --window 150",
             64,
-            "its longest segment lasts 100 s. Choose a shorter --window, or add",
+            "its longest segment lasts 100 s. Pass a shorter --window; or pass --cross-joins",
         ),
-        ("--analysis dynamic ATLAS --window 4", 64, "Choose at least 10 s"),
-        ("--analysis seed", 64, "needs --seeds"),
+        ("--analysis dynamic ATLAS --window 4", 64, "Pass --window 10"),
+        ("--analysis seed", 64, "Pass --seeds"),
         ("--analysis seed --seeds far=60,60,60", 65, "no participant has any voxels in far"),
         ("--analysis seed ATLAS --seeds r_1", 64, "Did you mean 'r 1'?"),
         ("--analysis reliability ATLAS --participant-label 01 02 03", 65, "needs 4 participants"),
-        ("--window 30", 64, "It is used only by --analysis dynamic"),
+        ("--window 30", 64, "which only --analysis dynamic"),
     ],
 )
 def test_refusals(story, words, code, message):

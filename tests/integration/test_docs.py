@@ -11,8 +11,8 @@ from toy import bids_isc
 
 import bids_isc as package
 from bids_isc.cli.parser import parse
+from bids_isc.errors import flag
 from bids_isc.settings import OPTIONS
-from bids_isc.settings.option import flag
 from bids_isc.simulator.command import main as simulate
 
 ROOT = Path(__file__).parents[2]

@@ -13,7 +13,7 @@ from toy import AFFINE, DATA, PLAIN, Toy, bids_isc, needs_data, only, read_tsv, 
 from bids_isc import spatial_isc
 from bids_isc.dataset.locations import Points
 from bids_isc.dataset.neighbourhoods import Searchlights
-from bids_isc.geometry import Mesh, Surface
+from bids_isc.geometry import Surface, SurfaceMesh
 
 REGIONS = ["pattern", "uniform", "rotated", "noise"]
 SHAPE, VOLUMES, N = (4, 5, 5), 120, 8
@@ -124,13 +124,13 @@ def test_tfce_of_searchlights_does_not_depend_on_cores_or_memory(study):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ("spatial --searchlight-radius 2", "Raise --searchlight-radius"),
+        ("spatial --searchlight-radius 2", "a larger --searchlight-radius"),
         ("hyperalignment --covariates age", "no use for --covariates"),
-        ("spatiotemporal --test analytic", "Choose timeshift"),
+        ("spatiotemporal --test analytic", "Pass --test timeshift"),
         ("spatiotemporal --estimator splithalf", "loo or pairwise"),
         ("dissimilarity --correction fwe", "no use for --correction"),
         ("hyperalignment", "--atlas"),
-        ("isc --event-column scene", "only by --analysis spatial"),
+        ("isc --event-column scene", "only --analysis spatial takes"),
     ],
 )
 def test_what_cannot_be_done_is_refused(study, options, message):
@@ -175,7 +175,7 @@ def test_viewing_and_recall_are_matched_by_the_names_of_events(toy):
 def test_searchlights_follow_a_folded_mesh_and_stay_in_their_hemisphere():
     along = np.r_[0:20, 19:-1:-1]  # a strip that turns back on itself, 1 mm above
     points = np.array([(x, y, step >= 20) for step, x in enumerate(along) for y in (0, 1)], float)
-    mesh = Mesh(points, np.array([(k, k + 1, k + 2) for k in range(len(points) - 2)]))
+    mesh = SurfaceMesh(points, np.array([(k, k + 1, k + 2) for k in range(len(points) - 2)]))
     surface = Surface(Surface.of_hemispheres(80, 80).axis, False, {"L": mesh, "R": mesh})
     found = Searchlights(Points(surface, np.arange(160)), 2.1).around(np.array([10, 90]))
     assert [members.tolist() for members in found] == [[6, 8, 9, 10, 11, 12, 13, 14], [86, 88, 89, 90, 91, 92, 93, 94]]

@@ -9,7 +9,7 @@ from scipy import stats
 from toy import AFFINE, PLAIN, only, read_tsv, smooth_signal, write_tsv
 
 from bids_isc.errors import BadData
-from bids_isc.geometry import Mesh, Surface
+from bids_isc.geometry import Surface, SurfaceMesh
 from bids_isc.io import images
 from bids_isc.io.atlases.atlases_and_masks import read_atlas
 from bids_isc.preprocessing.smoothing import smoother
@@ -118,7 +118,7 @@ def test_smoothing_on_a_sheet_has_the_width_asked_and_does_not_jump_a_fold():
     mesh = sheet(41, spacing=1.0)
     centre, size = 20 * 41 + 20, 41 * 41
     # The same sheet twice, half a millimetre apart, as the two banks of a sulcus.
-    folded = Mesh(
+    folded = SurfaceMesh(
         np.vstack([mesh.points, mesh.points + np.array([0, 0, 0.5])]), np.vstack([mesh.faces, mesh.faces + size])
     )
     surface = Surface(Surface.of_hemispheres(2 * size, size).axis, False, {"L": folded, "R": mesh})

@@ -3,7 +3,7 @@
 import nibabel as nib
 import numpy as np
 import pytest
-from toy import AFFINE, PLAIN, SHAPE, smooth_signal, write_tsv
+from toy import AFFINE, PLAIN, SHAPE, bids_isc, smooth_signal, write_tsv
 
 SECONDS = np.arange(0.0, 200, 2)
 
@@ -91,5 +91,9 @@ def test_row_numbers_are_not_taken_for_the_participants_of_runs(toy, tmp_path, o
     toy.fill()
     columns = {"offset": [0, 2, 0, 0]} if option == "--offsets" else {"onset": [0, 2, 4, 6], "duration": 100}
     table = write_tsv(tmp_path / "times.tsv", {"participant_id": range(4)} | columns)
-    toy.participant(*PLAIN, *([option, table] if option == "--segments-file" else []))
-    assert "seem to be positions" in toy.group(option, table, expect=65).err
+    if option == "--segments-file":
+        refusal = bids_isc(toy.raw, toy.out, "participant", *PLAIN, option, table, expect=65)
+    else:
+        toy.participant(*PLAIN)
+        refusal = toy.group(option, table, expect=65)
+    assert "seem to be positions" in refusal.err

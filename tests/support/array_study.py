@@ -11,7 +11,7 @@ import numpy as np
 from bids_isc.dataset.condition_series import LoadedSeries
 from bids_isc.dataset.locations import Locations, Regions
 from bids_isc.dataset.study import Reader, Study
-from bids_isc.dataset.timeline.conditions import Condition, Span
+from bids_isc.dataset.timeline.conditions import Condition, SegmentSpan
 from bids_isc.errors import BadData, BadUsage, suggestion
 from bids_isc.execution.executor import Executor
 from bids_isc.geometry import Geometry
@@ -105,7 +105,7 @@ def study_from_arrays(
             entities={"task": name},
             participants=participants,
             tr=tr,
-            spans=(Span(None, None, 0, n_times),),
+            spans=(SegmentSpan(None, None, 0, n_times),),
             times=tr * np.arange(n_times),
             censored=np.zeros((n_participants, n_times), bool) if censored is None else censored,
             stimuli=dict.fromkeys(participants, ""),

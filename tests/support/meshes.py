@@ -3,7 +3,7 @@
 import nibabel as nib
 import numpy as np
 
-from bids_isc.geometry import Mesh
+from bids_isc.geometry import SurfaceMesh
 
 SIDE = 8
 VERTICES = SIDE * SIDE
@@ -15,7 +15,7 @@ def sheet(side, spacing=2.0):
     row, column = np.divmod(np.arange(side * side), side)
     points = spacing * np.column_stack([column + row / 2, row * np.sqrt(3) / 2, 0 * row])
     corner = np.flatnonzero((row < side - 1) & (column < side - 1))[:, None]
-    return Mesh(points, np.vstack([corner + np.array([0, 1, side]), corner + np.array([1, side + 1, side])]))
+    return SurfaceMesh(points, np.vstack([corner + np.array([0, 1, side]), corner + np.array([1, side + 1, side])]))
 
 
 def write_meshes(folder):

@@ -2,10 +2,10 @@
 
 from calibration.running import infer, shape_of
 
-from bids_isc.inference.builder import TestOptions
 from bids_isc.inference.designs import Covariate, OneSample
 from bids_isc.inference.edges import Edges
 from bids_isc.inference.engine import Plan
+from bids_isc.inference.estimates import TestOptions
 from bids_isc.inference.isfc_measure import ISFC
 from bids_isc.inference.temporal_measure import TemporalISC
 from bids_isc.inference.units import Series

@@ -45,6 +45,7 @@ def _write_tables(toy):
     closeness = rng.random(len(first)).round(2)
     write_tsv(toy.raw / "pairs.tsv", {"participant_1": first, "participant_2": second, "closeness": closeness})
     write_tsv(toy.raw / "rating.tsv", {"onset": 2 * np.arange(120), "fear": smooth_signal(120, 9), "condition": "one"})
+    write_tsv(toy.raw / "spheres.tsv", {"x": [-6, 2, -6], "y": [-18, -18, -10], "z": [8, 12, 10]})
     x, y, _ = np.indices(SHAPE)
     labels = np.where((x == 3) & (y == 3), 5, x + 1)
     nib.Nifti1Image(labels.astype("i2"), AFFINE).to_filename(toy.raw / "atlas-slabs_dseg.nii.gz")

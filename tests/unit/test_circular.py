@@ -8,7 +8,7 @@ from bids_isc._kernels import circular, transforms
 from bids_isc._kernels.lanes import zero_rows
 from bids_isc._kernels.plain_lanes import WIDTH
 from bids_isc.analyses.bands import BandISC
-from bids_isc.inference.builder import TestOptions
+from bids_isc.inference.estimates import TestOptions
 from bids_isc.inference.nulls import timeshift
 from bids_isc.inference.nulls.surrogates import TimeShifts
 from bids_isc.inference.nulls.whitened import band_table

@@ -13,25 +13,24 @@ from numpy.testing import assert_allclose
 from scipy import signal
 from test_every_analysis import GEOMETRY, settings_for
 
-from bids_isc.analyses.shared.steps import plan_analysis, run_steps
+from bids_isc.analyses.planning import plan_analyses, run_analysis
 from bids_isc.dataset.locations import Regions
 from bids_isc.errors import BadUsage
 from bids_isc.execution.executor import Executor
-from bids_isc.inference.builder import TestOptions
-from bids_isc.inference.designs import ModelTerm
 from bids_isc.inference.edges import Edges, SeedTargets
 from bids_isc.inference.engine import Plan, run_test
+from bids_isc.inference.estimates import TestOptions
 from bids_isc.inference.isfc_measure import ISFC
 from bids_isc.inference.model.linear_model import build_model
+from bids_isc.inference.model.term_designs import ModelTerm
 from bids_isc.inference.units import Arrays, Series
-from bids_isc.io.writing.result_folder import Results
+from bids_isc.io.writing.result_folder import ResultFolder
 from bids_isc.measures import frequency_bands
 from bids_isc.measures.clock import Clock
 from bids_isc.measures.series import standardize
 from bids_isc.reporting.analysis_methods import analysis_methods
 from bids_isc.reporting.boilerplate_text import citation_files
 from bids_isc.reporting.writer import DerivativeWriter
-from bids_isc.settings.analysis_table import ANALYSES
 
 N_PARTICIPANTS = 16
 N_TIMES = 120
@@ -72,12 +71,21 @@ DATA = planted()
 def planned(name, options, study=None):
     study = study or study_from_arrays(DATA, GEOMETRY, regions=REGIONS, table=TABLE)
     settings = settings_for(name, f"{OPTIONS.get(name, '')} --isc-test none {options}")
-    return study, plan_analysis(ANALYSES[name], study, replace(settings, n_draws=199))[0]
+    analyses = plan_analyses(study, replace(settings, n_draws=199))
+    return study, analyses[settings.analysis.index(name)]
+
+
+def compared(name, options, study):
+    (job,) = (job for job in planned(name, options, study)[1].jobs if job.hypothesis.design.compares)
+    executor = Executor.in_memory()
+    return run_test(job.plan, job.sources(executor), executor)
 
 
 def run(name, folder, options, study=None):
     study, steps = planned(name, options, study)
-    return run_steps(steps, Executor.in_memory(), DerivativeWriter(Results(folder, {}), study.space, study.locations))
+    return run_analysis(
+        steps, Executor.in_memory(), DerivativeWriter(ResultFolder(folder, {}), study.space, study.locations)
+    )
 
 
 def table_of(folder, entity):
@@ -146,8 +154,7 @@ def test_a_slope_is_that_of_least_squares_on_plainly_computed_pairs(name):
     z = np.arctanh([plain_value(name, z_scores[i], z_scores[j]) for i, j in PAIRS])
     slope = np.polyfit(SCORE[PAIRS].mean(axis=1), z, 1)[0]
     study = study_from_arrays({"one": DATA["one"]}, GEOMETRY, regions=REGIONS, table=TABLE)
-    (job,) = (step for step in planned(name, "--model score", study)[1] if step.leads)
-    assert job.compute(Executor.in_memory()).effect.value[0] == pytest.approx(slope, abs=1e-5)
+    assert compared(name, "--model score", study).effect.value[0] == pytest.approx(slope, abs=1e-5)
 
 
 def test_synchrony_of_pairs_averages_to_the_synchrony_of_the_group():
@@ -194,8 +201,7 @@ def test_a_score_is_related_to_negative_isfc_as_to_positive():
     data = courses * np.repeat([1, 1, -1, 0], 16) + 4 * rng.normal(size=(N_PARTICIPANTS, N_TIMES, 64))
     study = study_from_arrays({"one": data}, GEOMETRY, regions=REGIONS, table=TABLE)
     for options in ("--covariates score", "--covariates score --test permutation", "--model score"):
-        (job,) = (step for step in planned("isfc", options, study)[1] if step.leads)
-        result = job.compute(Executor.in_memory())
+        result = compared("isfc", options, study)
         assert (result.inference.p[:2] <= 0.01).all()
         assert result.effect.value[1] == pytest.approx(-result.effect.value[0], rel=0.25)
 
@@ -203,16 +209,16 @@ def test_a_score_is_related_to_negative_isfc_as_to_positive():
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("isfc", "--model same(group)", "one of pairs, which ISFC does not take"),
-        ("bands", "--groups group --test ttest", "not offered for ISC in a band.*Choose the test studentized"),
-        ("dissimilarity", "--contrast one two --test zpf", "not offered for dissimilarity ISC"),
+        ("isfc", "--model same(group)", "no test of a model's terms of pairs"),
+        ("bands", "--groups group --test ttest", "ISC in a band.*not offered.*Pass --test studentized"),
+        ("dissimilarity", "--contrast one two --test zpf", "Dissimilarity ISC.*not offered"),
     ],
 )
-def test_what_is_not_offered_is_refused_alone_and_left_out_beside_isc(name, options, message, tmp_path):
+def test_what_is_not_offered_is_refused_alone_and_left_out_beside_isc(name, options, message):
     with pytest.raises(BadUsage, match=message):
         planned(name, options)
-    findings = run(name, tmp_path, f"{options} --analysis isc {name}")
-    assert any("This comparison was left out." in caution.message for caution in findings.cautions)
+    _, analysis = planned(name, f"{options} --analysis isc {name}")
+    assert any("This comparison was left out." in caution.message for caution in analysis.cautions)
 
 
 @pytest.mark.parametrize(
@@ -222,7 +228,8 @@ def test_what_is_not_offered_is_refused_alone_and_left_out_beside_isc(name, opti
 def test_options_that_are_meant_for_lags_do_not_stop_the_bands_beside_them(options, tmp_path):
     study = study_from_arrays(DATA, GEOMETRY, regions=REGIONS, table={"role": ["x", *["y"] * (N_PARTICIPANTS - 1)]})
     findings = run("bands", tmp_path, options, study)
-    assert len(findings.sections) == 2 and findings.cautions
+    assert len(findings.sections) == 2
+    assert findings.cautions or planned("bands", options, study)[1].cautions
 
 
 def test_windows_are_compared_only_in_regions():

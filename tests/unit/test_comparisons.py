@@ -235,7 +235,9 @@ def test_scores_against_isc_equal_scipy_s_correlations(a, similarity):
     mantel = against_scores.similarity_correlations(pairs_of(a), scores=scores, model=similarity)
     gappy = a.copy()
     gappy[0, :, 0] = np.nan
-    direct = against_scores.loo_correlations(pairs_of(gappy), scores=scores)
+    direct = against_scores.permuted_correlations(
+        fisher_z(pairs_of(gappy).of_participants(leave_one_out=True)), scores=scores, centre=False
+    )
     for draw, own in enumerate(scores):
         ranks = np.array(list(itertools.combinations(stats.rankdata(own), 2)))
         alike = ranks.mean(axis=1) if similarity == "annakarenina" else -np.ptp(ranks, axis=1)

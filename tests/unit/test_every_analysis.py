@@ -10,13 +10,13 @@ import pytest
 from array_study import study_from_arrays
 from toy import AFFINE, SHAPE, read_tsv, smooth_signal
 
-from bids_isc.analyses.shared.steps import plan_analysis, run_steps
+from bids_isc.analyses.planning import plan_analyses, run_analysis
 from bids_isc.cli.parser import parse
 from bids_isc.dataset.locations import Regions
 from bids_isc.errors import BadUsage
 from bids_isc.execution.executor import Executor
 from bids_isc.geometry import Volume
-from bids_isc.io.writing.result_folder import Results
+from bids_isc.io.writing.result_folder import ResultFolder
 from bids_isc.reporting.analysis_methods import analysis_methods
 from bids_isc.reporting.boilerplate_text import citation_files
 from bids_isc.reporting.writer import DerivativeWriter
@@ -72,9 +72,9 @@ def study_for(name, censored_share):
 
 def run(name, folder, options="", censored_share=0.03):
     study = study_for(name, censored_share)
-    steps, _ = plan_analysis(ANALYSES[name], study, settings_for(name, options))
-    writer = DerivativeWriter(Results(folder, {}), study.space, study.locations)
-    return run_steps(steps, Executor.in_memory(), writer)
+    (steps,) = plan_analyses(study, settings_for(name, options))
+    writer = DerivativeWriter(ResultFolder(folder, {}), study.space, study.locations)
+    return run_analysis(steps, Executor.in_memory(), writer)
 
 
 def check_files_and_report(findings, folder):
@@ -110,6 +110,8 @@ def test_an_analysis_writes_described_files_and_is_tested_if_the_table_says_so(n
 )
 def test_an_analysis_answers_each_design_of_its_row(name, design, tmp_path):
     options, entity = ASKING[design]
+    if design == "conditions" and "two-sets" in ANALYSES[name].designs:  # There, --contrast correlates the two.
+        options, entity = "--model condition", "term-condition*"
     findings = run(name, tmp_path, f"{options} --isc-test none")
     check_files_and_report(findings, tmp_path)
     assert findings.tests

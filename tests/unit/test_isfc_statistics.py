@@ -10,23 +10,17 @@ from scipy import signal, stats
 from shorthands import design_of, isfc_in
 
 from bids_isc.execution.executor import Executor
-from bids_isc.inference.builder import TestOptions
 from bids_isc.inference.comparisons.isfc_sums import pseudo_values
-from bids_isc.inference.designs import Conditions, Groups, OneSample, Stimuli
+from bids_isc.inference.designs import Conditions, Groups, OneSample, Rating, Stimuli
 from bids_isc.inference.edges import SeedTargets
 from bids_isc.inference.engine import Plan, run_test
+from bids_isc.inference.estimates import TestOptions
 from bids_isc.inference.isfc_measure import ISFC
 from bids_isc.inference.nulls.isfc_null import surrogate_isfc, variance_inflation
 from bids_isc.inference.nulls.surrogates import Phases, TimeShifts
+from bids_isc.inference.score_measures import RatedCourses, RatingCorrelation, ScoreCourses
 from bids_isc.inference.units import Series
-from bids_isc.inference.window_measures import (
-    NULL_BOUND,
-    CourseWindows,
-    RatedCourses,
-    RatingCorrelation,
-    ScoreCourses,
-    WindowCourses,
-)
+from bids_isc.inference.window_measures import NULL_BOUND, WindowCourses, WindowUnits
 from bids_isc.measures.connectivity import edges
 from bids_isc.measures.series import standardize
 from bids_isc.measures.sliding_windows import Courses, Windows
@@ -59,7 +53,7 @@ def from_seeds(data, n_seeds, measure, **options):
 def in_windows(chunk, step, **options):
     """Test the mean ISC and the mean ISFC of all regions in each window."""
     courses, windows = courses_and_windows(*chunk.shape[:2], step)
-    units = CourseWindows(windows, 2, chunk.shape[2])
+    units = WindowUnits([windows], chunk.shape[2], 2)
     plan = Plan(WindowCourses(courses), design_of(OneSample, chunk), units, TestOptions(**options))
     return run_test(pickle.loads(pickle.dumps(plan)), [ChunkSource(chunk)], Executor.in_memory())
 
@@ -194,7 +188,7 @@ def test_a_rating_is_found_and_an_unrelated_one_holds_its_rate():
     r = courses.measure(standardize(data), windows)[:, 1:]
     scores[:30] = np.nan
     found = infer(
-        RatingCorrelation(), OneSample((10,), (600,)), units=ScoreCourses(RatedCourses(r, scores, windows)), n_draws=99
+        RatingCorrelation(), Rating((10,), (600,)), units=ScoreCourses(RatedCourses(r, scores, windows)), n_draws=99
     )
     known = windows.starts >= 20
     means = [np.nanmean(scores[start : start + 20, 0]) for start in windows.starts[known]]

@@ -14,7 +14,7 @@ ANALYSES = """
 import sys
 import numpy as np
 from bids_isc import isc, isc_test
-from bids_isc.measures import lanes
+from bids_isc._kernels import lanes
 
 if sys.argv[2] == "broken":
     from llvmlite import ir

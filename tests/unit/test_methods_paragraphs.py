@@ -11,7 +11,7 @@ from test_compared_measures import run
 from test_every_analysis import GEOMETRY, settings_for
 
 import bids_isc
-from bids_isc.analyses.shared.steps import plan_analysis, run_steps
+from bids_isc.analyses.planning import plan_analyses, run_analysis
 from bids_isc.cautions import Caution, Code, merged
 from bids_isc.dataset.locations import Regions
 from bids_isc.dataset.study import Study
@@ -20,12 +20,11 @@ from bids_isc.inference.calibration import too_few_draws
 from bids_isc.inference.corrections import fdr
 from bids_isc.inference.estimates import Correction, Description
 from bids_isc.inference.nulls.searchlight_null import _WHITENING_STEPS
-from bids_isc.io.writing.result_folder import Results
+from bids_isc.io.writing.result_folder import ResultFolder
 from bids_isc.reporting.analysis_methods import analysis_methods
 from bids_isc.reporting.boilerplate_text import plain_text
 from bids_isc.reporting.findings import Findings
 from bids_isc.reporting.writer import DerivativeWriter
-from bids_isc.settings.analysis_table import ANALYSES
 
 TABLE = {
     "group": ["a", "b"] * 9,
@@ -40,11 +39,11 @@ def paragraphs(folder, options, analyses=("isc",), in_regions=True):
     data = {task: rng.normal(size=(18, 120, 64)) + rng.normal(size=(120, 64)) for task in ("one", "two")}
     regions = Regions.of_sets(GEOMETRY, np.split(np.arange(64), 4), "slabs", list("ABCD"))
     study = study_from_arrays(data, GEOMETRY, regions=regions if in_regions else None, table=TABLE)
-    writer = DerivativeWriter(Results(folder, {}), study.space, study.locations)
+    writer = DerivativeWriter(ResultFolder(folder, {}), study.space, study.locations)
     findings = Findings()
     for name in analyses:
-        steps, _ = plan_analysis(ANALYSES[name], study, replace(settings_for(name, options), n_draws=99))
-        findings.extend(run_steps(steps, Executor.in_memory(), writer))
+        (steps,) = plan_analyses(study, replace(settings_for(name, options), n_draws=99))
+        findings.extend(run_analysis(steps, Executor.in_memory(), writer))
     return plain_text(analysis_methods(findings))[0]
 
 
@@ -144,7 +143,9 @@ def test_noise_seldom_gets_the_warning_of_few_draws():
 
 def test_many_results_with_one_warning_are_counted_if_their_sections_show_it():
     cautions = [Caution(Code.TOO_FEW_DRAWS, "Few.", subject) for subject in "abc"]
-    assert [caution.text for caution in merged(cautions, set("abc"))] == ["3 results (marked in the report): Few."]
+    assert [caution.text for caution in merged(cautions, set("abc"))] == [
+        "3 results (marked in the report and in their sidecars): Few."
+    ]
     assert [caution.text for caution in merged(cautions, set("ab"))] == ["a; b; c: Few."]
     assert [caution.text for caution in merged(cautions[:2], set("ab"))] == ["a; b: Few."]
 

@@ -9,10 +9,10 @@ import pytest
 
 from bids_isc.errors import BadData
 from bids_isc.io.runs.custom_confounds import Recording, _columns
-from bids_isc.io.runs.timing import Clock
+from bids_isc.io.runs.timing import RunClock
 from bids_isc.preprocessing.physiology import beats_per_minute, belt_variation
 
-CLOCK = Clock(2.0, 0, 90)
+CLOCK = RunClock(2.0, 0, 90)
 START = -6.0
 SENSORS = ("pulse", "ecg", "triggers")
 FAULTS = ("none", "inverted", "fading", "clipped", "drifting", "missing", "dropout", "scattered")

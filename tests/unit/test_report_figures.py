@@ -119,7 +119,8 @@ def test_figures_are_drawn_quietly_without_a_home(tmp_path, has_temporary_folder
     script = f"""
 import pathlib, tempfile
 import numpy as np
-from bids_isc.report import page, parts
+from bids_isc.reporting import parts
+from bids_isc.reporting.html import page
 if not {has_temporary_folder}:
     tempfile.tempdir = None
     tempfile._candidate_tempdir_list = list

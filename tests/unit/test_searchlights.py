@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from bids_isc.analyses.spatial.spatial_measures import SearchlightISC, SpatialISC
-from bids_isc.inference.builder import TestOptions
+from bids_isc.inference.estimates import TestOptions
 from bids_isc.inference.nulls import searchlight_null, timeshift
 from bids_isc.inference.nulls.surrogates import TimeShifts
 from bids_isc.inference.pattern_measure import PointSets

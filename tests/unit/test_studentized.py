@@ -13,13 +13,12 @@ from bids_isc.analyses.spatial.spatial_measures import SpatialISC
 from bids_isc.cautions import Code
 from bids_isc.execution.executor import Executor
 from bids_isc.inference import calibration
-from bids_isc.inference.builder import TestOptions
 from bids_isc.inference.catalogue import DesignError
 from bids_isc.inference.comparisons import between_groups, studentized
 from bids_isc.inference.comparisons.permutation import permute
 from bids_isc.inference.designs import OneSample
 from bids_isc.inference.engine import Plan, run_test
-from bids_isc.inference.estimates import Correction
+from bids_isc.inference.estimates import Correction, TestOptions
 from bids_isc.inference.nulls import whitened
 from bids_isc.inference.temporal_measure import TemporalISC
 from bids_isc.inference.units import Arrays, Series
@@ -138,7 +137,7 @@ def test_the_default_gives_way_in_short_segments_and_says_so(n_participants, seg
 )
 def test_time_shifts_of_lags_warn_of_their_familywise_rate(test, correction, warns):
     options = TestOptions(test=test, correction=Correction(correction))
-    built = LaggedISC(Clock.regular((200,), 2), 2).build_test(OneSample((12,), (200,)), Series(1, 1), options)
+    built = Plan(LaggedISC(Clock.regular((200,), 2), 2), OneSample((12,), (200,)), Series(1, 1), options).test
     assert (Code.INFLATED_ERROR_RATE in [caution.code for caution in built.description.cautions]) == warns
 
 
@@ -155,8 +154,8 @@ def test_time_shifts_that_are_not_replaced_warn_of_slow_filtered_series():
 
 
 def test_other_measures_refuse_the_sign_flip():
-    with pytest.raises(DesignError, match="Choose timeshift"):
-        SpatialISC().build_test(OneSample((8,), (50,)), Series(1, 1), TestOptions(test="studentized"))
+    with pytest.raises(DesignError, match="timeshift"):
+        _ = Plan(SpatialISC(), OneSample((8,), (50,)), Series(1, 1), TestOptions(test="studentized")).test
 
 
 @pytest.mark.parametrize("length", [60, 100, 200, 300, 600])

@@ -109,6 +109,7 @@ def test_few_shifts_are_enumerated_and_give_the_exact_p():
 
 def test_a_measure_that_only_has_pairs_is_ranked_among_its_own_surrogates(data):
     class Plain(Measure):
+        key = "isc"
         name = "ISC"
 
         def pairs(self, chunk):

@@ -70,5 +70,5 @@ def test_the_terms_of_a_model_take_it():
 def test_it_needs_neighbours_and_draws(patch):
     with pytest.raises(ValueError, match="needs adjacency"):
         bids_isc.isc_test(patch, correction="tfce")
-    with pytest.raises(ValueError, match="needs resampled maps"):
+    with pytest.raises(ValueError, match="has no resampled maps"):
         bids_isc.isc_test(patch, test="analytic", correction="tfce", adjacency=grid_to_graph(10, 10))

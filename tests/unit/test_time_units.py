@@ -8,7 +8,7 @@ import pytest
 from toy import DATA, needs_data, write_tsv
 
 from bids_isc.errors import BadData
-from bids_isc.io.runs.timing import Clock
+from bids_isc.io.runs.timing import RunClock
 from bids_isc.io.user_tables.events import check_events, read_events_table, select_events
 from bids_isc.io.user_tables.ratings_file import read_ratings
 from bids_isc.io.user_tables.time_units import Extent, Times, check_recording, find_misfit, offset_misfit, pieces_misfit
@@ -166,7 +166,7 @@ def test_offsets_in_milliseconds():
 )
 def test_a_recordings_sidecar_in_other_units(start, rate, words):
     def check(start, rate):
-        return check_recording(Path("physio"), 620 * 50, Clock(2, 0, 300), start=start, rate=rate, lowest_rate=10)
+        return check_recording(Path("physio"), 620 * 50, RunClock(2, 0, 300), start=start, rate=rate, lowest_rate=10)
 
     assert check(-8, 50) == []
     assert "milliseconds per sample" in check(-8, 20)[0]

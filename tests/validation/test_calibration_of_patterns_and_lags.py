@@ -8,16 +8,9 @@ import pytest
 from calibration.patterns_and_lags import SETTINGS, SUITES, two_sets
 from calibration.rates import null_rates
 
-from bids_isc.analyses.bands import BandISC
-from bids_isc.analyses.cross_condition import CrossConditionISC, WarpedISC
-from bids_isc.analyses.hyperalignment import AlignedISC
-from bids_isc.analyses.intrasubject import IntrasubjectCorrelation
-from bids_isc.analyses.lag import LaggedISC
-from bids_isc.analyses.phase_synchrony import MomentarySynchrony, PhaseSynchrony
-from bids_isc.analyses.spatial.spatial_measures import SearchlightISC, SpatialISC
-from bids_isc.analyses.spatiotemporal import SpatiotemporalISC
 from bids_isc.cautions import Code
 from bids_isc.inference import calibration
+from bids_isc.inference.capabilities import CAPABILITIES
 from bids_isc.inference.nulls.surrogates import TimeShifts
 
 
@@ -33,9 +26,8 @@ def test_every_test_holds_its_rate_and_has_been_measured(suite):
 
 
 def test_every_measure_has_a_row():
-    measures = [SpatialISC(), SpatialISC(["event"]), SpatiotemporalISC, AlignedISC, LaggedISC, BandISC, PhaseSynchrony]
-    measures += [SearchlightISC, MomentarySynchrony, IntrasubjectCorrelation, CrossConditionISC, WarpedISC]
-    assert {row.variant for suite in SUITES for row in suite.rows} >= {measure.variant for measure in measures}
+    offered = {capability.variant for row in CAPABILITIES.values() for capability in row.values()}
+    assert {row.variant for suite in SUITES for row in suite.rows} >= offered - {""}
 
 
 def test_shifting_one_sets_members_singly_would_reject_far_too_often():

@@ -8,45 +8,32 @@ import pytest
 from calibration import measures
 from calibration.rates import null_rates
 
-from bids_isc.analyses.bands import BandISC
-from bids_isc.analyses.dissimilarity import DissimilarityISC
-from bids_isc.analyses.phase_synchrony import PhaseSynchrony
-from bids_isc.analyses.spatial.spatial_measures import SpatialISC
-from bids_isc.analyses.spatiotemporal import SpatiotemporalISC
 from bids_isc.cautions import Code
-from bids_isc.inference import calibration, catalogue
-from bids_isc.inference.builder import TestOptions
+from bids_isc.inference import calibration
 from bids_isc.inference.calibration import row_name
+from bids_isc.inference.capabilities import CAPABILITIES
 from bids_isc.inference.designs import Covariate
-from bids_isc.inference.isfc_measure import ISFC
+from bids_isc.inference.engine import Plan
 from bids_isc.inference.units import Series
-from bids_isc.inference.window_isc import WindowISC
-from bids_isc.settings.analysis_table import ANALYSES
 
 SUITES = {suite.name: suite for suite in measures.SUITES}
-KINDS = {kind.measure.suite: kind for kind in measures.KINDS}
-MEASURES = {
-    "bands": BandISC,
-    "phase-synchrony": PhaseSynchrony,
-    "spatial": SpatialISC,
-    "spatiotemporal": SpatiotemporalISC,
-    "dissimilarity": DissimilarityISC,
-    "dynamic": WindowISC,
-    "isfc": ISFC,
-    "seed": ISFC,
-}
-COMPARISONS = {"conditions", "groups", "covariate", "model", "model-pairs"}
+KINDS = {kind.suite: kind for kind in measures.KINDS}
+OFFERED = [
+    pytest.param(capability, test, id=f"{measure}, {design}, {test}")
+    for measure, row in CAPABILITIES.items()
+    for design, capability in row.items()
+    for test in capability.tests
+]
 
 
-@pytest.mark.parametrize("name", [name for name in ANALYSES if name != "isc"])
-def test_every_comparison_in_the_table_of_analyses_has_its_published_row(name):
+@pytest.mark.parametrize(("capability", "test"), OFFERED)
+def test_every_test_in_the_table_of_capabilities_has_its_published_row(capability, test):
     published = json.loads(calibration.RATES_FILE.read_text())
-    designs = COMPARISONS & set(ANALYSES[name].designs)
-    for design in designs | ({"stimuli"} if "groups" in designs else set()):
-        if MEASURES[name] is ISFC and f"isfc-{design}" in catalogue.TESTS:
-            assert catalogue.default_test(f"isfc-{design}") in published[f"isfc-{design}"]
-        else:
-            assert row_name(design, catalogue.default_test(design)) in published[MEASURES[name].suite]
+    if capability.calibration:
+        assert row_name(capability.suite, test) in published[capability.calibration]
+    else:
+        variants = published[capability.suite][test]
+        assert not capability.variant or capability.variant in variants
 
 
 @pytest.mark.parametrize("name", SUITES)
@@ -66,7 +53,7 @@ def test_a_warning_quotes_the_rates_of_the_measure_itself(name, monkeypatch):
     )
     measure = KINDS[name].measure
     design = Covariate((12,), (100,), np.arange(12.0)[:, np.newaxis])
-    (caution,) = measure.build_test(design, Series(1, 16), TestOptions()).description.cautions
+    (caution,) = Plan(measure, design, Series(1, 16)).test.description.cautions
     assert caution.code is Code.INFLATED_ERROR_RATE
     assert measure.name in caution.message and "12.3%" in caution.message
 
@@ -89,7 +76,7 @@ def test_censoring_a_quarter_leaves_the_pairs_where_they_were(name, gain):
     assert np.mean(signs * heavy) == pytest.approx(np.mean(signs * light), rel=0.07, abs=0 if gain else 0.01)
 
 
-@pytest.mark.parametrize("name", [name for name in SUITES if name != ISFC.suite])
+@pytest.mark.parametrize("name", [name for name in SUITES if name != "compared-isfc"])
 def test_groups_that_differ_only_in_censoring_do_not_differ(name):
     suite = SUITES[name]
     (setting,) = (one for one in suite.settings if one.name == "2% against 25% censored")

@@ -15,8 +15,8 @@ import pytest
 from toy import bids_isc, only
 
 import bids_isc as package
+from bids_isc.errors import flag
 from bids_isc.settings import OPTIONS
-from bids_isc.settings.option import flag
 from bids_isc.simulator import simulate
 from bids_isc.version import FORMAT_VERSION
 

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
-from bids_isc.analyses.shared.steps import DiskNeed, MemoryNeed, Step, Untested
+from bids_isc.analyses.shared.steps import Needs, Untested
 from bids_isc.analyses.shared.window_timing import Timing
 from bids_isc.dataset import filters
 from bids_isc.dataset.study import Study
@@ -21,16 +22,14 @@ from bids_isc.reporting.writer import DerivativeWriter
 from bids_isc.settings import Settings
 
 
-def plan(study: Study, settings: Settings) -> list[Step]:
+def plan(study: Study, settings: Settings) -> Iterator[Untested]:
     """Map each condition's windows."""
-    steps: list[Step] = []
     for condition in study.conditions:
         timing = Timing(settings, condition)
         maps_bytes = FLOAT_BYTES * len(timing.windows) * len(study.locations)
-        disk = DiskNeed(scratch_bytes=maps_bytes, output_bytes=maps_bytes)
-        need = MemoryNeed("The windows' maps", study.units().task_bytes(condition.censored.size), disk=disk)
-        steps.append(Untested(partial(_run, study, settings, timing), [need]))
-    return steps
+        task_bytes = study.units().task_bytes(condition.censored.size)
+        needs = Needs(task_bytes, scratch_bytes=maps_bytes, output_bytes=maps_bytes)
+        yield Untested(f"Maps of the windows of {condition.name}", partial(_run, study, settings, timing), needs)
 
 
 def _isc_in_windows(chunk: np.ndarray, windows: Windows, estimator: str, summary: str) -> np.ndarray:
@@ -57,7 +56,7 @@ def _run(study: Study, settings: Settings, timing: Timing, executor: Executor, w
     writer = (
         writer.warning_of(cautions)
         .of(condition)
-        .adding(Estimator=settings.estimator, Summary=settings.summary, **timing.details())
+        .adding(Estimator=settings.estimator, Summary=settings.summary, **timing.sidecar())
     )
     maps = writer.adding({"stat": "r", "desc": "dynamicIsc"})
     maps.write_rows(store, "ISC in each window.", columns, timing.step * condition.tr, "statmap")

@@ -1,1 +1,1 @@
-"""What all analyses build on: steps, hypotheses, and the job that tests one of them."""
+"""What all analyses build on: hypotheses, the job that tests one of them, and what steps need."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,19 +10,19 @@ import numpy as np
 from bids_isc.dataset.study import Study
 from bids_isc.dataset.timeline.conditions import Condition, Sample
 from bids_isc.errors import BadData
-from bids_isc.inference.builder import TestOptions
 from bids_isc.inference.designs import OneSample
-from bids_isc.inference.estimates import Correction
+from bids_isc.inference.estimates import Correction, TestOptions
+from bids_isc.inference.measure import Measure, PerSample
 from bids_isc.reporting.outcome import Hypothesis
 from bids_isc.settings import Settings
 from bids_isc.settings.statistics_options import NO_TEST
 
 
-def options_for(settings: Settings, test: str | None) -> TestOptions:
-    """Gather the options of a test. Without one, the design's default is built for its effect alone."""
+def _options(settings: Settings, test: str | None, named_by: str) -> TestOptions:
     tested = test != NO_TEST
     return TestOptions(
-        test=test if tested else None,
+        test=test if tested and named_by else None,
+        named_by=named_by,
         tested=tested,
         estimator=settings.estimator,
         summary=settings.summary,
@@ -33,15 +33,33 @@ def options_for(settings: Settings, test: str | None) -> TestOptions:
     )
 
 
-def model_options(settings: Settings) -> TestOptions:
-    """Gather the options of a term's test, which --test can only turn off."""
-    return options_for(settings, NO_TEST if settings.test == NO_TEST else None)
+def chance_options(settings: Settings, *, can_be_named: bool = True) -> TestOptions:
+    """Gather the options of a test against chance. A test that cannot be named can still be turned off."""
+    return _options(settings, settings.one_sample_test, settings.one_sample_option if can_be_named else "")
 
 
-def one_sample(sample: Sample, options: TestOptions) -> Hypothesis:
-    """Ask whether a measure is more than chance in one sample."""
-    design = OneSample((len(sample.participants),), sample.condition.segments)
+def comparison_options(settings: Settings, *, can_be_named: bool = True) -> TestOptions:
+    """Gather the options of the test of a comparison, which --test names or turns off."""
+    return _options(settings, settings.test, "test" if can_be_named else "")
+
+
+def estimating_options(settings: Settings) -> TestOptions:
+    """Gather the options of an estimate that is not tested."""
+    return _options(settings, NO_TEST, "")
+
+
+def one_sample(sample: Sample, options: TestOptions, group: str = "") -> Hypothesis:
+    """Ask whether a measure is more than chance in one sample, which may be a `group`."""
+    design = OneSample((len(sample.participants),), sample.condition.segments, group=group)
     return Hypothesis(sample.name, {}, (sample,), design, options)
+
+
+def measure_for(hypothesis: Hypothesis, in_condition: Callable[[Condition], Measure]) -> Measure:
+    """Make the measure of a hypothesis, where the measure depends on a condition's time axis."""
+    conditions = [sample.condition for sample in hypothesis.samples]
+    if len(set(conditions)) == 1:
+        return in_condition(conditions[0])
+    return PerSample(tuple(map(in_condition, conditions)))
 
 
 def exchangeability_blocks(study: Study, settings: Settings, samples: Sequence[Sample]) -> np.ndarray | None:
@@ -63,11 +81,10 @@ def shape_of(samples: Sequence[Sample]) -> tuple[tuple[int, ...], tuple[int, ...
     return sizes, tuple(len(sample.condition.times) for sample in samples)
 
 
-def block_details(settings: Settings, blocks: np.ndarray | None) -> dict[str, Any]:
-    """Give what sidecars say of the exchangeability blocks, if any are in use."""
-    if blocks is None or not settings.exchangeability_blocks:
-        return {}
-    return {"ExchangeabilityBlocks": settings.exchangeability_blocks}
+def naming(samples: Sequence[Sample], settings: Settings, blocks: np.ndarray | None = None) -> dict[str, Any]:
+    """Give the keywords by which a design names its samples and, if any are in use, its exchangeability blocks."""
+    column = "" if blocks is None else str(settings.exchangeability_blocks)
+    return {"names": tuple(sample.name for sample in samples), "blocks_column": column}
 
 
 def read_scores(study: Study, condition: Condition, columns: Sequence[str]) -> tuple[np.ndarray, dict[str, list[str]]]:

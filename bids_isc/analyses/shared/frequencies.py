@@ -9,8 +9,8 @@ import numpy as np
 
 from bids_isc.dataset import filters
 from bids_isc.dataset.timeline.conditions import Condition
-from bids_isc.errors import BadUsage
-from bids_isc.inference.designs import OneSample
+from bids_isc.errors import Choice, Refusal
+from bids_isc.inference.designs import InTime
 from bids_isc.measures.frequency_bands import Band, frequencies_in
 from bids_isc.reporting.outcome import Hypothesis
 from bids_isc.settings import Settings
@@ -29,10 +29,11 @@ def bands_of(settings: Settings, condition: Condition, default: tuple[float, ...
     for low, high in bands:
         count = sum(frequencies_in(condition.clock, (max(low, settings.high_pass), min(high, highest))))
         if count < _FEWEST_FREQUENCIES:
-            raise BadUsage(
+            raise Refusal(
                 f"--bands: {words((low, high))} holds {count} of the frequencies of {condition.name}, and "
                 f"{_FEWEST_FREQUENCIES} are needed. Filters and TR leave {settings.high_pass:.3g} to {highest:.3g} Hz, "
-                f"in steps of {1 / (max(condition.segments) * condition.tr):.2g} Hz or more. Widen or move the band."
+                f"in steps of {1 / (max(condition.segments) * condition.tr):.2g} Hz or more.",
+                {"bands": Choice("wider {}, within that range")},
             )
     return bands
 
@@ -41,8 +42,8 @@ def in_band(hypothesis: Hypothesis, band: Band, kept: filters.Passband) -> Hypot
     """Ask a hypothesis within one band. Its surrogates lie on the clock without gaps, where the filter works."""
     condition = hypothesis.samples[0].condition
     design = hypothesis.design
-    if isinstance(design, OneSample):
-        design = OneSample(design.sizes, condition.clock.without_gaps().segments)
+    if isinstance(design, InTime):
+        design = replace(design, lengths=condition.clock.without_gaps().segments)
     nyquist = min(0.5 / sample.condition.tr for sample in hypothesis.samples)
     cautions = (*hypothesis.cautions, *filters.of_band(kept, band, words(band), nyquist))
     return replace(
@@ -50,7 +51,8 @@ def in_band(hypothesis: Hypothesis, band: Band, kept: filters.Passband) -> Hypot
         title=f"{hypothesis.title}, {words(band)}",
         entities={"band": band_label(band)} | hypothesis.entities,
         design=design,
-        details=hypothesis.details | {"Band": band},
+        sidecar=hypothesis.sidecar | {"Band": band},
+        qualified=True,
         cautions=cautions,
     )
 

@@ -7,16 +7,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 from bids_isc.analyses.shared import model_hypotheses
 from bids_isc.analyses.shared.elements import (
-    block_details,
+    chance_options,
+    comparison_options,
+    estimating_options,
     exchangeability_blocks,
-    model_options,
+    naming,
     one_sample,
-    options_for,
     shape_of,
 )
 from bids_isc.analyses.shared.participant_hypotheses import about_covariates, about_groups, groups_of
@@ -25,27 +24,24 @@ from bids_isc.dataset import confounding
 from bids_isc.dataset.reference_group import reference_samples
 from bids_isc.dataset.study import Study
 from bids_isc.dataset.timeline.conditions import Condition, Sample
-from bids_isc.errors import BadData, BadUsage, Problems, listing
-from bids_isc.inference.designs import Conditions, ModelTerm, Stimuli, TwoSets
+from bids_isc.errors import BadData, Problems, Refusal, listing
+from bids_isc.inference.designs import Conditions, Design, TwoSets, UnpairedConditions
+from bids_isc.inference.model.term_designs import ModelTerm
 from bids_isc.io.writing.output_names import contrast_label, label
 from bids_isc.reporting.outcome import Hypothesis
 from bids_isc.settings import Settings
-from bids_isc.settings.analysis_table import ANALYSES
+from bids_isc.settings.analysis_table import chosen_analyses
 from bids_isc.settings.participant_options import STIMULUS_COLUMN
-from bids_isc.settings.statistics_options import NO_TEST
 
 
-def hypotheses(
-    study: Study, settings: Settings, analysis: str, conditions: Sequence[Condition] | None = None
-) -> list[Hypothesis]:
-    """List what the settings ask of an analysis, among the designs that its row in the table of analyses names.
+def hypotheses(study: Study, settings: Settings, conditions: Sequence[Condition] | None = None) -> list[Hypothesis]:
+    """List what the settings ask of an analysis, among the designs that its measures offer.
 
     Parameters
     ----------
     study : Study
     settings : Settings
-    analysis : str
-        The analysis's name.
+        As the one analysis that they name sees them.
     conditions : sequence of Condition, optional
         In place of the study's, such as the same ones averaged per event.
 
@@ -55,18 +51,18 @@ def hypotheses(
         The measure in each condition and group, and then its comparisons. An analysis whose row lacks the design
         "one-sample" still gets these first ones, untested.
     """
-    designs = ANALYSES[analysis].designs
+    (analysis,) = chosen_analyses(settings)
+    designs = analysis.designs
     conditions = study.conditions if conditions is None else conditions
-    against_zero = options_for(settings, settings.one_sample_test if "one-sample" in designs else NO_TEST)
+    against_zero = chance_options(settings) if "one-sample" in designs else estimating_options(settings)
     problems = Problems()
     planned: list[Hypothesis] = []
-    if settings.model and "model" in designs:
+    if settings.model:
         with problems.collect():
-            blocks_of = partial(exchangeability_blocks, study, settings)
-            planned += model_hypotheses.about_model(study, settings, conditions, model_options(settings), blocks_of)
+            planned += model_hypotheses.about_model(study, settings, conditions)
     for condition in conditions:
         whole = one_sample(Sample.whole(condition), against_zero)
-        by_group = bool(settings.groups) and "groups" in designs
+        by_group = bool(settings.groups)
         if by_group and (reason := _only_names_reference(study, settings, condition)):
             whole = replace(whole, cautions=(reason,))
             by_group = False
@@ -74,10 +70,11 @@ def hypotheses(
         if by_group:
             with problems.collect():
                 planned += about_groups(study, settings, condition, against_zero, designs)
-        if settings.covariates and "covariate" in designs:
+        if settings.covariates:
             with problems.collect():
                 planned += about_covariates(study, settings, condition)
-    if settings.contrast and "conditions" in designs:
+    # An analysis that correlates the conditions of --contrast compares them only through --model.
+    if settings.contrast and "conditions" in designs and "two-sets" not in designs:
         with problems.collect():
             planned.append(_contrast(study, settings, *conditions))
     problems.raise_any()
@@ -91,10 +88,12 @@ def warning_of_parts(hypothesis: Hypothesis, settings: Settings) -> Hypothesis:
         return hypothesis
     cautions = list(confounding.unequal_parts(hypothesis.samples))
     within_participants = isinstance(design, Conditions) or (isinstance(design, ModelTerm) and not design.term.between)
-    is_modelled = settings.groups == STIMULUS_COLUMN or STIMULUS_COLUMN in hypothesis.details.get("Model", "")
+    is_modelled = settings.groups == STIMULUS_COLUMN or STIMULUS_COLUMN in (
+        design.model.formula if isinstance(design, ModelTerm) else ""
+    )
     if settings.pool_stimuli and not (within_participants or is_modelled):
         cautions += confounding.pooled_stimuli(hypothesis.samples)
-    return replace(hypothesis, cautions=(*hypothesis.cautions, *cautions))
+    return hypothesis.adding(*cautions)
 
 
 def _only_names_reference(study: Study, settings: Settings, condition: Condition) -> Caution | None:
@@ -123,7 +122,7 @@ def two_sets(first: Sample, second: Sample, segments: tuple[int, ...], settings:
     design = TwoSets((len(first.participants), len(second.participants)), segments)
     entities = {"contrast": contrast_label(first.name, second.name, "With")}
     title = f"{first.name} against {second.name}"
-    return Hypothesis(title, entities, (first, second), design, options_for(settings, settings.test))
+    return Hypothesis(title, entities, (first, second), design, comparison_options(settings))
 
 
 def against_reference(study: Study, settings: Settings, condition: Condition) -> Hypothesis:
@@ -144,23 +143,25 @@ def against_reference(study: Study, settings: Settings, condition: Condition) ->
 def _contrast(study: Study, settings: Settings, a: Condition, b: Condition) -> Hypothesis:
     shared = tuple(subject for subject in a.participants if subject in b.participants)
     others = [subject for subject in (*a.participants, *b.participants) if subject not in shared]
-    details: dict[str, Any] = {"Contrast": [a.name, b.name]}
     cautions = []
     if abs(a.tr - b.tr) > 0.01 * a.tr:
         cautions.append(
             Caution(Code.CONFOUNDED, f"The TRs differ ({a.tr:g} and {b.tr:g} s), which by itself changes ISC.")
         )
-    design: Conditions | Stimuli
+    design: Design
     if not others or (len(shared) >= 3 and 2 * len(shared) >= min(len(a.participants), len(b.participants))):
         if settings.exchangeability_blocks and not (settings.groups or settings.covariates or settings.model):
-            raise BadUsage("--exchangeability-blocks: a paired contrast permutes no participants. Drop the option.")
-        samples = (Sample(a.name, a, shared), Sample(b.name, b, shared))
-        design = Conditions(*shape_of(samples))
-        if settings.test == "zpf" and confounding.out_of_step(a, b):
-            raise BadUsage(
-                f"The test zpf correlates {a.name} with {b.name} volume by volume, but their stimuli come in another "
-                "order, or have lost other time points. Choose the test jackknife."
+            raise Refusal(
+                "A paired contrast permutes no participants, in blocks or not.", {"exchangeability_blocks": None}
             )
+        samples = (Sample(a.name, a, shared), Sample(b.name, b, shared))
+        design = Conditions(*shape_of(samples), **naming(samples, settings))
+        if settings.test == "zpf" and confounding.out_of_step(a, b):
+            reason = (
+                f"The test zpf correlates {a.name} with {b.name} volume by volume, but their stimuli come in another "
+                "order, or have lost other time points."
+            )
+            raise Refusal(reason, {"test": "jackknife"})
         if others:
             message = f"The comparison is paired, and leaves out those with one condition only: {listing(others)}."
             cautions.append(Caution(Code.LEFT_OUT, message))
@@ -169,16 +170,15 @@ def _contrast(study: Study, settings: Settings, a: Condition, b: Condition) -> H
         larger = a if len(a.participants) >= len(b.participants) else b
         samples = (_without(a, shared if a is larger else ()), _without(b, shared if b is larger else ()))
         blocks = exchangeability_blocks(study, settings, samples)
-        design = Stimuli(*shape_of(samples), blocks)
-        details |= block_details(settings, blocks)
+        design = UnpairedConditions(*shape_of(samples), blocks, **naming(samples, settings, blocks))
         message = "The conditions have different participants, so they are compared as groups."
         if shared:
             message += f" Those who have both ({listing(shared)}) are left out of {larger.name}."
         cautions.append(Caution(Code.SAMPLE, message))
     cautions += confounding.differences(samples, paired=design.paired)
     entities = {"contrast": contrast_label(a.name, b.name)}
-    options = options_for(settings, settings.test)
-    return Hypothesis(f"{a.name} − {b.name}", entities, samples, design, options, details, tuple(cautions))
+    options = comparison_options(settings)
+    return Hypothesis(f"{a.name} − {b.name}", entities, samples, design, options, cautions=tuple(cautions))
 
 
 def _without(condition: Condition, subjects: Sequence[str]) -> Sample:

@@ -2,304 +2,299 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, final
 
 import numpy as np
 
-from bids_isc.analyses.shared.steps import DiskNeed, MemoryNeed
+from bids_isc.analyses.shared.requirements import A_MESH
+from bids_isc.analyses.shared.steps import Needs, Refused, Untested
 from bids_isc.cautions import Caution
 from bids_isc.dataset.condition_series import ConditionSeries
 from bids_isc.dataset.locations import Locations, Regions
 from bids_isc.dataset.study import Study
-from bids_isc.errors import BadUsage
+from bids_isc.errors import Refusal, Remedy
 from bids_isc.execution.executor import Executor
 from bids_isc.execution.resources import FLOAT_BYTES
-from bids_isc.inference import catalogue
-from bids_isc.inference.catalogue import DesignError, UnknownTest
-from bids_isc.inference.designs import ModelTerm
-from bids_isc.inference.engine import Plan, Result, run_test
+from bids_isc.inference.catalogue import TESTS, DesignError, NotOffered
+from bids_isc.inference.engine import Plan, run_test
 from bids_isc.inference.measure import PARTICIPANTS, Measure
+from bids_isc.inference.model.term_designs import ModelTerm
 from bids_isc.inference.units import Units
 from bids_isc.reporting import model_parts, parts, sections
-from bids_isc.reporting.analysis_methods import procedure_of, remarks_on_test
-from bids_isc.reporting.findings import Findings, FinishedTest
+from bids_isc.reporting.analysis_methods import measure_methods, procedure_of
+from bids_isc.reporting.findings import Content, Findings, FinishedTest
 from bids_isc.reporting.layout import Layout, capitalized
 from bids_isc.reporting.map_layouts import Maps
-from bids_isc.reporting.outcome import Hypothesis, Outcome, Threshold
-from bids_isc.reporting.parts import Method, Part
-from bids_isc.reporting.sections import headline
+from bids_isc.reporting.outcome import Finished, Hypothesis, Outcome, Threshold
+from bids_isc.reporting.parts import Method
 from bids_isc.reporting.writer import DerivativeWriter
 from bids_isc.settings import Settings
 
-COMPARISON_CAPTION = "ISC also falls with noise, so check that motion and coverage do not differ in the same way."
-_CAPTION_OF_PAIRS = (
-    "A response that is only stronger or noisier in some participants does not show here. Anything else that such "
-    "pairs share does, such as the same error of timing."
-)
-_FLAGS_OF_SUITES = {"conditions": "--contrast", "groups": "--groups", "covariate": "--covariates"}
 _MOST_SHOWN = 4
 
 
-@dataclass(frozen=True)
-class Extras:
-    """What an analysis adds to the standard files and section of an outcome.
+@dataclass(frozen=True, eq=False)
+class View:
+    """What a job has one value for, and how those values are written and shown.
 
     Attributes
     ----------
-    parts : sequence of Part
-        Figures and tables, shown after the effect.
-    methods : sequence of Method
-        Sentences that follow those on a comparison's test, or else those on the measure.
-    cautions : sequence of Caution
-    lead, headline : str
-        Further sentences for the section's lead and for the headline.
-    columns : mapping
-        Further maps and columns: by name, their values and what they hold.
-    findings : Findings
-        Whole further sections, such as those of a job that builds on this one.
+    units : Units
+    layout : Layout
+    read_at, mapped_at : Points or Regions
+        The locations whose series are read, and those that the files show.
     """
 
-    parts: Sequence[Part] = ()
-    methods: Sequence[Method] = ()
-    cautions: Sequence[Caution] = ()
-    lead: str = ""
-    headline: str = ""
-    columns: Mapping[str, tuple[np.ndarray, str]] = field(default_factory=dict)
-    findings: Findings = field(default_factory=Findings)
+    units: Units
+    layout: Layout
+    read_at: Locations
+    mapped_at: Locations
+
+    @classmethod
+    def of(cls, study: Study, units: Units | None = None, layout: Layout | None = None) -> View:
+        """View the study's own locations; by default with one value for each, as maps."""
+        units = study.units() if units is None else units
+        return cls(units, layout or Maps(study.locations, study.space), study.locations, study.locations)
 
 
+@final
 @dataclass(frozen=True, eq=False)
 class Job:
-    """Tests one hypothesis about a measure through the engine.
-
-    A subclass gives `desc`, `caption` and `methods`. It then writes the effect, its test and each participant's map
-    at the study's locations, and has a headline and a section in the report. Override `extras` to add files or
-    figures, and `units` and `layout` for other units.
+    """Tests one hypothesis about a measure, and writes the effect, its test, a headline and a section of the report.
 
     Attributes
     ----------
     study : Study
     settings : Settings
+        Only the options that its analysis takes differ from their defaults.
     hypothesis : Hypothesis
     measure : Measure
+    view : View
     desc : str
         The label in its files' names.
+    methods : sequence of Method
+        The sentences that define the measure. Each names a template in ``boilerplate/``.
+    heading : str
+        What stands before the hypothesis's title; by default the measure's name.
     caption : str
         Of the figure of the measure itself. It says what trouble would look like.
+    remark : str
+        What the caption of a comparison says beyond the design's own.
+    participants_text : str
+        What a participant's map holds, if not the correlation with the mean of the others.
+    cautions : sequence of Caution
+        What holds for every hypothesis of the analysis.
+    more : Needs
+        What `extras` and the results need beyond the test.
+    builds_on : sequence of Job
+        Earlier jobs of the same analysis, whose results `prepare` and `extras` get.
+    prepare : callable, optional
+        Takes the job, the executor and those results, and completes the job with what needs the series.
+    extras : callable, optional
+        Takes the job, its outcome and the executor. It writes further files, and returns further `Content`.
     """
-
-    desc: ClassVar[str]
-    caption: ClassVar[str] = ""
 
     study: Study
     settings: Settings
     hypothesis: Hypothesis
     measure: Measure
-
-    def methods(self) -> list[parts.Method]:
-        """Give the sentences that define the measure. Each names a template in ``boilerplate/``."""
-        return []
-
-    def extras(self, outcome: Outcome, executor: Executor) -> Extras:
-        """Write further files with ``outcome.writer``, and give further parts of the section."""
-        return Extras()
-
-    @property
-    def read_at(self) -> Locations:
-        """The locations whose series are read."""
-        return self.study.locations
-
-    @property
-    def mapped_at(self) -> Locations:
-        """The locations that the maps show."""
-        return self.study.locations
-
-    @cached_property
-    def units(self) -> Units:
-        return self.study.units(self.read_at)
-
-    def layout(self, executor: Executor) -> Layout:
-        """Say how the values at the units are written and shown."""
-        return Maps(self.mapped_at, self.study.space)
+    view: View
+    _: KW_ONLY
+    desc: str
+    methods: Sequence[Method] = ()
+    heading: str = ""
+    caption: str = ""
+    remark: str = ""
+    participants_text: str = ""
+    cautions: Sequence[Caution] = ()
+    more: Needs = field(default_factory=Needs)
+    builds_on: Sequence[Job] = ()
+    prepare: Callable[[Job, Executor, Sequence[Finished]], Job] | None = None
+    extras: Callable[[Job, Outcome, Executor], Content] | None = None
 
     @property
-    def details(self) -> dict[str, Any]:
-        """What all its sidecars say beyond the hypothesis's own details."""
-        return {}
+    def title(self) -> str:
+        return f"{self._heading}: {self.hypothesis.title}"
 
     @property
-    def cautions(self) -> list[Caution]:
-        """What holds for every hypothesis of the analysis."""
-        return []
-
-    @property
-    def heading(self) -> str:
-        return capitalized(self.measure.name)
-
-    @property
-    def figure_caption(self) -> str:
-        design = self.hypothesis.design
-        if isinstance(design, ModelTerm) and design.term.is_of_pairs:
-            return _CAPTION_OF_PAIRS
-        return COMPARISON_CAPTION if design.compares else self.caption
-
-    @property
-    def leads(self) -> bool:
-        return self.hypothesis.design.compares
+    def _heading(self) -> str:
+        return self.heading or capitalized(self.measure.name)
 
     @cached_property
     def plan(self) -> Plan:
         hypothesis = self.hypothesis
-        return Plan(self.measure, hypothesis.design, self.units, hypothesis.options, self.study.min_coverage)
+        return Plan(self.measure, hypothesis.design, self.view.units, hypothesis.options, self.study.min_coverage)
 
-    def check(self) -> list[MemoryNeed]:
-        """Refuse a test that does not fit the design or the units, and say what memory the job takes."""
-        self._check_clusters()
-        samples = self.hypothesis.samples
+    def refused(self) -> Refused | None:
+        """Tell why it cannot be done, if its test does not fit the design, the other options or the units."""
+        if refusal := self._without_neighbours():
+            return Refused(refusal, compares=False)
+        design = self.hypothesis.design
         try:
-            task_bytes = self.plan.task_bytes(sum(sample.condition.censored.size for sample in samples))
-        except UnknownTest as error:
-            raise BadUsage(f"{error}{self._where_test_belongs()}") from error
+            _ = self.plan.test
         except DesignError as error:
-            raise BadUsage(f"{self.heading}: {error}") from error
-        purpose = f"{self.heading} of {self.hypothesis.title}"
-        loading = [self.study.reader.loading_bytes(sample.condition, self.read_at) for sample in samples]
-        disk = DiskNeed([(sample.condition, self.read_at) for sample in samples], scratch_bytes=self.scratch_bytes)
-        return [MemoryNeed(purpose, max(task_bytes, *loading), self.held_bytes, disk)]
+            refusal = Refusal(f"{self._heading}: {error.reason}", *error.remedies, *self._last_resorts())
+            return Refused(refusal, design.compares, isinstance(error, NotOffered))
+        return None
 
-    @property
-    def held_bytes(self) -> int:
-        """The memory that its results take beyond a few maps."""
-        return 0
-
-    @property
-    def scratch_bytes(self) -> int:
-        """The scratch space that it takes beyond the series and the participants' maps. TFCE keeps each draw's map."""
+    def _last_resorts(self) -> Iterator[Remedy]:
+        """Yield the changes that may mend any refused test. Planning keeps those that do."""
         options = self.hypothesis.options
-        if not (options.tested and options.correction.enhances):
-            return 0
-        return FLOAT_BYTES * (1 + self.plan.test.description.n_draws) * len(self.units)
+        if options.test and options.named_by:
+            yield {options.named_by: None}
+        if options.test in TESTS["one-sample"] and options.named_by == "test":
+            yield {"test": None, "isc_test": options.test}
+        if option := self.hypothesis.design.option:
+            yield {option: None}
 
-    def _check_clusters(self) -> None:
+    def _without_neighbours(self) -> Refusal | None:
         """Refuse options about clusters where the locations have no neighbours."""
-        if self.hypothesis.options.correction.of_clusters:
-            asked = f"--correction {self.settings.correction}"
-        elif self.settings.min_cluster_size and self.hypothesis.options.tested:
+        options = self.hypothesis.options
+        remedies: list[Remedy]
+        if options.correction.of_clusters:
+            asked = f"--correction {options.correction.name}"
+            remedies = [{"correction": "fdr"}, {"correction": "fwe"}]
+        elif self.settings.min_cluster_size and options.tested:
             asked = "--min-cluster-size"
+            remedies = [{"min_cluster_size": None}]
         else:
-            return
-        if isinstance(self.mapped_at, Regions):
-            raise BadUsage(
-                f"{asked} needs neighbours, and regions have none. Drop --atlas, or correct by fdr or fwe alone."
-            )
+            return None
+        if isinstance(self.view.mapped_at, Regions):
+            regions = "spheres" if self.settings.spheres else "atlas"
+            return Refusal(f"{asked} needs neighbours, and regions have none.", *remedies, {regions: None})
         if not self.study.geometry.has_neighbours:
-            raise BadUsage(
-                f"{asked} needs a mesh, and none is bundled for {self.study.space}. Name one with --surface-mesh."
-            )
+            return Refusal(f"{asked} needs a mesh, and none is bundled for {self.study.space}.", A_MESH, *remedies)
+        return None
 
-    def _where_test_belongs(self) -> str:
-        """Say which option a test goes with that this design does not have."""
-        test = self.hypothesis.options.test
-        if self.hypothesis.design.compares and test in catalogue.TESTS["one-sample"]:
-            return f" For each condition against zero, use --isc-test {test}."
-        flags = [flag for suite, flag in _FLAGS_OF_SUITES.items() if test in catalogue.TESTS[suite]]
-        if not flags:
-            return ""
-        alone = " alone" if self.settings.compares else ""
-        return f" The test {test} goes with {catalogue.either(flags)}{alone}."
+    @property
+    def needs(self) -> Needs:
+        """The memory and the disk space of the test and of all that is added to it. TFCE keeps each draw's map."""
+        conditions = [sample.condition for sample in self.hypothesis.samples]
+        testing = self.plan.task_bytes(sum(condition.censored.size for condition in conditions))
+        loading = [self.study.reader.loading_bytes(condition, self.view.read_at) for condition in conditions]
+        test = self.plan.test
+        n_kept_maps = 1 + test.description.n_draws if test.options.tested and test.correction.is_tfce else 0
+        return replace(
+            self.more,
+            task_bytes=max(testing, *loading, self.more.task_bytes),
+            copies=[(condition, self.view.read_at) for condition in conditions],
+            scratch_bytes=self.more.scratch_bytes + FLOAT_BYTES * n_kept_maps * len(self.view.units),
+        )
+
+    @property
+    def options_used(self) -> set[str]:
+        """Those of the options about tests that have an effect on it."""
+        test = self.plan.test
+        if not test.options.tested:
+            return set()
+        used = {"correction", "alpha", self.hypothesis.options.named_by}
+        uses = {
+            "n_draws": TESTS[test.description.design][test.description.name].draws,
+            "cluster_p": test.correction.of_clusters and not test.correction.is_tfce,
+            "min_cluster_size": bool(self.settings.min_cluster_size),
+            "similarity": test.description.name == "mantel",
+            "exchangeability_blocks": bool(self.hypothesis.design.blocks_column),
+        }
+        return used | {name for name, is_used in uses.items() if is_used}
 
     def sources(self, executor: Executor) -> list[ConditionSeries]:
         """Give the series of each sample."""
-        return self.study.sources(self.hypothesis.samples, executor, self.read_at)
+        return self.study.sources(self.hypothesis.samples, executor, self.view.read_at)
 
-    def compute(self, executor: Executor) -> Result:
-        """Run the plan through the engine."""
-        return run_test(self.plan, self.sources(executor), executor, f"{self.heading}: {self.hypothesis.title}")
 
-    def chunks_at(self, unit: int, executor: Executor) -> list[Any] | None:
-        """Read each sample's chunk of a single unit, to show the data behind a peak; None if there is no such thing."""
-        return [source.take(np.array([unit])) for source in self.sources(executor)]
+def run_job(
+    job: Job, executor: Executor, writer: DerivativeWriter, earlier: Sequence[Finished]
+) -> tuple[Findings, Finished]:
+    """Test a job's hypothesis and write all files. Return what the report says, and what later jobs may build on."""
+    executor = executor.holding(job.more.held_bytes)
+    if job.prepare:
+        job = job.prepare(job, executor, earlier)
+    hypothesis = job.hypothesis
+    result = run_test(job.plan, job.sources(executor), executor, job.title)
+    threshold = Threshold.of(job.settings, job.study.geometry)
+    significant = job.view.layout.significant(result, threshold)
+    cautions = [*hypothesis.cautions, *result.description.cautions]
+    writer = _writer_of(job, writer).warning_of([*job.cautions, *cautions])
+    outcome = Outcome(hypothesis, job.measure, result, threshold, significant, writer, earlier=earlier)
+    if PARTICIPANTS in result.tables:
+        text = job.participants_text or f"This participant's {job.measure.name} with the mean of the others."
+        write_participants(outcome, executor, PARTICIPANTS, text)
 
-    def run(self, executor: Executor, writer: DerivativeWriter) -> Findings:
-        """Test the hypothesis, write all files, and give the headline and the section."""
-        executor = executor.holding(self.held_bytes)
-        hypothesis = replace(self.hypothesis, details=self.details | self.hypothesis.details)
-        result = self.compute(executor)
-        layout = self.layout(executor)
-        threshold = Threshold.of(self.settings, self.study.geometry)
-        cautions = [*hypothesis.cautions, *result.description.cautions]
-        writer = self._writer(writer).warning_of([*self.cautions, *cautions])
-        outcome = Outcome(hypothesis, self.measure, result, threshold, layout.significant(result, threshold), writer)
-        self._write_participants(outcome, executor)
-        extras = self.extras(outcome, executor)
-        cautions += extras.cautions
-        outcome = replace(outcome, writer=writer.warning_of(cautions), more_columns=extras.columns)
-        shown = layout.present(outcome, self.figure_caption)
-        compares = hypothesis.design.compares
-        procedure = procedure_of(outcome, cautions, extras.methods if compares else ())
-        section = parts.Section(
-            title=f"{self.heading}: {hypothesis.title}",
-            lead=f"{sections.lead(outcome)} {extras.lead}".strip(),
-            parts=[
-                *(model_parts.design_parts(hypothesis.design) if isinstance(hypothesis.design, ModelTerm) else ()),
-                *shown.figures,
-                *extras.parts,
-                *sections.test_parts(outcome),
-                *shown.tables,
-                *self._data_at_peak(outcome, layout, executor),
-            ],
-            methods=[*self.methods(), *remarks_on_test(procedure), *(() if compares else extras.methods)],
-            warnings=[caution.text for caution in cautions],
-        )
-        for table in result.tables.values():
-            table.store.discard()
-        findings = Findings(
-            headlines=[f"{headline(outcome, layout)} {extras.headline}".strip()],
-            cautions=[*self.cautions, *(caution.about(section.title) for caution in cautions), *shown.cautions],
-            sections=[section],
-            tests=[FinishedTest(result.description, threshold, layout.noun, shown.methods)] if outcome.tested else [],
-            procedures=[procedure],
-        )
-        findings.extend(extras.findings)
-        return findings
+    extras = job.extras(job, outcome, executor) if job.extras else Content()
+    cautions += extras.cautions
+    outcome = replace(outcome, writer=writer.warning_of(cautions), more_columns=extras.columns)
+    findings = _findings(job, outcome, extras, cautions, executor)
+    for table in result.tables.values():
+        table.store.discard()
+    return findings, Finished(outcome.effect, significant if outcome.tested else None)
 
-    def _writer(self, writer: DerivativeWriter) -> DerivativeWriter:
-        samples = self.hypothesis.samples
-        conditions = list(dict.fromkeys(sample.condition for sample in samples))
-        selected = [sample.condition.select(sample.participants) for sample in samples]
-        details = {
-            "Conditions": [condition.name for condition in conditions],
-            "TimePoints": [len(condition.times) for condition in conditions],
-        }
-        writer = writer.of(*selected, locations=self.mapped_at)
-        return writer.adding(
-            {"desc": self.desc} | self.hypothesis.entities, **(details | self.details | self.hypothesis.details)
-        )
 
-    @property
-    def participants_text(self) -> str:
-        """What a participant's map holds."""
-        return f"This participant's {self.measure.name} with the mean of the others."
+def _writer_of(job: Job, writer: DerivativeWriter) -> DerivativeWriter:
+    hypothesis = job.hypothesis
+    conditions = list(dict.fromkeys(sample.condition for sample in hypothesis.samples))
+    selected = [sample.condition.select(sample.participants) for sample in hypothesis.samples]
+    sidecar = {
+        "Conditions": [condition.name for condition in conditions],
+        "TimePoints": [len(condition.times) for condition in conditions],
+    }
+    sidecar |= hypothesis.design.sidecar() | hypothesis.sidecar
+    return writer.of(*selected, locations=job.view.mapped_at).adding(
+        {"desc": job.desc} | hypothesis.entities, **sidecar
+    )
 
-    def _write_participants(self, outcome: Outcome, executor: Executor) -> None:
-        if PARTICIPANTS in outcome.result.tables:
-            write_participants(outcome, executor, PARTICIPANTS, self.participants_text)
 
-    def _data_at_peak(self, outcome: Outcome, layout: Layout, executor: Executor) -> list[parts.Part]:
-        peak = sections.peak_of(outcome)
-        if peak is None or not self.hypothesis.design.compares:
-            return []
-        chunks = self.chunks_at(peak, executor)
-        if chunks is None:
-            return []
-        (samples,) = self.measure.pair_batches(chunks, 1)
-        if isinstance(self.hypothesis.design, ModelTerm):
-            return [model_parts.data_at_peak(self.hypothesis.design, samples, layout.place(peak))]
-        values = [pairs.of_participants(leave_one_out=self.measure.has_leave_one_out)[:, 0] for pairs in samples]
-        return [sections.participants_at_peak(outcome, values, layout.place(peak))]
+def _findings(job: Job, outcome: Outcome, extras: Content, cautions: list[Caution], executor: Executor) -> Findings:
+    """Write the outcome as its layout does, and put its headline and its section together."""
+    design = job.hypothesis.design
+    layout = job.view.layout
+    shown = layout.present(outcome, f"{design.caption} {job.remark}".strip() if design.compares else job.caption)
+    # Further sentences on a comparison close the paragraph on its question, and others that on the measure.
+    on_question, on_measure = (extras.methods, ()) if design.compares else ((), extras.methods)
+    procedure = procedure_of(outcome, cautions, on_question)
+    section = parts.Section(
+        title=job.title,
+        lead=f"{sections.lead(outcome)} {extras.lead}".strip(),
+        parts=[
+            *(model_parts.design_parts(design) if isinstance(design, ModelTerm) else ()),
+            *shown.figures,
+            *extras.figures,
+            *sections.test_parts(outcome),
+            *shown.tables,
+            *extras.tables,
+            *_data_at_peak(job, outcome, executor),
+        ],
+        methods=[*measure_methods(job.methods, procedure), *on_measure],
+        warnings=[caution.text for caution in cautions],
+    )
+    test = FinishedTest(outcome.result.description, outcome.threshold, layout.noun, shown.methods)
+    return Findings(
+        headlines=[f"{sections.headline(outcome, layout)} {extras.headline}".strip()],
+        cautions=[*job.cautions, *(caution.about(job.title) for caution in cautions), *shown.cautions],
+        sections=[section],
+        tests=[test] if outcome.tested else [],
+        procedures=[procedure],
+    )
+
+
+def _data_at_peak(job: Job, outcome: Outcome, executor: Executor) -> list[parts.Part]:
+    design = job.hypothesis.design
+    peak = sections.peak_of(outcome)
+    if peak is None or not design.compares:
+        return []
+    chunks, _ = job.view.units.task_of(peak).read(job.sources(executor), job.plan.coverage)
+    place = job.view.layout.place(peak)
+    if isinstance(design, ModelTerm):
+        (conditions,) = job.measure.pair_batches(chunks, 1)
+        return [model_parts.data_at_peak(design, conditions, place)]
+    values = [of_sample[:, 0] for of_sample in job.measure.of_participants(*chunks)]
+    return [sections.participants_at_peak(outcome, values, place)]
+
+
+Planned = Job | Untested | Refused | Caution
+"""What the function ``plan`` of an analysis yields. A caution tells of something that it has left out."""
 
 
 def write_participants(outcome: Outcome, executor: Executor, table: str, text: str, stat: str = "r") -> None:

@@ -3,32 +3,28 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from bids_isc.analyses.shared.elements import comparison_options, exchangeability_blocks
 from bids_isc.cautions import Caution, Code
 from bids_isc.dataset import confounding
 from bids_isc.dataset.predictors import read_predictors
 from bids_isc.dataset.study import Study
 from bids_isc.dataset.timeline.conditions import Condition, Sample
-from bids_isc.errors import BadData, BadUsage, listing
-from bids_isc.inference.builder import TestOptions
+from bids_isc.errors import BadData, BadUsage, Choice, Refusal, listing
 from bids_isc.inference.catalogue import DesignError
-from bids_isc.inference.designs import ModelTerm
 from bids_isc.inference.model.formula import Mention, columns_of
 from bids_isc.inference.model.linear_model import Model, build_model
+from bids_isc.inference.model.term_designs import GroupResponses, ModelTerm
 from bids_isc.inference.model.terms import Term
 from bids_isc.inference.model.variables import CONDITION, MEAN_FD, complete_participants
 from bids_isc.io.user_tables.pairs_file import read_pairs_file
 from bids_isc.io.writing.output_names import labels
 from bids_isc.reporting.outcome import Hypothesis
 from bids_isc.settings import Settings
-
-BlocksOf = Callable[[Sequence[Sample]], np.ndarray | None]
-"""Gives the exchangeability block of each of the samples' participants."""
 
 AFTER_OMNIBUS = Caution(
     Code.INTERPRETATION,
@@ -37,9 +33,7 @@ AFTER_OMNIBUS = Caution(
 )
 
 
-def about_model(
-    study: Study, settings: Settings, conditions: Sequence[Condition], options: TestOptions, blocks_of: BlocksOf
-) -> Iterator[Hypothesis]:
+def about_model(study: Study, settings: Settings, conditions: Sequence[Condition]) -> Iterator[Hypothesis]:
     """Ask about every term of --model: across the conditions if it names them, and otherwise in each."""
     formula = str(settings.model)
     try:
@@ -52,9 +46,8 @@ def about_model(
         samples, cautions = _in_all(together)
         predictors = read_predictors(study, samples, mentions, pairs_file)
         if pairs_file and not predictors.pairs:
-            raise BadUsage(
-                f"--model names nothing of --pairs-file, which has {listing(pairs_file.names)}. Add one, or drop it."
-            )
+            reason = f"--model names nothing of --pairs-file, which has {listing(pairs_file.names)}."
+            raise Refusal(reason, {"model": Choice("a {} that names one")}, {"pairs_file": None})
         cautions += predictors.cautions
         everyone = samples[0].participants
         complete = complete_participants(mentions, len(everyone), predictors.columns, predictors.pairs)
@@ -72,14 +65,14 @@ def about_model(
                 columns=predictors.columns,
                 pairs=predictors.pairs,
                 conditions=[sample.name for sample in samples],
-                blocks=blocks_of(samples[:1]),
+                blocks=exchangeability_blocks(study, settings, samples[:1]),
                 with_levels=predictors.with_levels,
             )
         except DesignError as error:
             context = "".join(f" {caution.message}" for caution in cautions)
             raise BadData(f"--model, in {listing(sample.name for sample in samples)}: {error}{context}") from error
         cautions += model.cautions
-        for term, hypothesis in zip(model.terms, _of_terms(model, samples, settings, options), strict=True):
+        for term, hypothesis in zip(model.terms, _of_terms(model, samples, settings), strict=True):
             yield replace(hypothesis, cautions=(*cautions, *_cautions(model, term, samples)))
 
 
@@ -91,9 +84,7 @@ def names_condition(settings: Settings) -> bool:
         return False
 
 
-def same_response(
-    settings: Settings, groups: Sequence[Sample], options: TestOptions, blocks_of: BlocksOf
-) -> Hypothesis:
+def same_response(study: Study, settings: Settings, groups: Sequence[Sample]) -> Hypothesis:
     """Ask whether the groups of --groups respond differently, beyond having more or less ISC.
 
     Raises
@@ -110,11 +101,13 @@ def same_response(
         sample.participants,
         columns={column: [group_of[subject] for subject in sample.participants]},
         conditions=[condition.name],
-        blocks=blocks_of([sample]),
+        blocks=exchangeability_blocks(study, settings, [sample]),
     )
-    (hypothesis,) = _of_terms(model, [sample], settings, options)
-    details = {"GroupsColumn": settings.groups, "Groups": {group.name: group.participants for group in groups}}
-    return replace(hypothesis, details=hypothesis.details | details)
+    (hypothesis,) = _of_terms(model, [sample], settings)
+    term = hypothesis.design
+    named = {"blocks_column": term.blocks_column, "column": str(settings.groups)}
+    design = GroupResponses(term.sizes, term.lengths, model, model.terms[0], names=term.names, **named)
+    return replace(hypothesis, design=design).adding(Groups={group.name: group.participants for group in groups})
 
 
 def _in_all(conditions: Sequence[Condition]) -> tuple[list[Sample], list[Caution]]:
@@ -133,27 +126,20 @@ def _in_all(conditions: Sequence[Condition]) -> tuple[list[Sample], list[Caution
     return [Sample(condition.name, condition, shared) for condition in conditions], cautions
 
 
-def _of_terms(model: Model, samples: Sequence[Sample], settings: Settings, options: TestOptions) -> list[Hypothesis]:
+def _of_terms(model: Model, samples: Sequence[Sample], settings: Settings) -> list[Hypothesis]:
     lengths = tuple(len(sample.condition.times) for sample in samples)
     file_labels = labels(term.name for term in model.terms)
-    details: dict[str, Any] = {"Model": model.formula}
-    if model.blocks is not None:
-        details["ExchangeabilityBlocks"] = model.blocks.implied_by or settings.exchangeability_blocks
-        details["BlocksAre"] = "units" if model.blocks.whole else "strata"
-    hypotheses = []
-    for term in model.terms:
-        cells = {"Cells": model.cells(term)} if model.cells(term) else {}
-        hypotheses.append(
-            Hypothesis(
-                title=f"{' and '.join(model.conditions)}, term {term.name}",
-                entities={"term": file_labels[term.name]},
-                samples=tuple(samples),
-                design=ModelTerm.of(model, term, lengths),
-                options=options,
-                details={"Term": term.name} | details | cells,
-            )
+    blocks_column = "" if model.blocks is None else settings.exchangeability_blocks or ""
+    return [
+        Hypothesis(
+            title=f"{' and '.join(model.conditions)}, term {term.name}",
+            entities={"term": file_labels[term.name]},
+            samples=tuple(samples),
+            design=ModelTerm.of(model, term, lengths, blocks_column),
+            options=comparison_options(settings, can_be_named=False),
         )
-    return hypotheses
+        for term in model.terms
+    ]
 
 
 def _cautions(model: Model, term: Term, samples: Sequence[Sample]) -> Iterator[Caution]:

@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 
 from bids_isc.analyses.shared import model_hypotheses
 from bids_isc.analyses.shared.elements import (
-    block_details,
+    comparison_options,
     exchangeability_blocks,
-    model_options,
+    naming,
     one_sample,
-    options_for,
     read_scores,
     shape_of,
     with_all_scores,
@@ -28,10 +25,10 @@ from bids_isc.dataset.study import Study
 from bids_isc.dataset.timeline.conditions import Condition, Sample
 from bids_isc.errors import BadData, listing
 from bids_isc.inference import catalogue
-from bids_isc.inference.builder import TestOptions
 from bids_isc.inference.catalogue import DesignError
 from bids_isc.inference.coded_numbers import slope_over_codes
 from bids_isc.inference.designs import Covariate, Groups, Stimuli, WithinBetween
+from bids_isc.inference.estimates import TestOptions
 from bids_isc.inference.model.formula import Mention
 from bids_isc.io.names import natural
 from bids_isc.io.writing.output_names import WITHIN_VS_BETWEEN, contrast_labels, label, labels
@@ -68,7 +65,7 @@ def groups_of(study: Study, settings: Settings, condition: Condition) -> tuple[l
 
 
 def about_groups(
-    study: Study, settings: Settings, condition: Condition, against_zero: TestOptions, designs: Sequence[str]
+    study: Study, settings: Settings, condition: Condition, against_zero: TestOptions, designs: Collection[str]
 ) -> Iterator[Hypothesis]:
     """Ask about a measure in each group of --groups, and about the differences between them."""
     groups, cautions = groups_of(study, settings, condition)
@@ -76,35 +73,29 @@ def about_groups(
     short = _short_names([group.name for group in groups], are_files=by_stimulus)
     file_labels = labels(short.values())
     for group in groups:
-        yield replace(
-            one_sample(group, against_zero),
-            title=f"{condition.name}, {short[group.name]}",
-            entities={"group": file_labels[short[group.name]]},
-            details={"Groups": {group.name: group.participants}},
-        )
+        within = one_sample(group, against_zero, group.name).adding(Groups={group.name: group.participants})
+        label_of_group = file_labels[short[group.name]]
+        yield replace(within, title=f"{condition.name}, {short[group.name]}", entities={"group": label_of_group})
+
     caveats = []
     if "model-pairs" in designs:
         try:
-            blocks_of = partial(exchangeability_blocks, study, settings)
-            yield model_hypotheses.same_response(settings, groups, model_options(settings), blocks_of)
+            yield model_hypotheses.same_response(study, settings, groups)
         except DesignError as error:
             caveats.append(Caution(Code.LEFT_OUT, f"Whether the groups respond differently was not tested. {error}"))
     kind = Stimuli if by_stimulus else Groups
-    adjusts = "covariate" in designs
     if len(groups) > 2:
         title = f"among the groups of {settings.groups}"
-        yield _among_groups(study, settings, kind, groups, title, "omnibus", cautions, adjusts)
+        yield _among_groups(study, settings, kind, groups, title, "omnibus", cautions)
         cautions = [*cautions, model_hypotheses.AFTER_OMNIBUS]
     contrasts = contrast_labels(list(short.values()))
     for pair in itertools.combinations(groups, 2):
         first, second = (short[group.name] for group in pair)
-        yield _among_groups(
-            study, settings, kind, pair, f"{first} − {second}", contrasts[first, second], cautions, adjusts
-        )
+        yield _among_groups(study, settings, kind, pair, f"{first} − {second}", contrasts[first, second], cautions)
     if "within-between" in designs:
         # Groups with different stimuli share their timing here, so this is still a fair question.
         title = "within − between groups"
-        yield _among_groups(study, settings, WithinBetween, groups, title, WITHIN_VS_BETWEEN, caveats, adjusts)
+        yield _among_groups(study, settings, WithinBetween, groups, title, WITHIN_VS_BETWEEN, caveats)
 
 
 def _short_names(names: Sequence[str], *, are_files: bool) -> dict[str, str]:
@@ -124,14 +115,12 @@ def _among_groups(
     title: str,
     file_label: str,
     cautions: Sequence[Caution],
-    takes_covariates: bool,
 ) -> Hypothesis:
     condition = groups[0].condition
-    test = settings.test if kind is not WithinBetween or settings.test in ("lme", NO_TEST) else None
-    details: dict[str, Any] = {"GroupsColumn": settings.groups}
+    options = comparison_options(settings, can_be_named=kind is not WithinBetween or settings.test == "lme")
     cautions = list(cautions)
     covariates = None
-    if settings.covariates and takes_covariates and test == "lme" and kind is not Stimuli:
+    if settings.covariates and options.test == "lme" and kind is not Stimuli:
         table, _ = read_scores(study, condition, settings.covariates)
         everyone = [subject for group in groups for subject in group.participants]
         groups = [with_all_scores(group, table) for group in groups]
@@ -139,8 +128,7 @@ def _among_groups(
             message = f"Left out for lack of a value of {listing(settings.covariates)}: {listing(lacking)}."
             cautions.append(Caution(Code.LEFT_OUT, message))
         covariates = np.array([row for group in groups for row in group.pick(table)])
-        details["AdjustedFor"] = list(settings.covariates)
-    elif settings.covariates and takes_covariates and kind is not WithinBetween and test != NO_TEST:
+    elif settings.covariates and kind is not WithinBetween and options.tested:
         message = f"The groups' difference is not adjusted for {listing(settings.covariates)}."
         if kind is not Stimuli:
             message += " In --model it would be."
@@ -148,14 +136,15 @@ def _among_groups(
     if kind is not WithinBetween:
         cautions += confounding.differences(groups, paired=False)
     blocks = exchangeability_blocks(study, settings, groups)
-    details["Groups"] = {group.name: group.participants for group in groups}
+    names = naming(groups, settings, blocks)
+    names |= {"column": settings.groups, "adjusted_for": () if covariates is None else settings.covariates}
     return Hypothesis(
         title=f"{condition.name}, {title}",
         entities={"contrast": file_label},
         samples=tuple(groups),
-        design=kind(*shape_of(groups), blocks, covariates),
-        options=options_for(settings, test),
-        details=details | block_details(settings, blocks),
+        design=kind(*shape_of(groups), blocks, covariates, **names),
+        options=options,
+        sidecar={"Groups": {group.name: group.participants for group in groups}},
         cautions=tuple(cautions),
     )
 
@@ -180,7 +169,6 @@ def about_covariates(study: Study, settings: Settings, condition: Condition) -> 
                 title=f"{hypothesis.title} ({catalogue.SIMILARITIES[similarity]} model)",
                 entities=hypothesis.entities | {"model": label(similarity)},
                 design=replace(hypothesis.design, similarity=similarity),
-                details=hypothesis.details | {"Similarity": similarity},
             )
 
 
@@ -199,13 +187,8 @@ def _covariate(
     groups = np.unique([group_of.get(subject, "") for subject in sample.participants], return_inverse=True)[1]
     blocks = exchangeability_blocks(study, settings, [sample])
     grouping = [str(settings.groups)] if group_of else []
-    details: dict[str, Any] = {
-        "Covariate": column,
-        "AdjustedFor": [name for name in together if name != column] + grouping,
-    }
-    details |= block_details(settings, blocks)
-    if coding:
-        details["Coding"] = coding
+    names = naming([sample], settings, blocks)
+    names |= {"covariate": column, "adjusted_for": (*(name for name in together if name != column), *grouping)}
     if group_of and not mixed_model:  # scores then move within groups only, so that a group difference is no effect
         blocks = groups if blocks is None else np.array([f"{a} {b}" for a, b in zip(groups, blocks, strict=True)])
     cautions = confounding.correlations(sample, column, scores[:, tested])
@@ -216,6 +199,6 @@ def _covariate(
     if lacking := [subject for subject in condition.participants if subject not in sample.participants]:
         message = f"Left out for lack of a value of {listing(together + grouping)}: {listing(lacking)}."
         cautions.insert(0, Caution(Code.LEFT_OUT, message))
-    design = Covariate(*shape_of([sample]), scores, tested, labels=groups, exchangeability_blocks=blocks)
-    options = options_for(settings, settings.test)
-    return Hypothesis(f"{condition.name}, {column}", {}, (sample,), design, options, details, tuple(cautions))
+    design = Covariate(*shape_of([sample]), scores, tested, None, groups, blocks, coding=coding, **names)
+    options = comparison_options(settings)
+    return Hypothesis(f"{condition.name}, {column}", {}, (sample,), design, options, cautions=tuple(cautions))

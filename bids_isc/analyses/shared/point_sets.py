@@ -1,26 +1,27 @@
-"""The job of an analysis whose locations are sets of points: regions, or searchlights."""
+"""The jobs of an analysis whose locations are sets of points: regions, or searchlights."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from bids_isc.analyses.shared.job import Job
-from bids_isc.analyses.shared.steps import MemoryNeed
+from bids_isc.analyses.shared.job import Job, View
+from bids_isc.analyses.shared.requirements import A_MESH
+from bids_isc.analyses.shared.steps import Needs
 from bids_isc.cautions import Caution, Code
-from bids_isc.dataset.locations import Locations, Regions
+from bids_isc.dataset.locations import Regions
 from bids_isc.dataset.neighbourhoods import Searchlights
 from bids_isc.dataset.study import Study
-from bids_isc.errors import BadUsage
-from bids_isc.execution.executor import Executor
+from bids_isc.errors import Choice, Refusal
 from bids_isc.execution.resources import FLOAT_BYTES
+from bids_isc.inference.measure import Measure
 from bids_isc.inference.pattern_measure import PointSets
-from bids_isc.inference.units import Units
 from bids_isc.measures.pattern_correlation import FEWEST_POINTS
+from bids_isc.reporting.outcome import Hypothesis
 from bids_isc.settings import Settings
 
 FILTER_MARGIN = 1.25
@@ -39,22 +40,20 @@ def point_sets(study: Study, settings: Settings) -> PointSets:
     tile_width = study.chunk_width(points)
     if study.regions is not None:
         sets = PointSets(partial(_members, study.regions), np.arange(len(study.regions)), tile_width)
-        too_small = "most regions hold fewer than {}. Use a coarser atlas."
+        too_small = "regions"
+        remedy = {"atlas": Choice("a coarser {}")}
     elif study.geometry.has_neighbours:
         searchlights = Searchlights(points, settings.searchlight_radius)
         n_rows = sum(condition.censored.size for condition in study.conditions[:2])
         neighbours = partial(study.geometry.adjacency, points.support[searchlights.order])
         sets = PointSets(searchlights.around, searchlights.order, tile_width, n_rows, neighbours)
-        too_small = (
-            f"most searchlights of {settings.searchlight_radius:g} mm hold fewer than {{}}. Raise --searchlight-radius."
-        )
+        too_small = f"searchlights of {settings.searchlight_radius:g} mm"
+        remedy = {"searchlight_radius": Choice("a larger {}")}
     else:
-        raise BadUsage(
-            f"A searchlight follows the mesh, and none is bundled for {study.space}. Name one with --surface-mesh, or "
-            "analyse regions with --atlas."
-        )
+        reason = f"A searchlight follows the mesh, and none is bundled for {study.space}."
+        raise Refusal(reason, A_MESH, {"atlas": Choice("regions with {}")})
     if np.median(sets.sizes) < FEWEST_POINTS:
-        raise BadUsage(f"Patterns: {too_small.format(f'{FEWEST_POINTS} {points.unit}, too few for a pattern')}")
+        raise Refusal(f"Most {too_small} hold fewer than {FEWEST_POINTS} {points.unit}, too few for a pattern.", remedy)
     return sets
 
 
@@ -73,43 +72,24 @@ def smoothing_caution(settings: Settings) -> Iterator[Caution]:
         )
 
 
-@dataclass(frozen=True, eq=False)
-class PatternJob(Job):
-    """A job that reads single points, and maps one value for each of the `sets`."""
+def pattern_job(
+    study: Study, settings: Settings, hypothesis: Hypothesis, measure: Measure, sets: PointSets, **fields: Any
+) -> Job:
+    """Make a job that reads single points, and maps one value for each of the `sets`. `fields` are the job's."""
+    if study.regions is None:
+        hypothesis = hypothesis.adding(SearchlightRadius=settings.searchlight_radius)
+    view = replace(View.of(study, sets), read_at=study.points_of_regions)
+    # However short the scratch space is, one pass must hold all points that a task reads.
+    n_rows = sum(sample.condition.censored.size for sample in hypothesis.samples)
+    more = replace(fields.pop("more", Needs()), task_series_bytes=FLOAT_BYTES * n_rows * sets.most_in_task)
+    return Job(study, settings, hypothesis, measure, view, cautions=[*smoothing_caution(settings)], more=more, **fields)
 
-    sets: PointSets
 
-    @property
-    def read_at(self) -> Locations:
-        return self.study.points_of_regions
-
-    @property
-    def units(self) -> Units:
-        return self.sets
-
-    @property
-    def details(self) -> dict[str, Any]:
-        return {"SearchlightRadius": self.settings.searchlight_radius} if self.study.regions is None else {}
-
-    @property
-    def cautions(self) -> list[Caution]:
-        return list(smoothing_caution(self.settings))
-
-    def check(self) -> list[MemoryNeed]:
-        """Say also that a pass must hold all points of a task."""
-        (need,) = super().check()
-        n_rows = sum(sample.condition.censored.size for sample in self.hypothesis.samples)
-        disk = replace(need.disk, task_series_bytes=FLOAT_BYTES * n_rows * self.sets.most_in_task)
-        return [replace(need, disk=disk)]
-
-    def chunks_at(self, unit: int, executor: Executor) -> list[Any] | None:
-        return self.sets.task_of(unit).read(self.sources(executor), self.plan.coverage)[0]
-
-    def method_values(self) -> dict[str, Any]:
-        """Give what the methods text says of where patterns lie, and of how they are compared."""
-        return {
-            "radius": self.details.get("SearchlightRadius"),
-            "unit": self.read_at.unit,
-            "estimator": self.settings.estimator,
-            "summary": self.settings.summary,
-        }
+def pattern_values(study: Study, settings: Settings) -> dict[str, Any]:
+    """Give what the methods text says of where patterns lie, and of how they are compared."""
+    return {
+        "radius": settings.searchlight_radius if study.regions is None else None,
+        "unit": study.geometry.unit,
+        "estimator": settings.estimator,
+        "summary": settings.summary,
+    }

@@ -5,13 +5,17 @@ from __future__ import annotations
 from bids_isc.dataset.locations import Regions
 from bids_isc.dataset.study import Study
 from bids_isc.dataset.timeline.conditions import Condition
-from bids_isc.errors import BadData, BadUsage, listing
+from bids_isc.errors import BadData, BadUsage, Choice, Refusal, listing
 from bids_isc.execution.resources import FLOAT_BYTES
-from bids_isc.inference.designs import Covariate, Design, ModelTerm
+from bids_isc.inference.designs import Covariate, Design
+from bids_isc.inference.model.term_designs import ModelTerm
 from bids_isc.io.atlases.named_atlases import usable_names
 from bids_isc.reporting import parts
 from bids_isc.settings import Settings
 from bids_isc.settings.analysis_options import BUNDLED_SPHERES
+
+A_MESH = {"surface_mesh": Choice("{} LEFT RIGHT")}
+"""The remedy where a surface has no bundled mesh."""
 
 
 def require_regions(study: Study, analysis: str, fewest: int = 2) -> Regions:
@@ -20,10 +24,10 @@ def require_regions(study: Study, analysis: str, fewest: int = 2) -> Regions:
     if regions is None:
         names = usable_names(study.space)
         by_name = f" or one of these names: {listing(names)}" if names else ""
-        raise BadUsage(
-            f"--analysis {analysis} needs regions. Pass --atlas with a file{by_name}. Or pass --spheres with a table "
-            f"of coordinates or a bundled set ({listing(BUNDLED_SPHERES)}). For {study.geometry.unit}, use --analysis "
-            "seed or voxel-isfc."
+        raise Refusal(
+            f"--analysis {analysis} needs regions. For {study.geometry.unit}, see --analysis seed and voxel-isfc.",
+            {"atlas": Choice(f"{{}} with a file{by_name}")},
+            {"spheres": Choice(f"{{}} with a table of coordinates or a bundled set ({listing(BUNDLED_SPHERES)})")},
         )
     count = int((regions.sizes > 0).sum())
     if count < fewest:
@@ -41,13 +45,7 @@ def require_participants(study: Study, analysis: str, fewest: int, reason: str) 
             )
 
 
-def refuse_split_half(settings: Settings, analysis: str) -> None:
-    """Refuse the estimator that ISFC does not have."""
-    if settings.estimator == "splithalf":
-        raise BadUsage(f"--analysis {analysis} has no split-half estimator. Choose --estimator loo or pairwise.")
-
-
-def series_bytes(regions: Regions, condition: Condition) -> int:
+def regional_bytes(regions: Regions, condition: Condition) -> int:
     """Give the size of a condition's series in all regions."""
     return FLOAT_BYTES * len(regions) * condition.censored.size
 

@@ -1,31 +1,28 @@
-"""The contract between an analysis and the group level."""
+"""What the plan of an analysis consists of, beside its jobs: untested steps, refusals, and what each step needs."""
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Protocol
+from dataclasses import KW_ONLY, dataclass
 
-from bids_isc.cautions import Caution
 from bids_isc.dataset.locations import Locations
-from bids_isc.dataset.study import Study
 from bids_isc.dataset.timeline.conditions import Condition
-from bids_isc.errors import Problems
+from bids_isc.errors import Refusal
 from bids_isc.execution.executor import Executor
 from bids_isc.reporting.findings import Findings
-from bids_isc.reporting.parts import Method
 from bids_isc.reporting.writer import DerivativeWriter
-from bids_isc.settings import Settings
-from bids_isc.settings.analysis_table import Analysis
 
 
 @dataclass(frozen=True)
-class DiskNeed:
-    """The disk space of a step, in bytes, beyond a few maps.
+class Needs:
+    """The memory and the disk space of a step, in bytes, beyond a few maps.
 
     Attributes
     ----------
+    task_bytes : int
+        The memory of its largest task.
+    held_bytes : int
+        The memory that is held beside the tasks while it runs.
     copies : sequence of (Condition, Locations)
         The series that it reads. Their copies in scratch space serve all steps, and stay until the job ends.
     temporary_copy_bytes : int
@@ -38,8 +35,13 @@ class DiskNeed:
         What else is in scratch space while it runs: once, and for each running task.
     output_bytes : int
         The files that it writes.
+    if_too_large : str
+        A sentence on how to need less disk space, if there is a way.
     """
 
+    task_bytes: int = 0
+    held_bytes: int = 0
+    _: KW_ONLY
     copies: Sequence[tuple[Condition, Locations]] = ()
     temporary_copy_bytes: int = 0
     least_pass_bytes: int = 0
@@ -47,86 +49,40 @@ class DiskNeed:
     scratch_bytes: int = 0
     task_scratch_bytes: int = 0
     output_bytes: int = 0
+    if_too_large: str = ""
 
 
-@dataclass(frozen=True)
-class MemoryNeed:
-    """The memory, in bytes, of one kind of task, and of what is held beside it while it runs; and its `disk` space."""
-
-    purpose: str
-    task_bytes: int
-    held_bytes: int = 0
-    disk: DiskNeed = DiskNeed()
-
-
-class Step(Protocol):
-    """A part of an analysis that can be checked before any series is read. `Job` and `Untested` are the two kinds."""
-
-    @property
-    def leads(self) -> bool:
-        """Whether its findings come before the others' in the report, as a comparison does before what it compares."""
-
-    def check(self) -> list[MemoryNeed]:
-        """Refuse what cannot be done, and say what memory the rest takes."""
-
-    def run(self, executor: Executor, writer: DerivativeWriter) -> Findings:
-        """Compute, write the files, and describe the result for the report."""
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Untested:
     """A step that tests nothing, and is free in what it computes and writes.
 
     Attributes
     ----------
-    function : callable
+    title : str
+        For the dry run, and for errors about its needs.
+    run : callable
         Takes the executor and the writer, and returns `Findings`.
-    needs : sequence of MemoryNeed
+    needs : Needs
     """
 
-    function: Callable[[Executor, DerivativeWriter], Findings]
-    needs: Sequence[MemoryNeed] = ()
-
-    leads = False
-
-    @classmethod
-    def warning(cls, *cautions: Caution) -> Untested:
-        """Make a step that only tells of something which the analysis had to leave out."""
-        return cls(lambda executor, writer: Findings(cautions=list(cautions)))
-
-    def check(self) -> list[MemoryNeed]:
-        return list(self.needs)
-
-    def run(self, executor: Executor, writer: DerivativeWriter) -> Findings:
-        return self.function(executor, writer)
+    title: str
+    run: Callable[[Executor, DerivativeWriter], Findings]
+    needs: Needs
 
 
-def plan_analysis(analysis: Analysis, study: Study, settings: Settings) -> tuple[list[Step], list[MemoryNeed]]:
-    """Plan an analysis and check all its steps. Their refusals are raised together."""
-    steps = importlib.import_module(f"bids_isc.analyses.{analysis.name.replace('-', '_')}").plan(study, settings)
-    problems = Problems()
-    needs = []
-    for step in steps:
-        with problems.collect():
-            needs += step.check()
-    problems.raise_any()
-    return steps, needs
+@dataclass(frozen=True)
+class Refused:
+    """Something that an analysis was asked for and cannot do.
 
-
-def run_steps(steps: Sequence[Step], executor: Executor, writer: DerivativeWriter) -> Findings:
-    """Run one analysis's steps in their order, and put their findings in the report's.
-
-    The sentences of all its sections become one paragraph of the methods text, in which the comparisons come last.
+    Attributes
+    ----------
+    refusal : Refusal
+    compares : bool
+        Whether it is a comparison, without which the rest of the analysis can still run.
+    not_offered : bool
+        Whether temporal ISC could do it.
     """
-    leading = Findings()
-    following = Findings()
-    for step in steps:
-        findings = step.run(executor, writer)
-        files = writer.results.claim_files()
-        findings.sections = [replace(section, files=files) for section in findings.sections]
-        (leading if step.leads else following).extend(findings)
-    sentences = [method for section in (*following.sections, *leading.sections) for method in section.methods]
-    leading.extend(following)
-    leading.sections = [replace(section, methods=()) for section in leading.sections]
-    leading.measures = [Method("paragraph"), *sentences]
-    return leading
+
+    refusal: Refusal
+    compares: bool = True
+    not_offered: bool = False

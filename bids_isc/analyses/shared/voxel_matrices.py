@@ -7,20 +7,19 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bids_isc.analyses.shared.requirements import isfc_method, refuse_split_half
-from bids_isc.analyses.shared.steps import DiskNeed, MemoryNeed
+from bids_isc.analyses.shared.requirements import isfc_method
+from bids_isc.analyses.shared.steps import Needs
 from bids_isc.dataset.condition_series import chunk_width
 from bids_isc.dataset.locations import Points
 from bids_isc.dataset.study import Study
 from bids_isc.dataset.timeline.conditions import Condition
-from bids_isc.errors import BadData, CannotWrite
+from bids_isc.errors import BadData
 from bids_isc.execution.executor import Executor
-from bids_isc.execution.resources import FLOAT_BYTES, check_room
+from bids_isc.execution.resources import FLOAT_BYTES
 from bids_isc.inference.engine import map_units, n_rows
 from bids_isc.inference.isfc_measure import TILE_BYTES
 from bids_isc.inference.passes import map_tasks
@@ -63,8 +62,7 @@ class VoxelMatrices:
         return "fc" if self.settings.connectivity == "fc" else self.settings.estimator
 
     def check(self, analysis: str, fewest: int) -> None:
-        """Refuse too few points, and an estimator that has no such matrix."""
-        refuse_split_half(self.settings, analysis)
+        """Refuse too few points."""
         study = self.study
         if self.planned_size < fewest:
             raise BadData(
@@ -72,7 +70,7 @@ class VoxelMatrices:
                 f"of {len(study.points):,} is {self.planned_size}. Raise --reliable-share, or use a larger --mask."
             )
 
-    def need(self, analysis: str, condition: Condition, *, scratch_bytes: int = 0, output_bytes: int = 0) -> MemoryNeed:
+    def needs(self, condition: Condition) -> Needs:
         """Say what memory a tile takes, and what disk space the series take beside the analysis's own."""
         points = self.study.points
         most_rows = self.study.most_rows
@@ -81,25 +79,13 @@ class VoxelMatrices:
             self.study.reader.loading_bytes(condition, points),
         )
         chosen_bytes = FLOAT_BYTES * condition.censored.size * self.planned_size
-        disk = DiskNeed(
+        return Needs(
+            task_bytes,
             copies=[(condition, points)],
             temporary_copy_bytes=chosen_bytes if self.planned_size < len(points) else 0,
             least_pass_bytes=chosen_bytes // _MOST_PARTS,
-            scratch_bytes=scratch_bytes,
-            output_bytes=output_bytes,
+            if_too_large=f"Or use fewer than {self.planned_size:,} {points.unit}, with --reliable-share or --mask.",
         )
-        return MemoryNeed(f"--analysis {analysis}", task_bytes, disk=disk)
-
-    def check_disk(self, folder: Path, count: int) -> None:
-        """Refuse this many matrices if the folder's disk cannot hold them."""
-        size = self.planned_size
-        matrices = f"{count} matrices" if count > 1 else "a matrix"
-        try:
-            check_room(
-                folder, count * self.matrix_bytes, f"{matrices} of {size:,} by {size:,} {self.study.geometry.unit}"
-            )
-        except CannotWrite as error:
-            raise CannotWrite(f"{error} Or use fewer, with --reliable-share or --mask.") from error
 
     def most_reliable(self, condition: Condition, executor: Executor) -> tuple[Points, np.ndarray]:
         """Find the points with the highest ISC, in the order of the geometry, and their ISC."""
@@ -132,7 +118,7 @@ class VoxelMatrices:
             if task.rows != task.columns:
                 yield tile.T, task.columns.start, task.rows.start
 
-    def details(self, r: np.ndarray) -> dict[str, Any]:
+    def sidecar(self, r: np.ndarray) -> dict[str, Any]:
         """Give what sidecars say of a matrix, from the ISC of its points."""
         return {
             "Connectivity": self.settings.connectivity,
@@ -145,7 +131,7 @@ class VoxelMatrices:
 
     def methods(self, condition: Condition, r: np.ndarray) -> list[parts.Method]:
         """Give the sentences on a matrix."""
-        values = self.details(r) | {"unit": self.study.geometry.unit, "condition": condition.name}
+        values = self.sidecar(r) | {"unit": self.study.geometry.unit, "condition": condition.name}
         return [isfc_method(self.settings), parts.Method("voxel_matrix", values)]
 
 

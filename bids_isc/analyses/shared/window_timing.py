@@ -10,7 +10,7 @@ import numpy as np
 
 from bids_isc.dataset.timeline.conditions import Condition
 from bids_isc.dataset.timeline.pairing import stimulus_numbers
-from bids_isc.errors import BadUsage
+from bids_isc.errors import Choice, Refusal
 from bids_isc.measures.sliding_windows import FEWEST_VOLUMES, Windows
 from bids_isc.settings import Settings
 from bids_isc.settings.analysis_options import WINDOW
@@ -61,18 +61,16 @@ class Timing:
         name = self.condition.name
         tr = self.condition.tr
         if self.length < FEWEST_VOLUMES:
-            raise BadUsage(
-                f"--window: {self.seconds:g} s are only {self.length} volume(s) of {name}. "
-                f"Choose at least {FEWEST_VOLUMES * tr:g} s."
-            )
+            reason = f"--window: {self.seconds:g} s are only {self.length} volume(s) of {name}."
+            raise Refusal(reason, {"window": FEWEST_VOLUMES * tr})
         if len(self.windows) < fewest:
             in_segments = len(self.condition.spans) > 1 and not self.crossing
             subject = "its longest segment" if in_segments else "it"
-            remedy = "Choose a shorter --window, or add --cross-joins" if in_segments else "Choose a shorter --window"
-            raise BadUsage(
+            reason = (
                 f"{name} has room for {len(self.windows)} window(s) of {self.seconds:g} s, and at least {fewest} must "
-                f"fit: {subject} lasts {self._longest * tr:g} s. {remedy}."
+                f"fit: {subject} lasts {self._longest * tr:g} s."
             )
+            raise Refusal(reason, {"window": Choice("a shorter {}")}, *([{"cross_joins": True}] if in_segments else []))
 
     def columns(self) -> dict[str, np.ndarray]:
         """Give each window's number and segment from 1, and its onset on the stimulus's clock and its duration."""
@@ -97,7 +95,7 @@ class Timing:
             "breaks": [float(x[last] + x[last + 1]) / 2 for last in boundaries],
         }
 
-    def details(self) -> dict[str, Any]:
+    def sidecar(self) -> dict[str, Any]:
         """Give what sidecars say of the windows."""
         return {
             "WindowDuration": self.seconds,
@@ -107,7 +105,7 @@ class Timing:
 
     def method_values(self) -> dict[str, Any]:
         """Give what the methods text says of the windows."""
-        return self.details() | {"joins": len(self.condition.spans) > 1}
+        return self.sidecar() | {"joins": len(self.condition.spans) > 1}
 
     def lead(self) -> str:
         """Describe the windows for a section's lead."""

@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bids_isc.analyses.shared.hypotheses import hypotheses, two_sets
-from bids_isc.analyses.shared.job import Extras, columns_at, strongest, write_rows
+from bids_isc.analyses.shared.job import Job, columns_at, strongest, write_rows
 from bids_isc.analyses.shared.model_hypotheses import names_condition
-from bids_isc.analyses.shared.offered import compared_by, offered
-from bids_isc.analyses.shared.point_sets import PatternJob, point_sets
-from bids_isc.analyses.shared.steps import MemoryNeed, Step, Untested
+from bids_isc.analyses.shared.point_sets import pattern_job, pattern_values, point_sets
+from bids_isc.analyses.shared.steps import Needs
 from bids_isc.analyses.spatial.likeness import like_reference, score_jobs
 from bids_isc.analyses.spatial.spatial_measures import SERIES, SearchlightISC, SpatialISC
 from bids_isc.cautions import Caution, Code
@@ -28,47 +27,49 @@ from bids_isc.errors import BadData, BadUsage
 from bids_isc.execution.executor import Executor
 from bids_isc.execution.resources import FLOAT_BYTES
 from bids_isc.inference.engine import map_units
-from bids_isc.inference.pattern_measure import PatternChunk
+from bids_isc.inference.pattern_measure import PatternChunk, PointSets
 from bids_isc.io.writing.files import array_file
 from bids_isc.measures import pattern_correlation as maths
 from bids_isc.measures.clock import Clock
 from bids_isc.reporting import parts
 from bids_isc.reporting.figures import over_time
+from bids_isc.reporting.findings import Content
 from bids_isc.reporting.outcome import Hypothesis, Outcome
 from bids_isc.reporting.writer import series_bytes, time_axis
 from bids_isc.settings import Settings
 
 _MATRIX_PIXELS = 400
 _MATRIX_COPIES = 8
+_CAPTION = (
+    "A response that is the same throughout a region or searchlight does not count here. One that fades towards its "
+    "edge does, so spatial ISC also rings the places with temporal ISC."
+)
 
 
-def plan(study: Study, settings: Settings) -> list[Step]:
+def plan(study: Study, settings: Settings) -> Iterator[Job | Caution]:
     """Test spatial ISC in each condition, or between the two of --contrast, and compare it as the settings ask."""
     sets = point_sets(study, settings)
-    steps: list[Step] = []
     together = settings.contrast or names_condition(settings)
     for conditions in [study.conditions] if together else [[condition] for condition in study.conditions]:
         events: list[str] = []
         warnings: list[str] = []
-        details: dict[str, Any] = {}
+        sidecar: dict[str, Any] = {}
         if settings.event_column:
             conditions, events, warnings = by_events(study.reader.stored()[0], settings, conditions)
             conditions = [replace(condition, of_events=True) for condition in conditions]
-            details = {"Events": events, "ResponseDelay": settings.response_delay}
+            sidecar = {"Events": events, "ResponseDelay": settings.response_delay}
         cautions = tuple(Caution(Code.LEFT_OUT, message) for message in warnings)
         for condition in conditions if events else ():
             cautions += tuple(filters.of_events(study.passband(settings), _event_seconds(condition), condition.name))
         planned, left_out = _hypotheses(study, settings, conditions)
-        steps += map(Untested.warning, left_out)
+        yield from left_out
         for hypothesis, pairing in planned:
-            hypothesis = replace(
-                hypothesis, details=hypothesis.details | details, cautions=hypothesis.cautions + cautions
-            )
             shares_work = study.regions is None and not events and pairing is None and not hypothesis.design.compares
             measure = SearchlightISC() if shares_work else SpatialISC(events, pairing)
-            job = _Job(study, settings, hypothesis, measure, sets)
-            steps += [job, *score_jobs(job)] if settings.reference else offered([job])
-    return steps
+            job = _job(study, settings, hypothesis.adding(*cautions, **sidecar), measure, sets)
+            yield job
+            if settings.reference:
+                yield from score_jobs(job, measure)
 
 
 def _event_seconds(condition: Condition) -> np.ndarray:
@@ -84,12 +85,9 @@ def _hypotheses(
     if settings.reference:
         return [like_reference(study, settings, conditions[0])], []
     of_participants = settings.groups or settings.covariates
-    if settings.contrast and of_participants and settings.analysis == ("spatial",):
-        raise BadUsage("--analysis spatial: --contrast correlates two conditions. Drop --groups and --covariates.")
     planned: list[tuple[Hypothesis, Pairing | None]] = []
     if of_participants or settings.model or not settings.contrast:
-        within_conditions = hypotheses(study, settings, "spatial", conditions)
-        planned += [(compared_by(hypothesis, estimator="pairwise"), None) for hypothesis in within_conditions]
+        planned += [(hypothesis, None) for hypothesis in hypotheses(study, settings, conditions)]
     if settings.contrast:
         try:
             planned.append(_between_conditions(settings, conditions))
@@ -111,126 +109,108 @@ def _between_conditions(settings: Settings, conditions: Sequence[Condition]) -> 
     return two_sets(first, second, pairing.clock.segments, settings), pairing
 
 
-@dataclass(frozen=True, eq=False)
-class _Job(PatternJob):
-    desc = "spatial"
-    caption = (
-        "A response that is the same throughout a region or searchlight does not count here. One that fades towards "
-        "its edge does, so spatial ISC also rings the places with temporal ISC."
+def _job(study: Study, settings: Settings, hypothesis: Hypothesis, measure: SpatialISC, sets: PointSets) -> Job:
+    samples = hypothesis.samples
+    compared = hypothesis.design.compares
+    values = pattern_values(study, settings) | {
+        "between": [sample.name for sample in samples] if measure.pairing else [],
+        "reference": len(samples[1].participants) if settings.reference else 0,
+        "events": len(measure.events),
+        "delay": settings.response_delay,
+        "compared": compared,
+    }
+    fields: dict[str, Any] = {"methods": [parts.Method("spatial_patterns", values), parts.Method("spatial", values)]}
+    if settings.reference:
+        fields["participants_text"] = "This participant's spatial ISC with the mean of the reference."
+    if not compared:
+        clock = measure.pairing.clock if measure.pairing else samples[0].condition.clock
+        task_bytes = series_bytes(study.locations, len(clock.times))
+        if study.regions is not None:
+            task_bytes = sets.task_bytes(sum(sample.censored.size for sample in samples)) + _matrix_bytes(clock)
+        fields["more"] = Needs(task_bytes, scratch_bytes=FLOAT_BYTES * len(clock.times) * len(sets))
+        fields["extras"] = partial(_extras, measure, clock)
+    return pattern_job(study, settings, hypothesis, measure, sets, desc="spatial", caption=_CAPTION, **fields)
+
+
+def _axis(measure: SpatialISC, clock: Clock) -> dict[str, Any]:
+    return {"event": measure.events} if measure.events else time_axis(clock)
+
+
+def _matrix_bytes(clock: Clock) -> int:
+    return _MATRIX_COPIES * FLOAT_BYTES * len(clock.times) ** 2
+
+
+def _extras(measure: SpatialISC, clock: Clock, job: Job, outcome: Outcome, executor: Executor) -> Content:
+    text = f"Spatial ISC at each {'event' if measure.events else 'time point'}."
+    write_rows(outcome, SERIES, text, _axis(measure, clock), clock.tr)
+    figures = list(_courses(measure, clock, outcome))
+    if job.study.regions is not None:
+        figures += _matrices(measure, clock, job.study.regions, job, outcome, executor)
+    return Content(figures)
+
+
+def _courses(measure: SpatialISC, clock: Clock, outcome: Outcome) -> Iterator[parts.Part]:
+    series = columns_at(outcome, SERIES, strongest(outcome))
+    caption = "These places were picked for their high values, which the picture therefore overstates."
+    if series and measure.events:
+        yield parts.Dots(title="By event", caption=caption, series=series, labels=measure.events, y_label="Spatial ISC")
+    elif series:
+        panels = {name: [parts.Curve(y=values, name="Spatial ISC")] for name, values in series.items()}
+        yield over_time(clock, panels, title="Over time", caption=caption, y_label="r")
+
+
+def _matrices(
+    measure: SpatialISC, clock: Clock, regions: Regions, job: Job, outcome: Outcome, executor: Executor
+) -> list[parts.Part]:
+    """Write each region's time-by-time matrix, and show those of the strongest."""
+    axis = {name: list(values) for name, values in _axis(measure, clock).items()}
+    writer = outcome.writer.adding(Estimator="loo", Summary="mean", Regions=regions.names, Axis=axis)
+    path = writer.array_path(
+        "For each region, each participant's pattern at the row's time point or event against the mean of the "
+        "others' at the column's; the Fisher mean over participants.",
+        stat="r",
     )
+    size = len(clock.times)
+    step = size // _MATRIX_PIXELS + 1
+    best = strongest(outcome, 2)
+    shown = dict.fromkeys(best, np.zeros(0))
+    function = partial(_time_by_time, measure=measure)
+    label = f"Matrices: {job.hypothesis.title}"
+    matrices = map_units(function, job.view.units, job.sources(executor), executor, label, _matrix_bytes(clock))
+    with array_file(path, (len(regions), size, size)) as write:
+        for region, matrix in enumerate(matrices):
+            write(np.where(np.isnan(outcome.effect[region]), np.nan, matrix).reshape(1, -1), region, 0)
+            if regions.names[region] in best:
+                shown[regions.names[region]] = matrix[::step, ::step].copy()
+    return [_matrix_figure(measure, clock, job.hypothesis.samples, shown)] if shown else []
 
-    measure: SpatialISC
 
-    @property
-    def _clock(self) -> Clock:
-        return self.measure.pairing.clock if self.measure.pairing else self.hypothesis.samples[0].condition.clock
-
-    @property
-    def _axis(self) -> dict[str, Any]:
-        return {"event": self.measure.events} if self.measure.events else time_axis(self._clock)
-
-    @property
-    def _matrix_bytes(self) -> int:
-        return 0 if self.study.regions is None else _MATRIX_COPIES * FLOAT_BYTES * len(self._clock.times) ** 2
-
-    def check(self) -> list[MemoryNeed]:
-        (need,) = super().check()
-        if self.hypothesis.design.compares:
-            return [need]
-        writing = MemoryNeed("Writing spatial ISC", series_bytes(self.mapped_at, len(self._clock.times)))
-        return [replace(need, task_bytes=need.task_bytes + self._matrix_bytes), writing]
-
-    @property
-    def scratch_bytes(self) -> int:
-        if self.hypothesis.design.compares:
-            return super().scratch_bytes
-        return super().scratch_bytes + FLOAT_BYTES * len(self._clock.times) * len(self.sets)
-
-    @property
-    def participants_text(self) -> str:
-        if self.settings.reference:
-            return "This participant's spatial ISC with the mean of the reference."
-        return super().participants_text
-
-    def methods(self) -> list[parts.Method]:
-        values = self.method_values() | {
-            "between": [sample.name for sample in self.hypothesis.samples] if self.measure.pairing else [],
-            "reference": len(self.hypothesis.details.get("Reference", ())),
-            "events": len(self.measure.events),
-            "delay": self.settings.response_delay,
-        }
-        values["compared"] = self.hypothesis.design.compares
-        return [parts.Method("spatial_patterns", values), parts.Method("spatial", values)]
-
-    def extras(self, outcome: Outcome, executor: Executor) -> Extras:
-        if SERIES not in outcome.result.tables:
-            return Extras()
-        text = f"Spatial ISC at each {'event' if self.measure.events else 'time point'}."
-        write_rows(outcome, SERIES, text, self._axis, self._clock.tr)
-        figures = list(self._courses(outcome))
-        if self.study.regions is not None:
-            figures += self._matrices(outcome, self.study.regions, executor)
-        return Extras(figures)
-
-    def _courses(self, outcome: Outcome) -> Iterator[parts.Part]:
-        series = columns_at(outcome, SERIES, strongest(outcome))
-        caption = "These places were picked for their high values, which the picture therefore overstates."
-        if series and self.measure.events:
-            yield parts.Dots(
-                title="By event", caption=caption, series=series, labels=self.measure.events, y_label="Spatial ISC"
-            )
-        elif series:
-            panels = {name: [parts.Curve(y=values, name="Spatial ISC")] for name, values in series.items()}
-            yield over_time(self._clock, panels, title="Over time", caption=caption, y_label="r")
-
-    def _matrices(self, outcome: Outcome, regions: Regions, executor: Executor) -> list[parts.Part]:
-        """Write each region's time-by-time matrix, and show those of the strongest."""
-        axis = {name: list(values) for name, values in self._axis.items()}
-        writer = outcome.writer.adding(Estimator="loo", Summary="mean", Regions=regions.names, Axis=axis)
-        path = writer.array_path(
-            "For each region, each participant's pattern at the row's time point or event against the mean of the "
-            "others' at the column's; the Fisher mean over participants.",
-            stat="r",
-        )
-        size = len(self._clock.times)
-        step = size // _MATRIX_PIXELS + 1
-        best = strongest(outcome, 2)
-        shown = dict.fromkeys(best, np.zeros(0))
-        function = partial(_time_by_time, measure=self.measure)
-        label = f"Matrices: {self.hypothesis.title}"
-        matrices = map_units(function, self.sets, self.sources(executor), executor, label, self._matrix_bytes)
-        with array_file(path, (len(regions), size, size)) as write:
-            for region, matrix in enumerate(matrices):
-                write(np.where(np.isnan(outcome.effect[region]), np.nan, matrix).reshape(1, -1), region, 0)
-                if regions.names[region] in best:
-                    shown[regions.names[region]] = matrix[::step, ::step].copy()
-        return [self._matrix_figure(shown)] if shown else []
-
-    def _matrix_figure(self, matrices: dict[str, np.ndarray]) -> parts.Part:
-        events = self.measure.events
-        axis = "Event" if events else "Time"
-        caption = (
-            "The diagonal is spatial ISC. Squares around it are periods with a steady pattern, and patches away from "
-            "it are patterns that return. A ridge beside the diagonal means a lag."
-        )
-        if not events:
-            clock = self._clock
-            caption += f" Each axis runs over {len(clock.times):,} time points of {clock.tr:g} s, from the top left."
-        x_label = f"{axis} in the others"
-        y_label = f"{axis} in one participant"
-        if self.measure.pairing:
-            first, second = self.hypothesis.samples
-            x_label += f" ({second.name})"
-            y_label += f" ({first.name})"
-        return parts.Matrices(
-            title=f"{axis} by {axis.lower()}",
-            caption=caption,
-            matrices=matrices,
-            labels=events if len(events) < _MATRIX_PIXELS else (),
-            label="r",
-            x_label=x_label,
-            y_label=y_label,
-        )
+def _matrix_figure(
+    measure: SpatialISC, clock: Clock, samples: Sequence[Sample], matrices: dict[str, np.ndarray]
+) -> parts.Part:
+    events = measure.events
+    axis = "Event" if events else "Time"
+    caption = (
+        "The diagonal is spatial ISC. Squares around it are periods with a steady pattern, and patches away from "
+        "it are patterns that return. A ridge beside the diagonal means a lag."
+    )
+    if not events:
+        caption += f" Each axis runs over {len(clock.times):,} time points of {clock.tr:g} s, from the top left."
+    x_label = f"{axis} in the others"
+    y_label = f"{axis} in one participant"
+    if measure.pairing:
+        first, second = samples
+        x_label += f" ({second.name})"
+        y_label += f" ({first.name})"
+    return parts.Matrices(
+        title=f"{axis} by {axis.lower()}",
+        caption=caption,
+        matrices=matrices,
+        labels=events if len(events) < _MATRIX_PIXELS else (),
+        label="r",
+        x_label=x_label,
+        y_label=y_label,
+    )
 
 
 def _time_by_time(*chunks: PatternChunk, measure: SpatialISC) -> np.ndarray:

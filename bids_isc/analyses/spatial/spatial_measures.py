@@ -9,8 +9,8 @@ import numpy as np
 
 from bids_isc.dataset.timeline.pairing import Pairing
 from bids_isc.execution.resources import FLOAT_BYTES
-from bids_isc.inference.builder import TestOptions
 from bids_isc.inference.designs import Design
+from bids_isc.inference.estimates import TestOptions
 from bids_isc.inference.measure import PARTICIPANTS, Measured
 from bids_isc.inference.nulls.searchlight_null import TABLE_BYTES, searchlight_table
 from bids_isc.inference.nulls.surrogates import TimeShifts
@@ -40,19 +40,14 @@ class SpatialISC(PatternMeasure):
     """
 
     name = "spatial ISC"
-    suite = "compared-spatial"
     has_leave_one_out = False
 
     events: Sequence[str] = ()
     pairing: Pairing | None = None
 
     @property
-    def of_events(self) -> bool:
-        return bool(self.events)
-
-    @property
-    def variant(self) -> str:  # type: ignore[override]
-        return "events" if self.events else "spatial"
+    def key(self) -> str:  # type: ignore[override]
+        return "spatial by event" if self.events else "spatial"
 
     @property
     def statistic(self) -> str:  # type: ignore[override]
@@ -100,7 +95,7 @@ class SearchlightISC(SpatialISC):
     The values are those of `SpatialISC`. The test ranks covariances of patterns in place of correlations.
     """
 
-    variant = "searchlight"
+    key = "searchlight"
     statistic = "sum of whitened pattern covariances"
 
     def working_bytes(self, design: Design, units: Units) -> int:

@@ -23,7 +23,7 @@ _LONGEST_STIMULUS_POINTS = 1_000_000
 
 
 @dataclass(frozen=True)
-class Source:
+class RunExcerpt:
     """Uncensored rows of a stored series, and the time points that they go to."""
 
     stored: StoredRun
@@ -39,7 +39,7 @@ class Stretch:
     stimulus: str | None
     times: np.ndarray
     """Of each point, in seconds since the stimulus began."""
-    sources: dict[str, list[Source]]
+    sources: dict[str, list[RunExcerpt]]
     """For the participants who have it. Sources that share points are averaged."""
     starts: list[int] = field(default_factory=lambda: [0])
     """The points at which most participants begin a segment."""
@@ -131,13 +131,13 @@ def _check_stimulus_onsets(shown: Mapping[str, Sequence[Occurrence]], tr: float)
     return check_times(f"The column stimulus_onset of {', '.join(misfits)}", worst, remedy)
 
 
-def _source(item: Occurrence, offsets: np.ndarray, points: np.ndarray) -> Source:
+def _source(item: Occurrence, offsets: np.ndarray, points: np.ndarray) -> RunExcerpt:
     """Place these volumes of a segment, or those that its run's offset puts there, unless they lie outside it."""
     volumes = offsets + item.stored.shift
     rows = item.first_row + volumes
     inside = (volumes >= 0) & (volumes < item.segment.volumes)
     uncensored = inside & ~np.isin(rows, item.stored.record.censored_volumes)
-    return Source(item.stored, rows[uncensored], points[uncensored])
+    return RunExcerpt(item.stored, rows[uncensored], points[uncensored])
 
 
 def _new_stretch(items: Sequence[Occurrence], times: np.ndarray, delays: Sequence[float]) -> Stretch:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bids_isc.dataset.timeline.alignment import Source, Stretch, in_use, place, segment_name, uneven_volumes
+from bids_isc.dataset.timeline.alignment import RunExcerpt, Stretch, in_use, place, segment_name, uneven_volumes
 from bids_isc.dataset.timeline.division import divide
 from bids_isc.dataset.timeline.matching import Occurrence, by_task, match, name_whole_runs
 from bids_isc.dataset.timeline.mismatches import differing_events, differing_stimuli
@@ -33,7 +33,7 @@ class NoSharedTime(BadData):
 
 
 @dataclass(frozen=True)
-class Span:
+class SegmentSpan:
     """A segment of the joined series: the time points `start` to `stop - 1`."""
 
     trial_type: str | None
@@ -55,13 +55,13 @@ class Condition:
     entities: dict[str, str]
     participants: tuple[str, ...]
     tr: float
-    spans: tuple[Span, ...]
+    spans: tuple[SegmentSpan, ...]
     times: np.ndarray
     """Of each time point, in seconds since its own stimulus began."""
     censored: np.ndarray
     """(participants, time): where a series holds no measurement."""
     stimuli: dict[str, str]
-    sources: dict[str, list[Source]]
+    sources: dict[str, list[RunExcerpt]]
     full_lengths: tuple[int, ...]
     kept: np.ndarray
     left_out: dict[str, str]
@@ -352,7 +352,7 @@ def _joined(
 ) -> Condition:
     participants = tuple(stimuli)
     offsets = list(itertools.accumulate((len(stretch.times) for stretch in stretches), initial=0))
-    sources: dict[str, list[Source]] = {subject: [] for subject in participants}
+    sources: dict[str, list[RunExcerpt]] = {subject: [] for subject in participants}
     censored = np.ones((len(participants), offsets[-1]), bool)
     for stretch, offset in zip(stretches, offsets, strict=False):
         for row, subject in enumerate(participants):
@@ -369,7 +369,7 @@ def _joined(
             lengths.append(stop - start)
             if in_span.any():
                 first = int(kept[: offset + start].sum())
-                spans.append(Span(stretch.trial_type, stretch.stimulus, first, first + int(in_span.sum())))
+                spans.append(SegmentSpan(stretch.trial_type, stretch.stimulus, first, first + int(in_span.sum())))
     if not spans:
         raise NoSharedTime(
             f"{name}: most participants share no time point. {' '.join(warnings)} Check the timing and censoring."

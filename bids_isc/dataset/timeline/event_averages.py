@@ -9,14 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_isc.dataset.timeline.alignment import Source
-from bids_isc.dataset.timeline.conditions import Condition, Span
+from bids_isc.dataset.timeline.alignment import RunExcerpt
+from bids_isc.dataset.timeline.conditions import Condition, SegmentSpan
 from bids_isc.dataset.timeline.stored_runs import StoredRun
 from bids_isc.errors import AppError, BadData, MissingInput, Problems, listing
 from bids_isc.io.images import open_image
 from bids_isc.io.runs.input_folders import Dataset
 from bids_isc.io.runs.timing import read_clock
-from bids_isc.io.tables import Table
+from bids_isc.io.tables import TextTable
 from bids_isc.io.user_tables.events import (
     check_events,
     find_events,
@@ -74,7 +74,7 @@ def by_events(
     return averaged, [spellings[key] for key in keys], warnings
 
 
-def _doubtful_rows(table: Table, condition: Condition) -> Iterator[str]:
+def _doubtful_rows(table: TextTable, condition: Condition) -> Iterator[str]:
     """Warn of runs that the user's table has no row for, and of rows that fit several parts of a condition."""
     lines = {stored.run.name: rows_of_run(table, stored.run.entities).lines for stored in condition.runs()}
     if without_rows := [name for name in lines if not lines[name]]:
@@ -89,7 +89,7 @@ def _doubtful_rows(table: Table, condition: Condition) -> Iterator[str]:
             return
 
 
-def _table_of_run(dataset: Dataset, users_table: Table | None, stored: StoredRun) -> Table:
+def _table_of_run(dataset: Dataset, users_table: TextTable | None, stored: StoredRun) -> TextTable:
     """Give a run's rows of --events-file, or else its events file."""
     if users_table is not None:
         return rows_of_run(users_table, stored.run.entities)
@@ -103,7 +103,7 @@ def _table_of_run(dataset: Dataset, users_table: Table | None, stored: StoredRun
 
 def _events(
     dataset: Dataset,
-    users_table: Table | None,
+    users_table: TextTable | None,
     settings: Settings,
     condition: Condition,
     spellings: dict[str, str],
@@ -155,7 +155,7 @@ def _extent(dataset: Dataset, stored: StoredRun) -> Extent:
     return Extent(name, max(clock.n_volumes * clock.tr, last), clock.tr)
 
 
-def _named_events(table: Table, column: str) -> tuple[list[str], Times]:
+def _named_events(table: TextTable, column: str) -> tuple[list[str], Times]:
     """Give the names and the times of the rows that have a name in this column."""
     names = table.texts(column)
     table = table.rows([row for row, name in enumerate(names) if name])
@@ -194,7 +194,7 @@ def _averaged(condition: Condition, found: _Found, keys: list[str]) -> Condition
     enough = has.sum(axis=1) >= FEWEST_EVENTS
     sources = {
         subject: [
-            Source(stored, rows, np.full(len(rows), point))
+            RunExcerpt(stored, rows, np.full(len(rows), point))
             for point, key in enumerate(keys)
             for stored, rows in found[key].get(subject, [])
         ]
@@ -208,7 +208,7 @@ def _averaged(condition: Condition, found: _Found, keys: list[str]) -> Condition
         condition,
         participants=tuple(sources),
         tr=1.0,
-        spans=(Span(None, None, 0, len(keys)),),
+        spans=(SegmentSpan(None, None, 0, len(keys)),),
         times=np.arange(len(keys), dtype=float),
         censored=~has[enough],
         sources=sources,

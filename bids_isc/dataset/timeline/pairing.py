@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from bids_isc.dataset.timeline.conditions import Condition, Sample, Span
+from bids_isc.dataset.timeline.conditions import Condition, Sample, SegmentSpan
 from bids_isc.dataset.timeline.matching import stimulus_key
 from bids_isc.errors import BadData, listing
 from bids_isc.measures.clock import Clock, interpolation, resample, standardize_segments
@@ -24,9 +24,9 @@ _SAME_DURATION = 0.03
 """Stimuli whose durations differ by a larger share, and by more than two volumes, did not play at one rate."""
 
 
-def stimuli_of(condition: Condition) -> list[list[Span]]:
+def stimuli_of(condition: Condition) -> list[list[SegmentSpan]]:
     """Give the spans of each stimulus: those that follow each other on one clock."""
-    stimuli: list[list[Span]] = []
+    stimuli: list[list[SegmentSpan]] = []
     for span in condition.spans:
         last = stimuli[-1][-1] if stimuli else None
         if last and last.stimulus == span.stimulus and condition.times[span.start] > condition.times[last.stop - 1]:
@@ -161,7 +161,7 @@ def _different(first: Sample, second: Sample) -> np.ndarray:
     return different
 
 
-def _matched(a: Condition, b: Condition) -> list[tuple[list[Span], list[Span]]]:
+def _matched(a: Condition, b: Condition) -> list[tuple[list[SegmentSpan], list[SegmentSpan]]]:
     """Match the stimuli: by stim_file, by trial type, or by order where names do not tell them apart."""
     both = stimuli_of(a), stimuli_of(b)
     kinds = [
@@ -183,7 +183,7 @@ def _matched(a: Condition, b: Condition) -> list[tuple[list[Span], list[Span]]]:
     )
 
 
-def _duration(condition: Condition, span: Span) -> tuple[float, bool]:
+def _duration(condition: Condition, span: SegmentSpan) -> tuple[float, bool]:
     """Give how long the stimulus of a last span played, and whether its segments say where they lie in it."""
     last = np.flatnonzero(condition.kept)[span.stop - 1]
     ends = []
@@ -197,7 +197,9 @@ def _duration(condition: Condition, span: Span) -> tuple[float, bool]:
     return float(seconds), ends[0].stimulus_onset is not None
 
 
-def _ratio(a: Condition, own: list[Span], b: Condition, theirs: list[Span], settings: Settings, stretch: bool) -> float:
+def _ratio(
+    a: Condition, own: list[SegmentSpan], b: Condition, theirs: list[SegmentSpan], settings: Settings, stretch: bool
+) -> float:
     (first, first_placed) = _duration(a, own[-1])
     (second, second_placed) = _duration(b, theirs[-1])
     if stretch:
@@ -212,7 +214,9 @@ def _ratio(a: Condition, own: list[Span], b: Condition, theirs: list[Span], sett
     return 1.0
 
 
-def _piece(a: Condition, wanted: np.ndarray, theirs: Span, own: Span) -> Iterator[tuple[np.ndarray, sparse.csr_array]]:
+def _piece(
+    a: Condition, wanted: np.ndarray, theirs: SegmentSpan, own: SegmentSpan
+) -> Iterator[tuple[np.ndarray, sparse.csr_array]]:
     """Yield the points of a second span whose `wanted` times fall in a first span, outside gaps, and their weights."""
     known = a.times[own.start : own.stop]
     points = np.arange(theirs.start, theirs.stop)

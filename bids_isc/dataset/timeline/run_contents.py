@@ -11,7 +11,7 @@ from typing import Any
 
 from bids_isc.errors import AppError
 from bids_isc.io.runs.input_folders import Dataset
-from bids_isc.io.tables import Table
+from bids_isc.io.tables import TextTable
 from bids_isc.io.user_tables import events
 from bids_isc.io.writing.records import Record
 
@@ -24,7 +24,7 @@ class RunContents:
     """Reads events as the participant level did, given the `options` that it stored."""
 
     dataset: Dataset
-    _tables: dict[Path, Table] = field(default_factory=dict)
+    _tables: dict[Path, TextTable] = field(default_factory=dict)
 
     def segments(self, run: Mapping[str, str], options: Mapping[str, Any]) -> set[tuple[str, str]] | None:
         """Give the trial type and stimulus of the segments that a run would have, or None if that is unknown."""
@@ -59,7 +59,7 @@ class RunContents:
                 return columns
         return [{} for _ in record.segments]
 
-    def _table(self, run: Mapping[str, str], options: Mapping[str, Any]) -> Table | None:
+    def _table(self, run: Mapping[str, str], options: Mapping[str, Any]) -> TextTable | None:
         segments_file = options["segments_file"]
         path = Path(segments_file) if segments_file else events.find_events(self.dataset, run)
         if path is None:
@@ -75,6 +75,9 @@ def unused_segment_rows(records: Sequence[Record], stored: Sequence[Mapping[str,
     """Warn of the rows of the runs' segments files that fit none of the `stored` runs."""
     warnings = []
     for path in sorted({record.settings["segments_file"] or "" for record in records} - {""}):
-        with suppress(AppError):
-            warnings += events.unmatched_warnings(events.read_events_table(Path(path)), stored)
+        try:
+            table = events.read_events_table(Path(path))
+        except AppError:  # The file may have been moved since the runs were cut.
+            continue
+        warnings += events.unmatched_warnings(table, stored)
     return warnings

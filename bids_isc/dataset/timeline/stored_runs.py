@@ -14,7 +14,7 @@ from typing import Any
 from bids_isc.dataset.timeline.earlier_releases import brought_up_to_date
 from bids_isc.dataset.timeline.run_contents import Columns, RunContents, unused_segment_rows
 from bids_isc.dataset.timeline.run_offsets import checked_offsets
-from bids_isc.errors import AppError, BadData, BadUsage, MissingInput, Problems, listing
+from bids_isc.errors import AppError, BadData, BadUsage, MissingInput, Problems, flag, listing
 from bids_isc.execution.workers import Workers
 from bids_isc.io.images import open_image
 from bids_isc.io.names import natural
@@ -38,7 +38,6 @@ from bids_isc.preprocessing.notes import by_note
 from bids_isc.preprocessing.run_plans import STORED_OPTIONS
 from bids_isc.preprocessing.saving import PATH_OPTIONS, comparable, records_of
 from bids_isc.settings import Settings
-from bids_isc.settings.option import flag
 from bids_isc.settings.reading import plain_values
 
 _PER_TASK = ("trial_type", "segments_file", "stimulus_column")

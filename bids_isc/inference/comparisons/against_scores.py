@@ -3,7 +3,7 @@
 The draws are rows of rearranged scores, the first as observed.
 """
 
-from functools import partial
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,20 +13,15 @@ from bids_isc.inference.comparisons import jackknife
 from bids_isc.inference.comparisons.adjustment import partial_correlation
 from bids_isc.inference.comparisons.permutation import centred
 from bids_isc.inference.estimates import Effect
-from bids_isc.measures.estimators import fisher_z
 from bids_isc.measures.pairs import Pairs
 from bids_isc.measures.series import batches
 
 _ROUNDING = 1e-5  # of a sum of squares in float32
 
 
-def loo_correlations(pairs: Pairs, *, scores: np.ndarray, centre: bool = False, exact: bool = True) -> np.ndarray:
-    """Correlate the participants' leave-one-out z with each row of `scores`: (rows, locations).
-
-    Unless `exact`, each participant's mean pairwise z stands in for it, as it must if the pairs do not determine it.
-    """
-    z = fisher_z(pairs.of_participants(leave_one_out=exact))
-    table = score_correlations(z, scores)
+def permuted_correlations(values: np.ndarray, *, scores: np.ndarray, centre: bool) -> np.ndarray:
+    """Correlate values (participants, units) with each row of `scores`: (rows, units). See `permutation.centred`."""
+    table = score_correlations(values, scores)
     return centred(table) if centre else table
 
 
@@ -81,23 +76,28 @@ def _ranked_similarity(level: np.ndarray, model: str) -> np.ndarray:
     return by_level
 
 
-def observed(pairs: Pairs, *, correlations: partial) -> Effect:
-    """Give the correlation in the data as they are, given one of the functions above bound to its draws."""
-    return Effect.alone(correlations(pairs, scores=correlations.keywords["scores"][:1], centre=False)[0])
-
-
-def partial_loo(pairs: Pairs, *, score: np.ndarray, exact: bool, strata: np.ndarray) -> Effect:
-    """Give the correlation of `loo_correlations` within the participants' strata."""
-    return Effect.alone(partial_correlation(fisher_z(pairs.of_participants(leave_one_out=exact)), score, strata))
-
-
-def partial_similarity(pairs: Pairs, *, score: np.ndarray, model: str, strata: np.ndarray) -> Effect:
-    """Give the rank correlation of `similarity_correlations` within the pairs' strata."""
+def similarity_effect(pairs: Pairs, *, score: np.ndarray, model: str, strata: np.ndarray | None = None) -> Effect:
+    """Give the rank correlation of `similarity_correlations` in the data, within the pairs' `strata` if given."""
+    if strata is None:
+        return Effect.without_interval(similarity_correlations(pairs, scores=score[np.newaxis], model=model)[0])
     level = np.unique(score, return_inverse=True)[1]
     first, second = np.triu_indices(len(level), 1)
     similarity = _ranked_similarity(level, model)[level[first], level[second]]
     ranks = np.where(np.isnan(pairs.values), np.nan, centred_ranks(pairs.values))
-    return Effect.alone(partial_correlation(ranks, similarity, strata))
+    return Effect.without_interval(partial_correlation(ranks, similarity, strata))
+
+
+def in_batches(values: np.ndarray, cost: int) -> Iterator[list[np.ndarray]]:
+    """Yield values (items, units) for as many units at a time as fit at `cost` numbers each."""
+    for part in batches(values.shape[1], cost):
+        yield [values[:, part]]
+
+
+def correlation_effect(values: np.ndarray, *, scores: np.ndarray, strata: np.ndarray | None = None) -> Effect:
+    """Correlate values (items, units) with scores (items,), within the items' `strata` if there are any."""
+    if strata is None:
+        return Effect.without_interval(score_correlations(values, scores[np.newaxis])[0])
+    return Effect.without_interval(partial_correlation(values, scores, strata))
 
 
 def score_correlations(values: np.ndarray, draws: np.ndarray) -> np.ndarray:

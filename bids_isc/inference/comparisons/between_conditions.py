@@ -1,5 +1,7 @@
 """Two conditions in the same participants, as the `Pairs` of those who have both."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from bids_isc.inference.comparisons import jackknife
@@ -8,19 +10,19 @@ from bids_isc.measures.pairs import Pairs
 from bids_isc.measures.series import batches
 
 
-def _pseudo_values(a: Pairs, b: Pairs) -> np.ndarray:
-    return jackknife.pseudo_values(a.z - b.z, a.present)
+def jackknife_test(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Divide a mean over pairs by its jackknife standard error, given its pseudo-values (participants, units).
 
-
-def jackknife_test(a: Pairs, b: Pairs) -> tuple[np.ndarray, np.ndarray]:
-    """Divide the mean over pairs of the difference in z by its jackknife standard error: t and two-sided p."""
-    t, df = jackknife.t_test(_pseudo_values(a, b))
+    Returns Student's t and its two-sided p, each (units,). Both are NaN where fewer than two values are not.
+    """
+    t, df = jackknife.t_test(levels)
     return t, jackknife.two_sided_p(t, df)
 
 
-def flipped_jackknife(a: Pairs, b: Pairs, *, signs: np.ndarray) -> np.ndarray:
-    """Give the t of `jackknife_test` with each participant's pseudo-value times its sign: (1 + draws, locations)."""
-    return flipped_t(_pseudo_values(a, b), signs)
+def flipped_jackknife(levels: np.ndarray, *, signs: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the t of `jackknife_test` with each pseudo-value times its sign, for some rows of `signs` at a time."""
+    for draws in batches(len(signs), levels.shape[1], max(levels.size, 2**18)):
+        yield flipped_t(levels, signs[draws])
 
 
 def flipped_t(values: np.ndarray, signs: np.ndarray) -> np.ndarray:

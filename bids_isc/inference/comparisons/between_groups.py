@@ -3,6 +3,7 @@
 Labels number the groups from 0, for the participants of all groups in turn. The draws are rows of permuted labels.
 """
 
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -110,21 +111,36 @@ def separate_mixed_test(*groups: Pairs) -> tuple[np.ndarray, np.ndarray]:
     return _with_p(*welch(mean, variance, df), len(groups))
 
 
-def jackknife_test(*groups: Pairs) -> tuple[np.ndarray, np.ndarray]:
-    """Give Welch's test of each group's mean pairwise z, with its jackknife variance: t or F, and p."""
-    return welch_test([_pseudo_values(pairs) for pairs in groups])
+def welch_test(*levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Run Welch's test on each group's pseudo-values (participants, units), skipping NaN: t or F, and p."""
+    n, mean, squares = np.stack([jackknife.moments(of_group) for of_group in levels], axis=1)
+    return _with_p(*welch(mean, squares / (n * (n - 1)), n - 1), len(levels))
 
 
-def welch_test(values: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Give Welch's test of each group's (participants, locations), skipping NaN: t or F, and p."""
-    n, mean, squares = np.stack([jackknife.moments(of_group) for of_group in values], axis=1)
-    return _with_p(*welch(mean, squares / (n * (n - 1)), n - 1), len(values))
+def permuted_welch(*levels: np.ndarray, labels: np.ndarray, centre: bool) -> Iterator[np.ndarray]:
+    """Yield the statistic of `welch_test` with the pseudo-values regrouped, for some rows of `labels` at a time."""
+    values = np.concatenate(levels)
+    statistic = partial(regrouped, values, n_groups=len(levels))
+    return over_labels(statistic, labels, values.shape[1], centre and len(levels) == 2)
 
 
-def permuted_jackknife(*groups: Pairs, labels: np.ndarray, centre: bool) -> np.ndarray:
-    """Give the statistic of `jackknife_test`, with the pseudo-values regrouped by each row: (1 + draws, locations)."""
-    table = regrouped(np.concatenate([_pseudo_values(pairs) for pairs in groups]), labels, len(groups))
-    return centred(table) if centre and len(groups) == 2 else table
+def over_labels(
+    statistic: Callable[[np.ndarray], np.ndarray], labels: np.ndarray, cost: int, centre: bool
+) -> Iterator[np.ndarray]:
+    """Yield a statistic of all rows of `labels`, for as many at a time as fit at `cost` numbers each.
+
+    To centre it as `permutation.centred` does takes a second pass, unless all rows fit at once.
+    """
+    parts = list(batches(len(labels), cost, max(2**21, 4 * cost)))
+    if centre and len(parts) == 1:
+        yield centred(statistic(labels))
+        return
+    total = count = np.zeros(1)
+    for table in (statistic(labels[rows]) for rows in parts) if centre else ():
+        total = total + np.nansum(table, axis=0, dtype=float)
+        count = count + (~np.isnan(table)).sum(axis=0)
+    for rows in parts:
+        yield statistic(labels[rows]) - (total / np.maximum(count, 1)).astype(np.float32)
 
 
 def regrouped(values: np.ndarray, labels: np.ndarray, n_groups: int) -> np.ndarray:
@@ -139,10 +155,6 @@ def regrouped(values: np.ndarray, labels: np.ndarray, n_groups: int) -> np.ndarr
         n[n < 2] = np.nan
         table[draws] = welch(total / n, (squares - total**2 / n) / (n * (n - 1)), n - 1)[0]
     return table
-
-
-def _pseudo_values(pairs: Pairs) -> np.ndarray:
-    return jackknife.pseudo_values(pairs.z, pairs.present)
 
 
 def welch(mean: np.ndarray, variance: np.ndarray, df: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -117,10 +117,10 @@ def group_effect(*groups: Pairs, estimator: str, summary: str) -> Effect:
     size = common_size(n_present, [pairs.n_participants for pairs in groups])
     r = [at_size(estimate.r, estimator, estimate.n, size) for estimate in estimates]
     if len(r) > 2:
-        return Effect.alone(np.ptp(r, axis=0))
+        return Effect.without_interval(np.ptp(r, axis=0))
     difference = r[0] - r[1]
     if summary == "median":
-        return Effect.alone(difference)
+        return Effect.without_interval(difference)
     variances = []
     for pairs, estimate in zip(groups, estimates, strict=True):
         without = np.tanh(_z_without_from_pairs(pairs, estimate.values, estimator))
@@ -136,4 +136,4 @@ def within_between_effect(pooled: Pairs, *, labels: np.ndarray, summary: str) ->
     first, second = (labels[members] for members in np.triu_indices(len(labels), 1))
     within = [summarize(pooled.values[(first == group) & (second == group)], summary) for group in np.unique(labels)]
     mean_within = np.tanh(np.mean(fisher_z(np.array(within)), axis=0))
-    return Effect.alone(mean_within - summarize(pooled.values[first != second], summary))
+    return Effect.without_interval(mean_within - summarize(pooled.values[first != second], summary))

@@ -1,26 +1,29 @@
-"""Tests of ISFC that take participants as the sample: against zero, between conditions and between groups.
+"""The sums from which ISFC is compared, since a value for every pair at every edge would not fit into the memory.
 
-All test an edge's mean r over ordered pairs of participants, which needs only each series and the group's total.
-*Ends* are the seeds and the targets of one condition or group, as two chunks. Results are (..., seeds, targets).
+All are of an edge's mean r over ordered pairs of participants, which needs only each series and the group's total.
+*Ends* are the seeds and the targets of one condition or group, as two chunks.
 """
 
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from bids_isc.inference.comparisons import between_conditions, between_groups, jackknife
+from bids_isc.inference.comparisons import between_groups
 from bids_isc.measures.censoring import has_censoring, overlap_marks
-from bids_isc.measures.series import batches, presence
+from bids_isc.measures.series import presence
 
 
 class Ends(NamedTuple):
     """The two ends of some edges in one sample. For the edges among a chunk's own locations, both are that chunk."""
 
     seeds: np.ndarray
-    series: np.ndarray
-    """The targets."""
+    targets: np.ndarray
+
+    @property
+    def series(self) -> np.ndarray:
+        """The series whose autocorrelation tells whether the segments are too short."""
+        return self.targets
 
 
 _NO_PAIR = 0.01  # a count of pairs below this is rounding error
@@ -64,41 +67,6 @@ def _shared_participants(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.n
     return a * in_b[:, np.newaxis], b * in_a[:, np.newaxis]
 
 
-def _differences(a: Ends, b: Ends) -> np.ndarray:
-    a, b = paired(a, b)
-    return pseudo_values(*a) - pseudo_values(*b)
-
-
-def _shaped(values: np.ndarray, ends: Ends) -> np.ndarray:
-    return values.reshape(*values.shape[:-1], ends[0].shape[2], ends[1].shape[2])
-
-
-def jackknife_test(*samples: Ends) -> np.ndarray:
-    """Give the jackknife's t and two-sided p, stacked: of one condition, or of the first of two minus the second."""
-    t, df = jackknife.t_test(pseudo_values(*samples[0]) if len(samples) == 1 else _differences(*samples))
-    return _shaped(np.stack([t, jackknife.two_sided_p(t, df)]), samples[0])
-
-
-def flipped_jackknife(a: Ends, b: Ends, *, signs: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield the t of two conditions' `jackknife_test` for the rows of `signs`, some at a time."""
-    values = _differences(a, b)
-    for draws in batches(len(signs), values.shape[1], max(values.size, 2**18)):
-        yield _shaped(between_conditions.flipped_t(values, signs[draws]), a)
-
-
-def welch_test(*samples: Ends) -> np.ndarray:
-    """Give Welch's test of groups, each with its jackknife variance: t, or F among more than two, and p, stacked."""
-    return _shaped(np.stack(between_groups.welch_test([pseudo_values(*ends) for ends in samples])), samples[0])
-
-
-def permuted_jackknife(*samples: Ends, labels: np.ndarray, centre: bool) -> Iterator[np.ndarray]:
-    """Yield the statistic of `welch_test`, with the pseudo-values regrouped by the rows of `labels`."""
-    values = np.concatenate([pseudo_values(*ends) for ends in samples])
-    statistic = partial(between_groups.regrouped, values, n_groups=len(samples))
-    for table in _over_labels(statistic, labels, values.shape[1], centre and len(samples) == 2):
-        yield _shaped(table, samples[0])
-
-
 def permuted_difference(*samples: Ends, labels: np.ndarray, centre: bool) -> Iterator[np.ndarray]:
     """Yield how far groups differ, computed again for each row of `labels` (Chen et al. 2016).
 
@@ -115,7 +83,7 @@ def permuted_difference(*samples: Ends, labels: np.ndarray, centre: bool) -> Ite
 
     cost = len(samples) * (seeds.shape[2] * targets.shape[2] + seeds[0].size + targets[0].size)
     shares = np.bincount(labels[0]) / labels.shape[1]
-    for table in _over_labels(means, labels, cost, centre):
+    for table in between_groups.over_labels(means, labels, cost, centre):
         if len(samples) == 2:
             yield table[:, 0] - table[:, 1]
         else:
@@ -133,19 +101,3 @@ def _pair_sums(seeds: np.ndarray, targets: np.ndarray) -> Callable[[np.ndarray],
         return first.transpose(0, 2, 1) @ second - np.tensordot(members, within, 1)
 
     return sums
-
-
-def _over_labels(
-    statistic: Callable[[np.ndarray], np.ndarray], labels: np.ndarray, cost: int, centre: bool
-) -> Iterator[np.ndarray]:
-    """Yield the statistic of all rows, some at a time.
-
-    To centre it as `permutation.centred` does takes a second pass.
-    """
-    parts = list(batches(len(labels), cost, max(2**21, 4 * cost)))
-    total = count = np.zeros(1)
-    for table in (statistic(labels[rows]) for rows in parts) if centre else ():
-        total = total + np.nansum(table, axis=0, dtype=float)
-        count = count + (~np.isnan(table)).sum(axis=0)
-    for rows in parts:
-        yield statistic(labels[rows]) - (total / np.maximum(count, 1)).astype(np.float32)

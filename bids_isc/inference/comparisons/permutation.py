@@ -48,10 +48,13 @@ def permute(
     if count == 1:
         raise DesignError(
             "The exchangeability blocks allow no permutation: nobody differs within one, and no two of the same "
-            "size differ from each other. Leave the blocks out, or choose others."
+            "size differ from each other.",
+            {"exchangeability_blocks": None},
         )
     if unnamed := unnamed and blocks is None:
-        count //= math.prod(map(math.factorial, Counter(Counter(values).values()).values()))
+        group_sizes = Counter(values).values()
+        for n_groups_of_one_size in Counter(group_sizes).values():
+            count //= math.factorial(n_groups_of_one_size)
     generator = np.random.default_rng(random_seed)
     wanted = min(count, n_draws + 1)
     table = unit_values[np.newaxis]

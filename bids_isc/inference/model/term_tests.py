@@ -10,15 +10,17 @@ import numpy as np
 
 from bids_isc.cautions import Caution, Code
 from bids_isc.inference import calibration
-from bids_isc.inference.builder import Builder, TestOptions
-from bids_isc.inference.designs import ModelTerm
+from bids_isc.inference.builder import Builder
+from bids_isc.inference.comparisons.summaries import HasPairs
 from bids_isc.inference.estimates import ChunkResult, Effect
 from bids_isc.inference.model.linear_model import Model
 from bids_isc.inference.model.pair_terms import PairContrast
 from bids_isc.inference.model.participant_terms import ParticipantContrast
+from bids_isc.inference.model.term_designs import ModelTerm
 from bids_isc.inference.model.term_draws import permutations, sign_flips
 from bids_isc.inference.model.terms import Term, TermResult
 from bids_isc.inference.procedures import Test
+from bids_isc.inference.units import Units
 from bids_isc.measures.pairs import Pairs, shared_participants
 
 _ALPHA = 0.05
@@ -131,30 +133,28 @@ class ModelTest(Test):
         return replace(self._ranked([result.table], _effect(result)), p=result.p)
 
 
-def build_term_test(
-    pair_batches: Callable[..., Iterator[list[Pairs]]], measure: str, design: ModelTerm, options: TestOptions
-) -> ModelTest:
-    """Build the test of a term, given a measure's name and its way to compute the pairs."""
+def build_term_test(design: ModelTerm, builder: Builder, measure: HasPairs, units: Units) -> ModelTest:
+    """Build the test of a term, on a measure's pairs."""
+    options = builder.options
     term = design.term
     n_participants = design.sizes[0]
-    builder = Builder("model-pairs" if term.is_of_pairs else "model", [n_participants], options, measure)
     n_draws = options.n_draws if options.tested else 1
     term_test = TermTest.of(design.model, term, n_draws, options.random_seed)
     effect = term.effect
     if len(design.sizes) > 1 and not term.has_condition:
         effect += ", averaged over the conditions"
-    builder.describe(effect=effect.replace("levels of ISC", f"levels of {measure}"))
+    builder.describe(effect=effect.replace("levels of ISC", f"levels of {builder.measure}"))
     if term.is_omnibus:
         builder.describe(sides="right", statistic="largest absolute t of the contrasts")
     if term.has_condition:
-        builder.warn(*calibration.unequal_lengths(design.lengths))
+        weights = np.array([term.condition_weights(one, len(design.lengths)) for one in term.comparisons])
+        builder.warn(*calibration.unequal_lengths(np.compress(weights.any(axis=0), design.lengths).tolist()))
     builder.describe_draws(n_draws, exact=False)
     builder.describe(p_from_draws=term.is_of_pairs)
-    builder.warn_of_rate(term.kind)
     if options.tested and options.correction.name in ("cluster-extent", "cluster-mass") and not term.is_of_pairs:
         builder.warn(_LIBERAL_CLUSTERS)
     builder.effect = _effect
-    builder.prepare = partial(_fitted, pair_batches=pair_batches, term_test=term_test)
+    builder.prepare = partial(_fitted, pair_batches=measure.pair_batches, term_test=term_test)
     builder.cost = max((1 + len(design.sizes)) * n_participants**2, n_draws)
     return ModelTest(**builder.common(), more_bytes=term_test.working_bytes)
 

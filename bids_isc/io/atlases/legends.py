@@ -13,7 +13,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from bids_isc.errors import AppError, BadData, listing
-from bids_isc.io.tables import Table, one_spelling, read_table, table_text, without_totals
+from bids_isc.io.tables import TextTable, one_spelling, read_table, table_text, without_totals
 from bids_isc.text import require
 
 FREESURFER_LUT = "FreeSurferColorLUT.txt"
@@ -112,7 +112,7 @@ def _place_first_row(path: Path, legend: Legend, labels: set[int]) -> Legend:
     return Legend(dict.fromkeys(unnamed_if_moved, "") | names, networks, (warning,))
 
 
-def _headed_table(path: Path) -> Table | None:
+def _headed_table(path: Path) -> TextTable | None:
     """Read a table whose columns have names, or give None for a bare list."""
     errors = []
     for column in _INDEX_COLUMNS:
@@ -127,7 +127,7 @@ def _headed_table(path: Path) -> Table | None:
     return None
 
 
-def _table_rows(table: Table, labels: Collection[int]) -> tuple[Rows, dict[int, str]]:
+def _table_rows(table: TextTable, labels: Collection[int]) -> tuple[Rows, dict[int, str]]:
     if not len(table):
         raise BadData(f"{table.path}: has no rows. Give each label a row with its index and name.")
     index_column = table.find(*_INDEX_COLUMNS) or "index"

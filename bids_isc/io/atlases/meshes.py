@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from bids_isc.errors import BadData
-from bids_isc.geometry import Geometry, Mesh, Surface
+from bids_isc.geometry import Geometry, Surface, SurfaceMesh
 from bids_isc.io.images import gifti_shape, load, reading
 from bids_isc.io.runs.spaces import Space
 
@@ -103,18 +103,18 @@ def with_meshes(geometry: Geometry, space: str, paths: Sequence[Path]) -> Geomet
     return replace(geometry, meshes=meshes)
 
 
-def _read_mesh(path: Path) -> Mesh:
+def _read_mesh(path: Path) -> SurfaceMesh:
     from nilearn.surface import load_surf_mesh
 
     with reading(path):
         if path.suffix == ".gii" and gifti_shape(path) and not load(path).get_arrays_from_intent("pointset"):
             raise BadData(f"{path}: holds values, not a mesh. Pass midthickness surf.gii files to --surface-mesh.")
         mesh = load_surf_mesh(path)
-    return Mesh(np.asarray(mesh.coordinates, float), np.asarray(mesh.faces, int))
+    return SurfaceMesh(np.asarray(mesh.coordinates, float), np.asarray(mesh.faces, int))
 
 
 @cache
-def _fsaverage5() -> dict[str, Mesh]:
+def _fsaverage5() -> dict[str, SurfaceMesh]:
     """Make the meshes half-way between the white and pial surfaces that nilearn ships."""
     from nilearn.datasets import load_fsaverage
 
@@ -122,5 +122,7 @@ def _fsaverage5() -> dict[str, Mesh]:
     meshes = {}
     for side, part in (("L", "left"), ("R", "right")):
         white, pial = (surfaces[kind].parts[part] for kind in ("white_matter", "pial"))
-        meshes[side] = Mesh((white.coordinates + pial.coordinates).astype(float) / 2, np.asarray(white.faces, int))
+        meshes[side] = SurfaceMesh(
+            (white.coordinates + pial.coordinates).astype(float) / 2, np.asarray(white.faces, int)
+        )
     return meshes

@@ -14,7 +14,7 @@ import numpy as np
 from bids_isc.errors import AppError, BadData, CorruptFile, MissingInput, Problems, suggestion
 from bids_isc.io.names import natural
 from bids_isc.io.runs.input_folders import description, generator
-from bids_isc.io.tables import Table, read_table
+from bids_isc.io.tables import TextTable, read_table
 from bids_isc.text import read_json, read_text
 
 MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
@@ -62,7 +62,7 @@ def read_confounds(path: Path, n_volumes: int, strategy: str, extra: Sequence[st
         raise CorruptFile(f"{table.where(len(table) - 1)}: the table is cut short. Fetch it again, or make it again.")
     check_rows(table, n_volumes)
     originals = table.columns
-    table = Table(path, {_modern(name): cells for name, cells in table.cells.items()}, table.lines)
+    table = TextTable(path, {_modern(name): cells for name, cells in table.cells.items()}, table.lines)
     if absent := [name for name in _BASES[strategy] if name not in table.cells]:
         raise BadData(
             f"{path}: lacks {', '.join(absent)}, which --confounds {strategy} needs. "
@@ -102,7 +102,7 @@ def is_preprocessing_table(path: Path) -> bool:
     return any(word in _TELLING_COLUMNS or word.startswith("non_steady_state_outlier") for word in words)
 
 
-def check_rows(table: Table, n_volumes: int) -> None:
+def check_rows(table: TextTable, n_volumes: int) -> None:
     """Refuse a table of regressors that cannot belong to the image."""
     if len(table) != n_volumes:
         raise BadData(
@@ -141,7 +141,7 @@ def matching(path: Path, columns: Sequence[str], patterns: Sequence[str], flag: 
     return names
 
 
-def gapless(table: Table, names: Sequence[str]) -> dict[str, np.ndarray]:
+def gapless(table: TextTable, names: Sequence[str]) -> dict[str, np.ndarray]:
     """Give columns as numbers. Differences have no first value, which becomes 0; any other gap is refused."""
     problems = Problems()
     columns = {}
@@ -167,7 +167,7 @@ def _modern(name: str) -> str:
     return _OLD_COLUMNS.get(name, name)
 
 
-def _compcor(table: Table, metadata: dict[str, object], notes: list[str]) -> list[str]:
+def _compcor(table: TextTable, metadata: dict[str, object], notes: list[str]) -> list[str]:
     """Give the strongest components of white matter and of CSF. The prefix a_ has meant each mask, so Mask decides."""
     by_mask: dict[str, list[str]] = {"wm": [], "csf": [], "combined": []}
     unlabelled = False
@@ -199,7 +199,7 @@ def is_anatomical_component(name: str) -> bool:
     return bool(re.fullmatch(r"[awc]_comp_cor_\d+", name))
 
 
-def _numbers_csf_first(table: Table) -> bool:
+def _numbers_csf_first(table: TextTable) -> bool:
     """Tell whether the table is from fMRIPrep 20.2 or, where the dataset names no version, looks like it."""
     if any(name.startswith(("w_comp_cor_", "c_comp_cor_")) for name in table.columns):
         return False
@@ -234,7 +234,7 @@ def compcor_masks(notes: Sequence[str]) -> str:
     return next((masks[note] for note in notes if note in masks), "separate")
 
 
-def _displacement(table: Table) -> np.ndarray | None:
+def _displacement(table: TextTable) -> np.ndarray | None:
     """Give fMRIPrep's framewise displacement, or the same measure from the motion parameters."""
     if "framewise_displacement" in table.cells:
         return gapless(table, ["framewise_displacement"])["framewise_displacement"]

@@ -26,7 +26,7 @@ _LARGEST_DRIFT = 0.1  # volumes
 
 
 @dataclass(frozen=True)
-class Clock:
+class RunClock:
     """Volume k stands at ``start + k * tr`` seconds."""
 
     tr: float
@@ -49,7 +49,9 @@ def same_tr(tr: float, usual: float, volumes: int) -> bool:
     return abs(tr - usual) * volumes <= _LARGEST_DRIFT * usual
 
 
-def read_clock(dataset: Dataset, run: Run, image: Image, notes: list[str]) -> tuple[Clock, dict[str, Any], list[Path]]:
+def read_clock(
+    dataset: Dataset, run: Run, image: Image, notes: list[str]
+) -> tuple[RunClock, dict[str, Any], list[Path]]:
     """Give a run's clock, its metadata, and the sidecars that were read.
 
     The TR comes from fMRIPrep's sidecar, else from the raw dataset's, else from the image's header.
@@ -76,7 +78,7 @@ def read_clock(dataset: Dataset, run: Run, image: Image, notes: list[str]) -> tu
             f"{where}: a StartTime of {start:g} cannot be in seconds, with a TR of {tr:g} s. If it is in milliseconds, "
             f"write {start / 1000:g} in the JSON sidecar."
         )
-    return Clock(nominal_tr(tr), start, image.n_volumes), metadata, sidecars
+    return RunClock(nominal_tr(tr), start, image.n_volumes), metadata, sidecars
 
 
 def _own_sidecars(dataset: Dataset, run: Run) -> list[Path]:

@@ -7,13 +7,13 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from bids_isc.errors import AppError
-from bids_isc.io.tables import Table
+from bids_isc.io.tables import TextTable
 from bids_isc.text import folded, read_json
 
 log = logging.getLogger(__name__)
 
 
-def declared_levels(tables: Iterable[Table], column: str, root: Path) -> dict[str, str]:
+def declared_levels(tables: Iterable[TextTable], column: str, root: Path) -> dict[str, str]:
     """Give the values that the tables' sidecars declare for a column, with their descriptions."""
     spellings = {table.path: str(table.find(column)) for table in tables}
     sidecars = {sidecar: name for path, name in spellings.items() for sidecar in _sidecars(path, root)}

@@ -14,7 +14,7 @@ import numpy as np
 from bids_isc.errors import BadData, closest, listing
 from bids_isc.io.names import most_specific, parse_name, pick
 from bids_isc.io.runs.input_folders import Dataset, func_folder
-from bids_isc.io.tables import Table, read_table
+from bids_isc.io.tables import TextTable, read_table
 from bids_isc.io.user_tables.subjects_and_sessions import same_label, whom_cells_name
 from bids_isc.io.user_tables.time_units import Extent, Times, check_times, find_misfit, seconds_column
 from bids_isc.settings.participant_options import STIMULUS_COLUMN
@@ -75,12 +75,12 @@ def is_misnamed(path: Path, run: Mapping[str, str]) -> bool:
     )
 
 
-def read_events_table(path: Path) -> Table:
+def read_events_table(path: Path) -> TextTable:
     """Read an events file."""
     return read_table(path, ["onset", "duration"])
 
 
-def read_segments_table(path: Path, also_used: str | None = None) -> Table:
+def read_segments_table(path: Path, also_used: str | None = None) -> TextTable:
     """Read a user's table of segments or events, which may have the further column `also_used`.
 
     A misspelt column would make its rows apply to every run, so it is refused.
@@ -100,7 +100,7 @@ def read_segments_table(path: Path, also_used: str | None = None) -> Table:
     return table
 
 
-def rows_of_run(table: Table, run: Mapping[str, str]) -> Table:
+def rows_of_run(table: TextTable, run: Mapping[str, str]) -> TextTable:
     """Give the rows of a segments file that speak of a run. An absent column or n/a stands for any."""
     rows = list(range(len(table)))
     for key, names in RUN_COLUMNS.items():
@@ -110,7 +110,7 @@ def rows_of_run(table: Table, run: Mapping[str, str]) -> Table:
     return table.rows(rows)
 
 
-def unmatched_rows(table: Table, runs: Sequence[Mapping[str, str]]) -> Table:
+def unmatched_rows(table: TextTable, runs: Sequence[Mapping[str, str]]) -> TextTable:
     """Give the rows that fit none of these runs."""
     addresses = list(zip(*(table.optional(*names) for names in RUN_COLUMNS.values()), strict=True))
     one_of_each = table.rows(list({address: row for row, address in enumerate(addresses)}.values()))
@@ -119,13 +119,14 @@ def unmatched_rows(table: Table, runs: Sequence[Mapping[str, str]]) -> Table:
     return table.rows([row for row, address in enumerate(addresses) if address not in matched])
 
 
-def unmatched_warnings(table: Table, stored: Sequence[Mapping[str, str]]) -> list[str]:
-    """Warn of the rows that fit none of the runs with participant results, and name their labels.
-
-    Participants' labels that only count rows are refused, since each row would go to someone else.
-    """
-    subjects = sorted({f"sub-{run['sub']}" for run in stored})
+def refuse_row_numbers(table: TextTable, subjects: Sequence[str]) -> None:
+    """Refuse participants' labels that only count rows, since each row would go to someone else."""
     whom_cells_name(table.path, table.optional(*RUN_COLUMNS["sub"]), subjects, subjects)
+
+
+def unmatched_warnings(table: TextTable, stored: Sequence[Mapping[str, str]]) -> list[str]:
+    """Warn of the rows that fit none of the runs with participant results, and name their labels."""
+    refuse_row_numbers(table, sorted({f"sub-{run['sub']}" for run in stored}))
     unmatched = unmatched_rows(table, stored)
     columns = [column for names in RUN_COLUMNS.values() if (column := table.find(*names))]
     labels = dict.fromkeys(
@@ -140,23 +141,23 @@ def unmatched_warnings(table: Table, stored: Sequence[Mapping[str, str]]) -> lis
     ]
 
 
-def other_columns(table: Table) -> list[str]:
+def other_columns(table: TextTable) -> list[str]:
     """Give the columns that say neither when an event was, nor what it is matched by, nor which run it belongs to."""
     used = {table.find(name) for name in _KNOWN_COLUMNS}
     return [column for column in table.columns if column not in used]
 
 
-def trial_types(table: Table) -> set[str]:
+def trial_types(table: TextTable) -> set[str]:
     """Give the trial types that a table holds."""
     return {name for name in table.optional("trial_type") if name}
 
 
-def stimuli(table: Table, column: str) -> list[str | None]:
+def stimuli(table: TextTable, column: str) -> list[str | None]:
     """Give each row's stimulus. A column that the user has named must be there."""
     return table.optional(column) if column == STIMULUS_COLUMN else table.texts(column)
 
 
-def select_events(table: Table, wanted: Sequence[str], stimulus_column: str = STIMULUS_COLUMN) -> list[Event]:
+def select_events(table: TextTable, wanted: Sequence[str], stimulus_column: str = STIMULUS_COLUMN) -> list[Event]:
     """Give the events of the wanted trial types, or all, in time order. Letter case counts only if `wanted` uses it."""
     wanted = () if EVERY_ROW in wanted else wanted
     if wanted and not table.find("trial_type"):
@@ -188,7 +189,7 @@ def select_events(table: Table, wanted: Sequence[str], stimulus_column: str = ST
     return sorted(events, key=lambda event: event.onset)
 
 
-def check_events(table: Table, used: Times, run: Extent, option: str) -> list[str]:
+def check_events(table: TextTable, used: Times, run: Extent, option: str) -> list[str]:
     """Hold the `used` events of a table against their run, and return any warning. `option` takes a table of one's own.
 
     The other rows show how far the table reaches. Those that end after the run, or hold no numbers, do not matter.

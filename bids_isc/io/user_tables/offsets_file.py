@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from bids_isc.errors import BadData, closest
-from bids_isc.io.tables import Table, read_table, without_totals
+from bids_isc.io.tables import TextTable, read_table, without_totals
 from bids_isc.io.user_tables.events import RUN_COLUMNS, rows_of_run
 from bids_isc.io.user_tables.time_units import seconds_column
 from bids_isc.text import folded
@@ -32,7 +32,7 @@ class Offset:
         return int(np.sign(self.seconds) * np.floor(abs(self.seconds) / tr + 0.5))
 
 
-def read_offsets(path: Path) -> Table:
+def read_offsets(path: Path) -> TextTable:
     """Read the table. A column that seems meant to choose runs, and would be passed over, is refused."""
     table = without_totals(read_table(path, ["offset"]))
     known = [name for names in RUN_COLUMNS.values() for name in names]
@@ -52,7 +52,7 @@ def read_offsets(path: Path) -> Table:
     return table
 
 
-def offsets_of_runs(table: Table, runs: Sequence[Mapping[str, str]]) -> list[Offset]:
+def offsets_of_runs(table: TextTable, runs: Sequence[Mapping[str, str]]) -> list[Offset]:
     """Give each run's offset. Of the rows that fit a run, the one that names most of its entities counts."""
     seconds = np.nan_to_num(table.numbers("offset"))
     fitted = [folded(word or "") == FITTED for word in table.optional(ORIGIN)]

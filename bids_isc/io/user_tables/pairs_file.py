@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from bids_isc.errors import BadData, listing
-from bids_isc.io.tables import MAX_COLUMNS, Table, read_rows, read_table, without_totals
+from bids_isc.io.tables import MAX_COLUMNS, TextTable, read_rows, read_table, without_totals
 from bids_isc.io.user_tables.subjects_and_sessions import whom_cells_name
 from bids_isc.missing_values import is_mark, numeric_marks
 from bids_isc.participant_labels import entity_key, match_participants
@@ -33,12 +33,12 @@ class PairsFile:
     Attributes
     ----------
     path : Path
-    table : Table
+    table : TextTable
         One row per pair, whichever form the file has.
     """
 
     path: Path
-    table: Table
+    table: TextTable
 
     @property
     def names(self) -> list[str]:
@@ -107,12 +107,12 @@ def read_pairs_file(path: Path) -> PairsFile:
     """Read predictors of pairs in either form."""
     rows = read_rows(path)
     for _, cells in rows[:_LINES_BEFORE_HEADER]:
-        if Table(path, {cell: [] for cell in cells}, []).find(*MEMBERS):
+        if TextTable(path, {cell: [] for cell in cells}, []).find(*MEMBERS):
             return PairsFile(path, without_totals(read_table(path, MEMBERS)))
     return PairsFile(path, _table_of_matrix(path, rows))
 
 
-def _table_of_matrix(path: Path, rows: list[tuple[int, list[str]]]) -> Table:
+def _table_of_matrix(path: Path, rows: list[tuple[int, list[str]]]) -> TextTable:
     """Turn a square matrix into a row for each of its cells."""
     for start, (_, header) in enumerate(rows[:_LINES_BEFORE_HEADER]):
         body = rows[start + 1 :]
@@ -131,7 +131,7 @@ def _table_of_matrix(path: Path, rows: list[tuple[int, list[str]]]) -> Table:
     raise BadData(f"{path}: is neither a table of pairs nor a matrix whose rows and columns match{cause}. {_FORMS}")
 
 
-def _unfolded(path: Path, corner: str, labels: list[str], body: list[tuple[int, list[str]]]) -> Table:
+def _unfolded(path: Path, corner: str, labels: list[str], body: list[tuple[int, list[str]]]) -> TextTable:
     columns: dict[str, list[str]] = {name: [] for name in MEMBERS}
     values: list[str] = []
     lines: list[int] = []
@@ -148,7 +148,7 @@ def _unfolded(path: Path, corner: str, labels: list[str], body: list[tuple[int, 
     names = [path.name.split(".")[0]]
     if corner and folded(corner).replace(" ", "_") not in _NO_NAME:
         names.insert(0, corner)
-    return Table(path, {**dict.fromkeys(names, values), **columns}, lines)
+    return TextTable(path, {**dict.fromkeys(names, values), **columns}, lines)
 
 
 def _triangle_lengths(row_label: str, labels: list[str]) -> tuple[int, int]:

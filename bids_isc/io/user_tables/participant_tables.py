@@ -18,7 +18,7 @@ from bids_isc.cautions import Caution, Code
 from bids_isc.errors import AppError, BadData, BadUsage, listing, suggestion
 from bids_isc.io.names import ACQUISITION, parse_name, pick, stem
 from bids_isc.io.runs.input_folders import Dataset
-from bids_isc.io.tables import Table, read_table
+from bids_isc.io.tables import TextTable, read_table
 from bids_isc.io.user_tables.column_levels import declared_levels
 from bids_isc.io.user_tables.subjects_and_sessions import known_participants, label_key, same_label, whom_cells_name
 from bids_isc.missing_values import find_marks
@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 Runs = Mapping[str, Sequence[Mapping[str, str]]]
 """For each participant, as 'sub-01', the entities of the runs in use."""
-Rows = dict[str, list[Table]]
+Rows = dict[str, list[TextTable]]
 """For each participant, their rows in one kind of table."""
 
 _SESSIONS = ("session_id", "session", "ses")
@@ -144,7 +144,7 @@ class ParticipantTables:
             if names := [name for subject, rows in having.items() for name in without_row(rows, self._runs[subject])]:
                 yield f"'{column}' is read from {kind}, where no row matches {listing(names)}."
 
-    def _by_participant(self, table: Table) -> dict[str, Table]:
+    def _by_participant(self, table: TextTable) -> dict[str, TextTable]:
         """Give each participant's rows: those that spell their label exactly, or else those that spell it otherwise."""
         cells = table.texts("participant_id")
         named = whom_cells_name(table.path, cells, self._runs, self.known)
@@ -167,7 +167,7 @@ class ParticipantTables:
             for subject, rows in self._by_participant(table).items()
         }
 
-    def _rows_in(self, table: Table) -> Rows:
+    def _rows_in(self, table: TextTable) -> Rows:
         """Give each participant's row or, if the table names sessions that are in use, their rows of those."""
         by_subject = self._by_participant(table)
         if not any(map(len, by_subject.values())):
@@ -228,7 +228,7 @@ def _having(rows: Rows, column: str) -> Rows:
     return {subject: [table for table in tables if table.find(column)] for subject, tables in rows.items()}
 
 
-def _agreed(subject: str, column: str, sources: Sequence[list[Table]]) -> list[Table]:
+def _agreed(subject: str, column: str, sources: Sequence[list[TextTable]]) -> list[TextTable]:
     """Choose a participant's rows among the tables that give them a value."""
     values = [[text for table in tables for text in table.texts(column) if text] for tables in sources]
     filled = [(tables, texts) for tables, texts in zip(sources, values, strict=True) if texts]
@@ -245,7 +245,7 @@ def _agreed(subject: str, column: str, sources: Sequence[list[Table]]) -> list[T
     return first
 
 
-def _phenotypes(root: Path) -> Iterator[Table]:
+def _phenotypes(root: Path) -> Iterator[TextTable]:
     """Read the tables in phenotype/. One that is damaged must not stop an analysis that has no use for it."""
     for path in sorted((root / "phenotype").glob("[!.]*.tsv")):
         try:
@@ -254,7 +254,7 @@ def _phenotypes(root: Path) -> Iterator[Table]:
             log.warning("A table in phenotype/ was not searched. %s", error)
 
 
-def _users_table(path: Path) -> Table:
+def _users_table(path: Path) -> TextTable:
     """Read a --participants-file, whose first column may go by another usual name than participant_id."""
     for name in ID_COLUMNS:
         with suppress(BadData):
@@ -263,13 +263,13 @@ def _users_table(path: Path) -> Table:
     return read_table(path, ["participant_id"])
 
 
-def _one_row(rows: Table, subject: str) -> Table:
+def _one_row(rows: TextTable, subject: str) -> TextTable:
     if len(rows) > 1:
         raise BadData(f"{rows.where(1)}: {subject} has a second row. Keep one row per participant.")
     return rows
 
 
-def _of_sessions(table: Table, runs: Sequence[Mapping[str, str]]) -> Table:
+def _of_sessions(table: TextTable, runs: Sequence[Mapping[str, str]]) -> TextTable:
     """Keep the rows of the sessions that the runs lie in, and those that name no session."""
     sessions = {run["ses"] for run in runs if "ses" in run}
     kept = [
@@ -280,7 +280,7 @@ def _of_sessions(table: Table, runs: Sequence[Mapping[str, str]]) -> Table:
     return table.rows(kept)
 
 
-def _session_rows(folder: Path, runs: Sequence[Mapping[str, str]]) -> Iterator[Table]:
+def _session_rows(folder: Path, runs: Sequence[Mapping[str, str]]) -> Iterator[TextTable]:
     path = folder / f"{folder.name}_sessions.tsv"
     if os.path.lexists(path):
         try:
@@ -289,24 +289,24 @@ def _session_rows(folder: Path, runs: Sequence[Mapping[str, str]]) -> Iterator[T
             log.warning("A table of sessions was not searched. %s", error)
 
 
-def _sessions_without_row(tables: Sequence[Table], runs: Sequence[Mapping[str, str]]) -> list[str]:
+def _sessions_without_row(tables: Sequence[TextTable], runs: Sequence[Mapping[str, str]]) -> list[str]:
     sessions = {stem(pick(run, ("sub", "ses"))): run for run in runs if "ses" in run}
     return [name for name, run in sessions.items() if not any(len(_of_sessions(table, [run])) for table in tables)]
 
 
-def _scan_rows(folder: Path, runs: Sequence[Mapping[str, str]]) -> Iterator[Table]:
+def _scan_rows(folder: Path, runs: Sequence[Mapping[str, str]]) -> Iterator[TextTable]:
     wanted = [pick(run, ACQUISITION) for run in runs]
     for path in sorted([*folder.glob("sub-*_scans.tsv"), *folder.glob("ses-*/sub-*_scans.tsv")]):
         table = read_table(path, ["filename"])
         yield table.rows([row for row, scan in enumerate(_scans_in(table)) if scan in wanted])
 
 
-def _scans_in(table: Table) -> list[Mapping[str, str] | None]:
+def _scans_in(table: TextTable) -> list[Mapping[str, str] | None]:
     """Give the entities of the scan that each row of a scans.tsv names."""
     files = [parse_name(Path((name or "none").replace("\\", "/"))) for name in table.texts("filename")]
     return [pick(file.entities, ACQUISITION) if file else None for file in files]
 
 
-def _runs_without_row(tables: Sequence[Table], runs: Sequence[Mapping[str, str]]) -> list[str]:
+def _runs_without_row(tables: Sequence[TextTable], runs: Sequence[Mapping[str, str]]) -> list[str]:
     listed = [scan for table in tables for scan in _scans_in(table)]
     return [stem(scan) for run in runs if (scan := pick(run, ACQUISITION)) not in listed]

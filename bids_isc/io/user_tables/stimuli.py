@@ -9,8 +9,8 @@ from collections.abc import Collection, Mapping, Sequence, Set
 import numpy as np
 
 from bids_isc.io.names import natural
-from bids_isc.io.runs.timing import Clock
-from bids_isc.io.tables import Table
+from bids_isc.io.runs.timing import RunClock
+from bids_isc.io.tables import TextTable
 from bids_isc.io.user_tables.events import EVERY_ROW
 from bids_isc.io.user_tables.time_units import Extent, Times, find_misfit
 from bids_isc.text import folded
@@ -54,7 +54,7 @@ def names_stimuli(column: str, by_subject: Mapping[str, Sequence[str]]) -> bool:
     return each_once and len(texts) >= _FEWEST_SHUFFLED and not any(map(str.isdecimal, texts))
 
 
-def stimulus_rows(table: Table, run_seconds: float) -> dict[str, list[int]]:
+def stimulus_rows(table: TextTable, run_seconds: float) -> dict[str, list[int]]:
     """Find the rows of a run's events in which a long stimulus seems to play, by the --trial-type that selects them.
 
     These are the long events that are not named like a baseline, do not overlap, and together fill much of the run.
@@ -82,7 +82,7 @@ def stimulus_rows(table: Table, run_seconds: float) -> dict[str, list[int]]:
     return chosen if durations[taken].sum() >= _LEAST_SHARE_OF_RUN * run_seconds else {}
 
 
-def seconds_without_stimulus(table: Table, rows: Sequence[int], start: float, stop: float) -> float:
+def seconds_without_stimulus(table: TextTable, rows: Sequence[int], start: float, stop: float) -> float:
     """Measure how much of the time from `start` to `stop` these events leave empty."""
     onsets = table.numbers("onset")[list(rows)]
     durations = table.numbers("duration")[list(rows)]
@@ -90,7 +90,7 @@ def seconds_without_stimulus(table: Table, rows: Sequence[int], start: float, st
     return float(stop - start - played.sum())
 
 
-def seems_in_other_units(table: Table, clock: Clock) -> bool:
+def seems_in_other_units(table: TextTable, clock: RunClock) -> bool:
     """Tell whether a run's events may not be in seconds, so that no advice should rest on them."""
     onsets = table.numbers("onset")
     known = np.isfinite(onsets)

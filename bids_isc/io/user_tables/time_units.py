@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_isc.errors import BadData
-from bids_isc.io.runs.timing import Clock
-from bids_isc.io.tables import Table
+from bids_isc.io.runs.timing import RunClock
+from bids_isc.io.tables import TextTable
 
 _CLOCK_TIME = re.compile(r"(.*[T ])?\d+:\d\d(:\d\d)?([.,:]\d+)?( ?[AP]M|Z)?", re.IGNORECASE)
 _COUNTS_PER_SECOND = (10, 24, 25, 30, 50, 60, 100, 120, 200, 250, 500)
@@ -49,7 +49,7 @@ class Extent:
     """Whether `seconds` is only where the analysed part ends, as it is for a stimulus."""
 
     @classmethod
-    def of_run(cls, name: str, clock: Clock) -> Extent:
+    def of_run(cls, name: str, clock: RunClock) -> Extent:
         return cls(name, clock.n_volumes * clock.tr, clock.tr)
 
     @property
@@ -111,7 +111,7 @@ class Misfit:
     """What to do if the times are seconds after all."""
 
 
-def seconds_column(table: Table, name: str) -> np.ndarray:
+def seconds_column(table: TextTable, name: str) -> np.ndarray:
     """Read a column of seconds, with NaN for n/a. Times like 01:30 are refused, since their start is unknown."""
     for row, cell in enumerate(table.texts(name)):
         if cell and _CLOCK_TIME.fullmatch(cell):
@@ -294,7 +294,7 @@ def offset_misfit(seconds: float, extent: Extent) -> Misfit | None:
 
 
 def check_recording(
-    path: Path, n_samples: int, clock: Clock, *, start: float, rate: float, lowest_rate: float
+    path: Path, n_samples: int, clock: RunClock, *, start: float, rate: float, lowest_rate: float
 ) -> list[str]:
     """Refuse a recording that does not cover the run or is sampled too coarsely. Warn of one that is far longer."""
     needed = clock.n_volumes * clock.tr

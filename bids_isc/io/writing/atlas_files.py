@@ -14,11 +14,11 @@ from bids_isc.io.writing.column_descriptions import describe_columns
 from bids_isc.io.writing.files import as_tsv, stage
 from bids_isc.io.writing.image_files import STRUCTURES
 from bids_isc.io.writing.output_names import file_name
-from bids_isc.io.writing.result_folder import Results
+from bids_isc.io.writing.result_folder import ResultFolder
 
 
 def write_atlas(
-    results: Results,
+    results: ResultFolder,
     entities: Mapping[str, str],
     geometry: Geometry,
     labels: np.ndarray,

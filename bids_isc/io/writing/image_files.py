@@ -69,7 +69,7 @@ def write_map(paths: list[Path], geometry: Geometry, values: np.ndarray) -> None
 
 
 @dataclass(frozen=True)
-class Series:
+class ImageSeries:
     """The first `n_volumes` rows of a store, whose columns are the locations at the ascending `indices`."""
 
     store: Store
@@ -90,7 +90,7 @@ class Series:
         return volumes
 
 
-def write_series(paths: list[Path], geometry: Geometry, series: Series, threads: int = 1) -> None:
+def write_series(paths: list[Path], geometry: Geometry, series: ImageSeries, threads: int = 1) -> None:
     """Write a float32 time series into a temporary folder. Only GIFTI needs all of it in memory."""
     if isinstance(geometry, Volume):
         step = max(CHUNK_BYTES // (4 * geometry.size), 4)
@@ -158,7 +158,7 @@ def _cifti(values: np.ndarray, rows: nib.cifti2.Axis, surface: Surface) -> nib.C
     return image
 
 
-def _write_dtseries(path: Path, surface: Surface, series: Series) -> None:
+def _write_dtseries(path: Path, surface: Surface, series: ImageSeries) -> None:
     """Let nibabel write the header and the fill, and then put each tile's series into their places."""
     empty = np.broadcast_to(np.float32(series.fill), (series.n_volumes, surface.size))
     image = _cifti(empty, nib.cifti2.SeriesAxis(series.start, series.tr, series.n_volumes), surface)

@@ -19,7 +19,7 @@ from bids_isc.execution.scratch import temporary_folder
 from bids_isc.geometry import Geometry
 from bids_isc.io.writing.column_descriptions import describe_columns
 from bids_isc.io.writing.files import Columns, as_json, as_tsv, publish, stage
-from bids_isc.io.writing.image_files import Series, image_names, write_map, write_series
+from bids_isc.io.writing.image_files import ImageSeries, image_names, write_map, write_series
 from bids_isc.io.writing.output_folder import STAMP, column_entries, sidecar
 from bids_isc.io.writing.output_names import file_name
 from bids_isc.text import read_json
@@ -36,7 +36,7 @@ _NAN_IN_P_MAPS = (
 
 
 @dataclass(frozen=True)
-class Results:
+class ResultFolder:
     """Writes a result's files. Each gets a sidecar with the description, `details`, sources and settings.
 
     Files with a `sub` entity go into that participant's folder.
@@ -52,17 +52,17 @@ class Results:
         entities: Mapping[str, str],
         suffix: str,
         geometry: Geometry,
-        values: np.ndarray | Series,
+        values: np.ndarray | ImageSeries,
         description: str,
         sources: list[str],
         **details: Any,
     ) -> None:
         """Write a map (locations,), a stack of maps (maps, locations), or a time series that begins at `StartTime`."""
-        names = image_names(geometry, entities, suffix, series=isinstance(values, Series))
+        names = image_names(geometry, entities, suffix, series=isinstance(values, ImageSeries))
         if _P_VALUE.fullmatch(entities.get("stat", "")):
             details |= {"MissingValues": _NAN_IN_P_MAPS}
         paths = [self.file(entities, name, description, sources, **details) for name in names]
-        if isinstance(values, Series):
+        if isinstance(values, ImageSeries):
             write_series(paths, geometry, replace(values, start=details.get("StartTime", values.start)))
         else:
             write_map(paths, geometry, values)
@@ -125,13 +125,13 @@ def _participants_last(name: str) -> tuple[bool, str]:
 
 
 @contextmanager
-def replacing(final: Path, settings: dict[str, Any]) -> Iterator[Results]:
+def replacing(final: Path, settings: dict[str, Any]) -> Iterator[ResultFolder]:
     """Yield results that become the folder `final` if the body ends well. Files that users put there move along."""
     recover(final)
     with temporary_folder(final.parent) as hidden:
         new = hidden / "new"
         new.mkdir()
-        yield Results(new, settings)
+        yield ResultFolder(new, settings)
         stage(new / MANIFEST, as_json({"Files": sorted(_files(new)), **STAMP}))
         if final.exists():
             _carry_over(final, new)

@@ -11,14 +11,14 @@ from bids_isc.reporting import parts
 from bids_isc.reporting.html.connectome import strongest_edges
 
 
-class Column(NamedTuple):
+class ChartColumn(NamedTuple):
     """A column's description and its values."""
 
     description: str
     values: Sequence[Any] | np.ndarray
 
 
-def chart_table(part: parts.Part) -> dict[str, Column]:
+def chart_table(part: parts.Part) -> dict[str, ChartColumn]:
     """Return the named columns behind a figure. A map has none, since its values are an image among the results."""
     match part:
         case parts.Curves():
@@ -36,7 +36,7 @@ def chart_table(part: parts.Part) -> dict[str, Column]:
     return {}
 
 
-def _curves(part: parts.Curves) -> dict[str, Column]:
+def _curves(part: parts.Curves) -> dict[str, ChartColumn]:
     headings = []
     names = []
     curves = []
@@ -48,20 +48,20 @@ def _curves(part: parts.Curves) -> dict[str, Column]:
     points = len(part.x)
     table = {}
     if any(headings):
-        table["panel"] = Column("The heading of the panel.", _repeated(headings, points))
-    table["line"] = Column("The line that the point belongs to.", _repeated(names, points))
-    table["x"] = Column(_axis("horizontal", part.x_label), np.tile(part.x, len(curves)))
-    table["y"] = Column(_axis("vertical", part.y_label), _joined([curve.y for curve in curves]))
+        table["panel"] = ChartColumn("The heading of the panel.", _repeated(headings, points))
+    table["line"] = ChartColumn("The line that the point belongs to.", _repeated(names, points))
+    table["x"] = ChartColumn(_axis("horizontal", part.x_label), np.tile(part.x, len(curves)))
+    table["y"] = ChartColumn(_axis("vertical", part.y_label), _joined([curve.y for curve in curves]))
     if any(curve.band is not None for curve in curves):
         bands = [(np.full(points, np.nan),) * 2 if curve.band is None else curve.band for curve in curves]
-        table["low"] = Column("The lower edge of the band around the line.", _joined([band[0] for band in bands]))
-        table["high"] = Column("The upper edge of the band around the line.", _joined([band[1] for band in bands]))
+        table["low"] = ChartColumn("The lower edge of the band around the line.", _joined([band[0] for band in bands]))
+        table["high"] = ChartColumn("The upper edge of the band around the line.", _joined([band[1] for band in bands]))
     if any(curve.highlighted for curve in curves):
         table["highlighted"] = _highlighted(np.repeat([curve.highlighted for curve in curves], points))
     return table
 
 
-def _dots(part: parts.Dots) -> dict[str, Column]:
+def _dots(part: parts.Dots) -> dict[str, ChartColumn]:
     names: list[str] = []
     labels: list[Any] = []
     for name, values in part.series.items():
@@ -69,48 +69,48 @@ def _dots(part: parts.Dots) -> dict[str, Column]:
         labels.extend(part.labels if len(part.labels) == len(values) else range(1, len(values) + 1))
     table = {}
     if any(names):
-        table["series"] = Column("The series that the dot belongs to.", names)
-    table["label"] = Column("What the dot stands for, or its number within the series.", labels)
-    table["y"] = Column(_axis("vertical", part.y_label), _joined(list(part.series.values())))
+        table["series"] = ChartColumn("The series that the dot belongs to.", names)
+    table["label"] = ChartColumn("What the dot stands for, or its number within the series.", labels)
+    table["y"] = ChartColumn(_axis("vertical", part.y_label), _joined(list(part.series.values())))
     if part.intervals and not part.strips:
         ends = [part.intervals.get(name, (np.full(len(values), np.nan),) * 2) for name, values in part.series.items()]
-        table["low"] = Column("The lower end of the dot's interval.", _joined([low for low, _ in ends]))
-        table["high"] = Column("The upper end of the dot's interval.", _joined([high for _, high in ends]))
+        table["low"] = ChartColumn("The lower end of the dot's interval.", _joined([low for low, _ in ends]))
+        table["high"] = ChartColumn("The upper end of the dot's interval.", _joined([high for _, high in ends]))
     if len(part.highlighted):
         marks = [np.isin(np.arange(len(values)), part.highlighted) for values in part.series.values()]
         table["highlighted"] = _highlighted(_joined(marks))
     return table
 
 
-def _scatter(part: parts.Scatter) -> dict[str, Column]:
+def _scatter(part: parts.Scatter) -> dict[str, ChartColumn]:
     table = {}
     if len(part.labels):
-        table["label"] = Column("What the point stands for.", part.labels)
+        table["label"] = ChartColumn("What the point stands for.", part.labels)
     if len(part.groups):
-        table["group"] = Column("The group that sets the point's colour.", part.groups)
-    table["x"] = Column(_axis("horizontal", part.x_label), part.x)
-    table["y"] = Column(_axis("vertical", part.y_label), part.y)
+        table["group"] = ChartColumn("The group that sets the point's colour.", part.groups)
+    table["x"] = ChartColumn(_axis("horizontal", part.x_label), part.x)
+    table["y"] = ChartColumn(_axis("vertical", part.y_label), part.y)
     if len(part.highlighted):
         table["highlighted"] = _highlighted(np.isin(np.arange(len(part.x)), part.highlighted))
     return table
 
 
-def _histograms(part: parts.Histograms) -> dict[str, Column]:
+def _histograms(part: parts.Histograms) -> dict[str, ChartColumn]:
     quantity = f": {part.x_label}" if part.x_label else ""
     table = {
-        "bin_start": Column(f"The lower edge of the bin{quantity}.", part.edges[:-1]),
-        "bin_end": Column(f"The upper edge of the bin{quantity}.", part.edges[1:]),
+        "bin_start": ChartColumn(f"The lower edge of the bin{quantity}.", part.edges[:-1]),
+        "bin_end": ChartColumn(f"The upper edge of the bin{quantity}.", part.edges[1:]),
     }
     for column, name, counts in (("observed", part.observed_name, part.observed), ("null", part.null_name, part.null)):
         if counts is not None:
-            table[f"{column}_count"] = Column(f"The count in this bin: {name or column}.", counts)
-            table[f"{column}_share"] = Column(
+            table[f"{column}_count"] = ChartColumn(f"The count in this bin: {name or column}.", counts)
+            table[f"{column}_share"] = ChartColumn(
                 f"That count's share of all, which is what is drawn: {name or column}.", counts / (counts.sum() or 1)
             )
     return table
 
 
-def _matrices(part: parts.Matrices) -> dict[str, Column]:
+def _matrices(part: parts.Matrices) -> dict[str, ChartColumn]:
     stacked = np.concatenate(list(part.matrices.values()))
     rows, columns = next(iter(part.matrices.values())).shape
     row_names = list(part.labels) or [str(row) for row in range(1, rows + 1)]
@@ -119,28 +119,30 @@ def _matrices(part: parts.Matrices) -> dict[str, Column]:
         column_names = row_names if rows == columns else [str(column) for column in range(1, columns + 1)]
     table = {}
     if any(part.matrices):
-        table["matrix"] = Column("The heading of the matrix.", _repeated(list(part.matrices), rows))
-    table["row"] = Column(f"The row's name or number{_colon(part.y_label)}.", row_names * len(part.matrices))
+        table["matrix"] = ChartColumn("The heading of the matrix.", _repeated(list(part.matrices), rows))
+    table["row"] = ChartColumn(f"The row's name or number{_colon(part.y_label)}.", row_names * len(part.matrices))
     if len(part.networks):
-        table["network"] = Column("The row's network or group.", list(part.networks) * len(part.matrices))
+        table["network"] = ChartColumn("The row's network or group.", list(part.networks) * len(part.matrices))
     for place, (name, values) in enumerate(zip(column_names, stacked.T, strict=True), 1):
         while not name or name in table:
             name = f"{name} ({place})".strip()
-        table[name] = Column(f"The value in column {place}{_colon(part.label)}.", values)
+        table[name] = ChartColumn(f"The value in column {place}{_colon(part.label)}.", values)
     return table
 
 
-def _edges(part: parts.Connectome) -> dict[str, Column]:
+def _edges(part: parts.Connectome) -> dict[str, ChartColumn]:
     edges = strongest_edges(part)[0][::-1]
     table = {}
     for end, regions in enumerate(edges.T, 1):
         names = [part.labels[region] for region in regions] if len(part.labels) else regions + 1
-        table[f"region_{end}"] = Column("The name or number of the region at this end of the edge.", names)
+        table[f"region_{end}"] = ChartColumn("The name or number of the region at this end of the edge.", names)
         if len(part.networks):
-            table[f"network_{end}"] = Column("That region's network.", [part.networks[region] for region in regions])
+            table[f"network_{end}"] = ChartColumn(
+                "That region's network.", [part.networks[region] for region in regions]
+            )
         for axis, positions in zip("xyz", part.coordinates[regions].T, strict=True):
-            table[f"{axis}_{end}"] = Column(f"That region's {axis} coordinate in mm.", positions)
-    table["value"] = Column(f"The edge's value{_colon(part.label)}.", part.matrix[tuple(edges.T)])
+            table[f"{axis}_{end}"] = ChartColumn(f"That region's {axis} coordinate in mm.", positions)
+    table["value"] = ChartColumn(f"The edge's value{_colon(part.label)}.", part.matrix[tuple(edges.T)])
     return table
 
 
@@ -152,8 +154,8 @@ def _colon(label: str) -> str:
     return f": {label}" if label else ""
 
 
-def _highlighted(marks: np.ndarray) -> Column:
-    return Column("1 where the figure marks this as needing attention, and otherwise 0.", marks)
+def _highlighted(marks: np.ndarray) -> ChartColumn:
+    return ChartColumn("1 where the figure marks this as needing attention, and otherwise 0.", marks)
 
 
 def _repeated(texts: Sequence[str], times: int) -> list[str]:
