@@ -1,8 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+COMMANDS ?= 600
+SEED ?= 1
 
-.PHONY: demo test lint docs calibration benchmark image check-install generated lock
+.PHONY: demo test test-slow coverage sweep lint docs calibration benchmark image check-install generated lock
 
 # Simulate a study, run both levels and print the report's path.
 demo: $(VENV)/installed
@@ -11,7 +14,18 @@ demo: $(VENV)/installed
 	$(BIN)/bids-isc demo/study demo/out group
 
 test: $(VENV)/installed-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+# The manual's commands, real data, the browser, small disks and the quick part of the calibration.
+test-slow: $(VENV)/installed-test
+	$(PYTEST) -m slow
+
+coverage: $(VENV)/installed-test
+	$(PYTEST) --cov=bids_isc --cov-report=term:skip-covered
+
+# Random combinations of options, many more than the tests try.
+sweep: $(VENV)/installed-test
+	SWEEP_COMMANDS=$(COMMANDS) SWEEP_SEED=$(SEED) $(PYTEST) --dist load tests/integration/test_option_sweep.py
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .

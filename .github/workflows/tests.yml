@@ -21,7 +21,7 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
           cache: pip
-      - run: make test
+      - run: make test test-slow
 
   install:
     runs-on: ubuntu-latest

@@ -78,6 +78,7 @@ class Measure:
     --------
     >>> from bids_isc.measures.series import measured_points, standardize
     >>> class PowerISC(Measure):
+    ...     key = "power"
     ...     name = "ISC of power"
     ...     def pairs(self, chunk):
     ...         return Pairs.of_series(standardize(np.square(chunk), ~measured_points(chunk)))

@@ -351,6 +351,7 @@ def test_the_report_shows_each_comparison_with_its_warning(study):
         assert words in page
 
 
+@pytest.mark.slow
 def test_the_demo_s_effects_are_found_and_do_not_depend_on_cores_or_memory(demo):
     raw, out = demo
     options = ["--contrast", "intact", "scrambled", "--groups", "group", "--covariates", "score", "--isc-test", "none"]

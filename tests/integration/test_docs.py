@@ -51,6 +51,7 @@ def after_make_demo(tmp_path_factory):
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [name for name, text in PAGES.items() if commands(text) or blocks(text, "python")])
 def test_a_pages_commands_and_programs_run(after_make_demo, page):
     for words in commands(PAGES[page]):
@@ -67,7 +68,7 @@ def test_a_pages_commands_and_programs_run(after_make_demo, page):
 
 
 def test_every_option_and_choice_is_documented_and_no_other():
-    manual = "".join(PAGES.values())
+    manual = "".join(text for page, text in PAGES.items() if ROOT / page not in make_reference.PAGES)
     named = set(re.findall(r"(?<![\w-])--[a-z][a-z-]*", manual))
     assert {flag(name) for name in OPTIONS} - named == set()
     choices = {choice for field in OPTIONS.values() for choice in field.metadata["option"].choices}

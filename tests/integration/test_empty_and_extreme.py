@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from toy import AFFINE, PLAIN, SHAPE, read_tsv, smooth_signal, write_tsv
 
+pytestmark = pytest.mark.slow
+
 ON_REGIONS = "isc isfc dynamic reliability decoding spatial spatiotemporal dissimilarity hyperalignment lag bands"
 ON_REGIONS += " phase-synchrony response export"
 SUBJECTS = [f"sub-{number:02d}" for number in range(1, 9)]

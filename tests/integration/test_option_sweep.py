@@ -17,6 +17,8 @@ from bids_isc.errors import AppError, Choice, Refusal, flag
 from bids_isc.settings import OPTIONS
 from bids_isc.settings.analysis_table import ANALYSES
 
+pytestmark = pytest.mark.slow
+
 N_COMMANDS = int(os.environ.get("SWEEP_COMMANDS", 40))
 SEED = os.environ.get("SWEEP_SEED", "0")
 

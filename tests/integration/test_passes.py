@@ -15,6 +15,8 @@ from bids_isc.execution import progress
 from bids_isc.inference import pattern_measure
 from bids_isc.workflows import group_preview
 
+pytestmark = pytest.mark.slow
+
 PARTICIPANTS, VOLUMES = 8, 50
 WHOLE_COPY = 4 * PARTICIPANTS * VOLUMES * np.prod(SHAPE)
 

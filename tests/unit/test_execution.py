@@ -97,6 +97,7 @@ def die_at_next_rename(marker):
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_results_even_when_workers_die(toy, tmp_path):
     distributed = pytest.importorskip("distributed")
 

@@ -12,6 +12,8 @@ from toy import bids_isc
 
 from bids_isc.simulator import simulate
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def folders(tmp_path_factory):

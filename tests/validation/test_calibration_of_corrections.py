@@ -7,6 +7,8 @@ from calibration import command, large_maps, publishing, rest
 from calibration.rates import null_rates
 from toy import needs_data
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("suite", [*command.SUITES, *large_maps.SUITES, *rest.SUITES], ids=lambda suite: suite.name)
 def test_the_manual_has_every_setting_and_marks_no_default(suite):

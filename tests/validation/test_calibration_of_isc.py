@@ -13,6 +13,8 @@ from calibration.simulation import DEFAULT
 
 from bids_isc.inference import calibration, catalogue
 
+pytestmark = pytest.mark.slow
+
 SUITES = {suite.name: suite for suite in ALL if suite.name in catalogue.TESTS}
 
 

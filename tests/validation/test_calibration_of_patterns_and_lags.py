@@ -13,6 +13,8 @@ from bids_isc.inference import calibration
 from bids_isc.inference.capabilities import CAPABILITIES
 from bids_isc.inference.nulls.surrogates import TimeShifts
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("suite", SUITES, ids=lambda suite: suite.name)
 def test_every_test_holds_its_rate_and_has_been_measured(suite):

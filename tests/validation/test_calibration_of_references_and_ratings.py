@@ -9,6 +9,8 @@ from calibration.references_and_ratings import SUITES
 
 from bids_isc.inference import calibration
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("suite", SUITES, ids=lambda suite: suite.name)
 def test_every_test_holds_its_rate_and_has_been_measured(suite):

@@ -16,6 +16,8 @@ from bids_isc.inference.designs import Covariate
 from bids_isc.inference.engine import Plan
 from bids_isc.inference.units import Series
 
+pytestmark = pytest.mark.slow
+
 SUITES = {suite.name: suite for suite in measures.SUITES}
 KINDS = {kind.suite: kind for kind in measures.KINDS}
 OFFERED = [

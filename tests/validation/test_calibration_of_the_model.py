@@ -9,6 +9,8 @@ from calibration.rates import effect_rates, null_rates
 
 from bids_isc.inference import calibration
 
+pytestmark = pytest.mark.slow
+
 SUITES = {suite.name: suite for suite in ALL}
 
 

@@ -5,12 +5,15 @@ import sys
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from calibration import offsets
 from calibration.rates import null_rates
 from toy import DATA, PLAIN, bids_isc, needs_data, only, read_tsv
 
 from bids_isc.measures.clock import Clock
 from bids_isc.measures.series import standardize
+
+pytestmark = pytest.mark.slow
 
 
 def test_offsets_do_not_raise_the_false_positive_rate_of_noise():

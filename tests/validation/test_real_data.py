@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from toy import DATA, bids_isc, needs_data, only, read_tsv, write_json
 
-pytestmark = needs_data
+pytestmark = [pytest.mark.slow, needs_data]
 
 ESTIMATES = {"loo_mean": [], "pairwise_median": ["--estimator", "pairwise", "--summary", "median"]}
 OBJECTS = ["face", "house", "cat", "shoe", "chair", "bottle", "scissors", "scrambledpix"]
