@@ -1,8 +1,11 @@
-"""Warnings as data. Code that must act on a warning reads its code, and never its sentence."""
+"""Warnings and notices as data. Code that must act on one reads its code, and never its sentence."""
 
-from collections.abc import Collection, Iterable
+import logging
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
+
+log = logging.getLogger(__name__)
 
 _MOST_NAMED = 2
 
@@ -30,6 +33,8 @@ class Code(StrEnum):
     """A result is easily misread."""
     OPTION = "option"
     """An option had no effect, or an effect that its name does not tell."""
+    NOTICE = "notice"
+    """It is worth knowing, but no trouble. Every other code marks a warning."""
 
 
 @dataclass(frozen=True)
@@ -59,15 +64,45 @@ class Caution:
         return Caution(self.code, self.text, subject)
 
 
+def warnings_in(cautions: Iterable[Caution]) -> list[Caution]:
+    """Pick the cautions that tell of trouble."""
+    return [caution for caution in cautions if caution.code is not Code.NOTICE]
+
+
+def notices_in(cautions: Iterable[Caution]) -> list[Caution]:
+    """Pick the cautions that are only worth knowing."""
+    return [caution for caution in cautions if caution.code is Code.NOTICE]
+
+
+def log_cautions(cautions: Sequence[Caution]) -> None:
+    """Log the notices as information, and after them the warnings."""
+    for notice in notices_in(cautions):
+        log.info("%s", notice.text)
+    for warning in warnings_in(cautions):
+        log.warning("%s", warning.text)
+
+
 def merged(cautions: Iterable[Caution], marked: Collection[str] = ()) -> list[Caution]:
     """List each caution once, with the subjects that it was given for.
 
     The subjects in `marked` show their cautions themselves, so many of them are counted and not named.
     """
+    return [replace(caution, subject=_in_brief(names, marked)) for caution, names in _subjects(cautions).items()]
+
+
+def merged_over_runs(cautions: Iterable[Caution], n_runs: int) -> list[Caution]:
+    """List each caution about single runs once, after the names of all those of the `n_runs` runs that have it."""
+    return [
+        replace(caution, subject="All runs" if 1 < len(names) == n_runs else ", ".join(names))
+        for caution, names in _subjects(cautions).items()
+    ]
+
+
+def _subjects(cautions: Iterable[Caution]) -> dict[Caution, list[str]]:
     subjects: dict[Caution, dict[str, None]] = {}
     for caution in cautions:
         subjects.setdefault(replace(caution, subject=""), {})[caution.subject] = None
-    return [replace(caution, subject=_in_brief(list(names), marked)) for caution, names in subjects.items()]
+    return {caution: list(names) for caution, names in subjects.items()}
 
 
 def _in_brief(subjects: list[str], marked: Collection[str]) -> str:

@@ -64,7 +64,7 @@ def plan(study: Study, settings: Settings) -> Iterator[Job]:
             methods=[isfc_method(settings), of_seeds, *pairs_method(hypothesis.design)],
             heading="Seed ISFC",
             caption=_CAPTION,
-            cautions=[Caution(Code.SAMPLE, message) for message in seeds.warnings],
+            cautions=seeds.cautions,
             more=_needs(study, hypothesis, len(seeds.regions)),
             prepare=partial(_with_seeds, seeds.regions),
             extras=_extras,

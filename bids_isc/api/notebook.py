@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bids_isc.api.labelled import Labels, index_labels, is_pandas, same_labels
+from bids_isc.cautions import warnings_in
 from bids_isc.dataset.locations import Locations, Regions
 from bids_isc.dataset.study import Study
 from bids_isc.dataset.timeline.conditions import Condition
@@ -207,7 +208,7 @@ def load_series(output_dir: Folder, condition: str | None = None, **options: Any
     with start_workers(settings.nprocs, settings.mem, None) as workers:
         study, _ = open_stored_study(settings, workers)
         chosen = _condition(study, condition)
-        for caution in study.cautions:
+        for caution in warnings_in(study.cautions):
             warnings.warn(caution.text, stacklevel=2)
         with temporary_folder(settings.work_dir or Path(tempfile.gettempdir())) as scratch:
             source = study.series(chosen, Executor(workers, scratch))

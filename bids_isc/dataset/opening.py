@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_isc.cautions import Caution, Code
+from bids_isc.cautions import Caution, Code, notices_in, warnings_in
 from bids_isc.dataset import loading, scratch_copies
 from bids_isc.dataset.anatomy import labels_of
 from bids_isc.dataset.condition_series import ConditionSeries, LoadedSeries
@@ -127,34 +127,36 @@ def open_study(dataset: Dataset, catalog: Catalog) -> Study:
     reference, geometry, resampled = _common_grid(runs)
     space = reference.run.space
     geometry = with_meshes(geometry, space.space, settings.surface_mesh)
-    warnings = []
-    notices = [*catalog.notices, *_parts_to_join(conditions, catalog)]
+    of_conditions = [caution for condition in conditions for caution in _cautions_of(condition)]
+    cautions = [*warnings_in(of_conditions), *catalog.cautions, *scarce, *_parts_to_join(conditions, catalog)]
     if resampled:
-        warnings.append(
-            f"{listing(resampled)} lay on another grid, and were resampled (trilinear) onto that of "
-            f"{reference.run.name}."
+        cautions.append(
+            Caution(
+                Code.SAMPLE,
+                f"{listing(resampled)} lay on another grid, and were resampled (trilinear) onto that of "
+                f"{reference.run.name}.",
+            )
         )
-    mask = _read_mask(dataset, settings, runs, space, geometry, warnings)
+    mask = _read_mask(dataset, settings, runs, space, geometry, cautions)
     reader = StoredReader(dataset, catalog, geometry, mask, resampled)
     regions = None
     if settings.atlas or settings.spheres:
         anywhere = np.any([reader.count(condition) > 0 for condition in conditions], axis=0)
-        regions = _read_regions(settings, space, geometry, anywhere, warnings, notices)
-    cautions = [caution for condition in conditions for caution in _cautions_of(condition)]
-    cautions += [Caution(Code.PREPROCESSING, message) for message in catalog.warnings]
-    cautions += [Caution(Code.LEFT_OUT, message) for message in scarce]
-    cautions += [Caution(Code.SAMPLE, message) for message in warnings]
-    notices += [f"{condition.name}: {notice}" for condition in conditions for notice in condition.notices]
+        regions = _read_regions(settings, space, geometry, anywhere, cautions)
+    cautions += notices_in(of_conditions)
     filters = earlier_filters(dataset, runs)
-    return Study(conditions, geometry, space, reader, settings.min_coverage, regions, cautions, notices, filters)
+    return Study(conditions, geometry, space, reader, settings.min_coverage, regions, cautions, filters)
 
 
-def _parts_to_join(conditions: Sequence[Condition], catalog: Catalog) -> Iterator[str]:
+def _parts_to_join(conditions: Sequence[Condition], catalog: Catalog) -> Iterator[Caution]:
     """Point to --join-tasks where tasks that are analysed one by one are named like the parts of one stimulus."""
     if not (catalog.settings.join_tasks or catalog.settings.contrast):
         participants = {condition.entities["task"]: set(condition.participants) for condition in conditions}
         if joins := likely_parts(participants, {run.run.entities["task"] for run in catalog.runs}):
-            yield f"Some tasks are named like parts. To analyse them as one, pass --join-tasks {' '.join(joins)}."
+            yield Caution(
+                Code.NOTICE,
+                f"Some tasks are named like parts. To analyse them as one, pass --join-tasks {' '.join(joins)}.",
+            )
 
 
 def _cautions_of(condition: Condition) -> Iterator[Caution]:
@@ -166,8 +168,8 @@ def _cautions_of(condition: Condition) -> Iterator[Caution]:
     else:
         for subject, reason in left_out.items():
             yield Caution(Code.LEFT_OUT, f"{subject} was left out. {reason}.").about(condition.name)
-    for message in condition.warnings:
-        yield Caution(Code.SAMPLE, message).about(condition.name)
+    for caution in condition.cautions:
+        yield caution.about(condition.name)
 
 
 def _common_grid(runs: Sequence[StoredRun]) -> tuple[StoredRun, Geometry, list[str]]:
@@ -190,18 +192,18 @@ def _read_mask(
     runs: Sequence[StoredRun],
     space: Space,
     geometry: Geometry,
-    warnings: list[str],
+    cautions: list[Caution],
 ) -> np.ndarray:
     if settings.mask == GREY_MATTER:
         return grey_matter(dataset, sorted({run.run.subject for run in runs}), space, geometry)
     if settings.mask is None:
         return np.ones(geometry.size, bool)
-    warnings += other_template(Path(settings.mask), space)
-    return read_mask(Path(settings.mask), geometry, warnings)
+    cautions += other_template(Path(settings.mask), space)
+    return read_mask(Path(settings.mask), geometry, cautions)
 
 
 def _read_regions(
-    settings: Settings, space: Space, geometry: Geometry, anywhere: np.ndarray, warnings: list[str], notices: list[str]
+    settings: Settings, space: Space, geometry: Geometry, anywhere: np.ndarray, cautions: list[Caution]
 ) -> Regions:
     """Read --spheres or --atlas, and cut the regions to the points that are `anywhere` in the data."""
     if settings.spheres:
@@ -224,15 +226,17 @@ def _read_regions(
             regions = replace(regions, title=path.stem if path.stem in PACKAGED else name)
         if not atlas.is_named:
             regions = replace(regions, anatomy=labels_of(space, regions))
-        warnings += atlas.warnings
-        warnings += outdated_names(atlas.names.values())
-        notices += atlas.notices
+        cautions += atlas.cautions
+        cautions += outdated_names(atlas.names.values())
     if not len(regions.support):
         raise BadData(f"{path}: none of its regions lies on the data. Is it in {space.space}?")
     if vanished := [name for name, size in zip(regions.names, regions.sizes, strict=True) if not size]:
-        warnings.append(
-            f"{len(vanished)} region(s) of {path.name} have no {geometry.unit} on the data's grid and within "
-            f"the masks, so their results are n/a: {listing(vanished)}."
+        cautions.append(
+            Caution(
+                Code.SAMPLE,
+                f"{len(vanished)} region(s) of {path.name} have no {geometry.unit} on the data's grid and within "
+                f"the masks, so their results are n/a: {listing(vanished)}.",
+            )
         )
-    warnings += other_template(path, space)
+    cautions += other_template(path, space)
     return regions

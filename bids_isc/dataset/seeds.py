@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_isc.cautions import Caution
 from bids_isc.dataset.locations import Regions
 from bids_isc.dataset.study import Study
 from bids_isc.errors import BadData, BadUsage, Problems, listing, suggestion
@@ -28,17 +29,17 @@ class Seeds:
 
     regions: Regions
     meanings: dict[str, str]
-    warnings: list[str]
+    cautions: list[Caution]
 
 
 def read_seeds(study: Study, settings: Settings) -> Seeds:
     """Read --seeds. They need not lie in --mask, which bounds their maps."""
     problems = Problems()
     entries = []
-    warnings: list[str] = []
+    cautions: list[Caution] = []
     for word in dict.fromkeys(settings.seeds):
         with problems.collect():
-            entries += _read(study, settings, word, warnings)
+            entries += _read(study, settings, word, cautions)
     problems.raise_any()
     names = [name for name, _, _ in entries]
     if repeated := sorted({name for name in names if names.count(name) > 1}):
@@ -50,15 +51,17 @@ def read_seeds(study: Study, settings: Settings) -> Seeds:
             f"--seeds: no participant has any {study.geometry.unit} in {listing(empty)}. Check that this lies in the "
             f"brain in {study.space}; around a coordinate, raise --sphere-radius."
         )
-    return Seeds(seeds, {name: meaning for name, meaning, _ in entries}, warnings)
+    return Seeds(seeds, {name: meaning for name, meaning, _ in entries}, cautions)
 
 
-def _read(study: Study, settings: Settings, word: Path | str, warnings: list[str]) -> list[tuple[str, str, np.ndarray]]:
+def _read(
+    study: Study, settings: Settings, word: Path | str, cautions: list[Caution]
+) -> list[tuple[str, str, np.ndarray]]:
     """Give the name, meaning and flat indices of each seed that a word stands for."""
     if isinstance(word, Path):
         name = re.sub(r"_?(mask$|hemi-L)", "", word.name.partition(".")[0]) or "mask"
-        warnings += other_template(word, study.space)
-        points = np.flatnonzero(read_mask(word, study.geometry, warnings))
+        cautions += other_template(word, study.space)
+        points = np.flatnonzero(read_mask(word, study.geometry, cautions))
         return [(name, f"the mask {word.name}", points)]
     regions = study.locations
     if match := _COORDINATE.fullmatch(word):

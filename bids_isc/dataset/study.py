@@ -87,7 +87,7 @@ class Study:
         The share of the participants that a location needs.
     regions : Regions, optional
         Those of --atlas or --spheres.
-    cautions, notices : sequence
+    cautions : sequence of Caution
         What the reader of a result must know about the data, and what is worth knowing but no trouble.
     earlier_filters : Passband
         What is left by the filters that the settings do not tell, such as another pipeline's.
@@ -100,7 +100,6 @@ class Study:
     min_coverage: float
     regions: Regions | None = None
     cautions: Sequence[Caution] = ()
-    notices: Sequence[str] = ()
     earlier_filters: Passband = field(default_factory=Passband)
 
     def passband(self, settings: Settings) -> Passband:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_isc.cautions import Caution, Code
 from bids_isc.execution.resources import MB
 from bids_isc.execution.scratch import Store
 from bids_isc.execution.workers import on_threads, read_ahead
@@ -42,7 +43,7 @@ class Cleaned:
     design: NuisanceDesign
     before: np.ndarray
     after: np.ndarray
-    notes: list[str]
+    cautions: list[Caution]
 
 
 def memory_needed(plan: RunPlan, settings: ParticipantSettings) -> int:
@@ -78,7 +79,7 @@ def clean(plan: RunPlan, settings: ParticipantSettings, scratch: Path, threads: 
     Nothing is cleaned if that excludes the run, or if no location has a signal.
     """
     indices = _brain(plan)
-    notes: list[str] = []
+    cautions: list[Caution] = []
     is_first_reading = True
     while len(indices) and not plan.exclusion:
         store, finite, varying, sample = _load(plan, indices, settings.smoothing, scratch, threads)
@@ -93,13 +94,22 @@ def clean(plan: RunPlan, settings: ParticipantSettings, scratch: Path, threads: 
         unit = plan.image.geometry.unit
         flat = finite & ~varying
         if not finite.all():
-            notes.append(f"{(~finite).sum()} {unit} hold NaN or infinite values and count as missing.")
+            cautions.append(
+                Caution(
+                    Code.PREPROCESSING, f"{(~finite).sum()} {unit} hold NaN or infinite values and count as missing."
+                )
+            )
         if flat.any():
-            notes.append(f"{flat.sum()} {unit} in the brain are constant throughout a segment and count as missing.")
+            cautions.append(
+                Caution(
+                    Code.PREPROCESSING,
+                    f"{flat.sum()} {unit} in the brain are constant throughout a segment and count as missing.",
+                )
+            )
         # Without smoothing, a constant location stays constant, and the regression marks it.
         if finite.all() and (varying.all() or not settings.smoothing):
             series = ImageSeries(store, plan.n_output, indices, settings.interpolate_tr or plan.clock.tr)
-            cleaned = _regress(plan, settings, series, notes, threads)
+            cleaned = _regress(plan, settings, series, cautions, threads)
             return plan, cleaned if cleaned.valid.any() else None
         # Smoothing has spread the damage, so the run is read again with a smaller mask.
         store.discard()
@@ -187,7 +197,7 @@ def _load(
 
 
 def _regress(
-    plan: RunPlan, settings: ParticipantSettings, series: ImageSeries, notes: list[str], threads: int
+    plan: RunPlan, settings: ParticipantSettings, series: ImageSeries, cautions: list[Caution], threads: int
 ) -> Cleaned:
     """Replace the store's rows by the z-scored segments of the residuals."""
     store = series.store
@@ -215,7 +225,7 @@ def _regress(
         return raw[:, shown[tile] & valid[tile]], joined[:, shown[tile] & valid[tile]]
 
     before, after = zip(*on_threads(regress, store.tiles, threads), strict=True)
-    return Cleaned(series, valid, design, np.hstack(before), np.hstack(after), notes)
+    return Cleaned(series, valid, design, np.hstack(before), np.hstack(after), cautions)
 
 
 def _most_variable(store: Store, run: slice, kept: np.ndarray) -> np.ndarray:

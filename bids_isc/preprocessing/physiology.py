@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bids_isc.cautions import Caution, Code
 from bids_isc.errors import BadData
 from bids_isc.io.runs.custom_confounds import Recording
 from bids_isc.io.runs.timing import RunClock
@@ -14,8 +15,9 @@ from bids_isc.preprocessing import heartbeats
 
 LONGEST_GAP = 20  # seconds
 LARGEST_BRIDGED_SHARE = 1 / 3
-FROM_TRIGGERS = "The cardiac channel holds triggers and no waveform, so each trigger was taken for a heartbeat."
-"""The note by which a run's record says that no detector ran."""
+FROM_TRIGGERS = Caution(
+    Code.PREPROCESSING, "The cardiac channel holds triggers and no waveform, so each trigger was taken for a heartbeat."
+)
 
 _WINDOW_VOLUMES = 3  # as in Simony et al. (2016)
 _SHORTEST_WINDOW = 6.0  # seconds; a fast TR must not make the window shorter than a breath
@@ -31,12 +33,12 @@ _SHARE_WORTH_A_NOTE = 0.1
 _FEWEST_SCANNER_TRIGGERS = 10
 
 
-def belt_variation(recording: Recording, clock: RunClock, notes: list[str]) -> np.ndarray:
+def belt_variation(recording: Recording, clock: RunClock, cautions: list[Caution]) -> np.ndarray:
     """Compute the standard deviation of the respiratory signal in a window around each volume."""
-    recording = _around_run(recording, clock, "respiratory", notes)
+    recording = _around_run(recording, clock, "respiratory", cautions)
     values = _without_dropouts(recording.values, recording.rate, shortest=0)
     known = ~np.isnan(values)
-    _check_gaps(recording, recording.start + _stretches(known) / recording.rate, clock, "rv", notes)
+    _check_gaps(recording, recording.start + _stretches(known) / recording.rate, clock, "rv", cautions)
     _check_breathing(recording, values)
     edges = ((_windows(clock) - recording.start) * recording.rate).round().astype(int).clip(0, len(values))
     variation = np.full(clock.n_volumes, np.nan)
@@ -47,20 +49,24 @@ def belt_variation(recording: Recording, clock: RunClock, notes: list[str]) -> n
     variation = _bridged(variation, recording, "rv")
     faint = _stretches(variation < _FAINT_SHARE * np.percentile(variation, 75))
     for first, stop in faint[np.diff(faint)[:, 0] * clock.tr > LONGEST_GAP]:
-        notes.append(
-            f"{recording.sources[0].name} shows hardly any breathing from {clock.times[first]:.0f} to "
-            f"{clock.times[stop - 1]:.0f} s. If the belt had slipped, leave the run out, or do without --physio rv."
+        cautions.append(
+            Caution(
+                Code.PREPROCESSING,
+                f"{recording.sources[0].name} shows hardly any breathing from {clock.times[first]:.0f} to "
+                f"{clock.times[stop - 1]:.0f} s. If the belt had slipped, leave the run out, or do without --physio "
+                "rv.",
+            )
         )
     return variation
 
 
-def beats_per_minute(recording: Recording, clock: RunClock, notes: list[str]) -> np.ndarray:
+def beats_per_minute(recording: Recording, clock: RunClock, cautions: list[Caution]) -> np.ndarray:
     """Compute the heart rate from the mean interval between the beats in a window around each volume."""
-    recording = _around_run(recording, clock, "cardiac", notes)
-    intervals = _intervals(recording, notes)
+    recording = _around_run(recording, clock, "cardiac", cautions)
+    intervals = _intervals(recording, cautions)
     starts = recording.start + intervals.starts
     stops = recording.start + intervals.stops
-    _check_gaps(recording, np.column_stack([starts, stops]), clock, "hr", notes)
+    _check_gaps(recording, np.column_stack([starts, stops]), clock, "hr", cautions)
     rates = np.full(clock.n_volumes, np.nan)
     for volume, (start, stop) in enumerate(_windows(clock)):
         inside = intervals.lengths[np.searchsorted(starts, start) : np.searchsorted(stops, stop)]
@@ -69,9 +75,9 @@ def beats_per_minute(recording: Recording, clock: RunClock, notes: list[str]) ->
     return _bridged(rates, recording, "hr")
 
 
-def _intervals(recording: Recording, notes: list[str]) -> heartbeats.Intervals:
+def _intervals(recording: Recording, cautions: list[Caution]) -> heartbeats.Intervals:
     if heartbeats.is_trigger_channel(recording.values):
-        notes.append(FROM_TRIGGERS)
+        cautions.append(FROM_TRIGGERS)
         return heartbeats.trigger_intervals(recording.values, recording.rate)
     # An R wave that is clipped or coarsely sampled jumps too, so only long dropouts are told from beats.
     values = _without_dropouts(recording.values, recording.rate, shortest=60 / heartbeats.SLOWEST_PULSE)
@@ -95,12 +101,12 @@ def _varies(values: np.ndarray) -> bool:
     return not np.isnan(values).all() and bool(np.nanmax(values) > np.nanmin(values))
 
 
-def _around_run(recording: Recording, clock: RunClock, channel: str, notes: list[str]) -> Recording:
+def _around_run(recording: Recording, clock: RunClock, channel: str, cautions: list[Caution]) -> Recording:
     """Check that the recording's clock fits the run, and cut away what lies long before or after it."""
     timing = {"start": recording.start, "rate": recording.rate, "lowest_rate": _LOWEST_RATES[channel]}
     doubts = check_recording(recording.sources[0], len(recording.values), clock, **timing)
     doubts += _against_scanner(recording, clock)
-    notes += [doubt for doubt in doubts if doubt not in notes]
+    cautions += [doubt for doubt in doubts if doubt not in cautions]
     first = max(round((clock.times[0] - _MARGIN - recording.start) * recording.rate), 0)
     stop = round((clock.times[-1] + _MARGIN - recording.start) * recording.rate)
     values = recording.values[first:stop]
@@ -112,7 +118,7 @@ def _around_run(recording: Recording, clock: RunClock, channel: str, notes: list
     return replace(recording, values=values, start=recording.start + first / recording.rate)
 
 
-def _against_scanner(recording: Recording, clock: RunClock) -> list[str]:
+def _against_scanner(recording: Recording, clock: RunClock) -> list[Caution]:
     """Warn if the scanner's triggers, where the recording has them, do not span the run."""
     triggers = recording.scanner_triggers
     if triggers is None or not _varies(triggers):
@@ -122,9 +128,12 @@ def _against_scanner(recording: Recording, clock: RunClock) -> list[str]:
     if len(times) < _FEWEST_SCANNER_TRIGGERS or (times[0] < slack and times[-1] > clock.times[-1] - slack):
         return []
     return [
-        f"In {recording.sources[0].name}, the scanner's triggers come from {times[0]:.0f} to {times[-1]:.0f} s, and "
-        f"the volumes from 0 to {clock.times[-1]:.0f} s. If StartTime or SamplingFrequency is wrong, --physio is out "
-        "of step with the run."
+        Caution(
+            Code.PREPROCESSING,
+            f"In {recording.sources[0].name}, the scanner's triggers come from {times[0]:.0f} to {times[-1]:.0f} s, "
+            f"and the volumes from 0 to {clock.times[-1]:.0f} s. If StartTime or SamplingFrequency is wrong, --physio "
+            "is out of step with the run.",
+        )
     ]
 
 
@@ -169,7 +178,7 @@ def _check_breathing(recording: Recording, values: np.ndarray) -> None:
         )
 
 
-def _check_gaps(recording: Recording, usable: np.ndarray, clock: RunClock, kind: str, notes: list[str]) -> None:
+def _check_gaps(recording: Recording, usable: np.ndarray, clock: RunClock, kind: str, cautions: list[Caution]) -> None:
     """Refuse long or many gaps between the `usable` stretches (n, 2) in seconds, and note those that are bridged."""
     first, last = clock.times[[0, -1]]
     gaps = np.r_[first, usable.clip(first, last).ravel(), last].reshape(-1, 2)
@@ -185,7 +194,11 @@ def _check_gaps(recording: Recording, usable: np.ndarray, clock: RunClock, kind:
             f"leave the run out with --exclude, or do without --physio {kind}."
         )
     if lengths.max() > _GAP_WORTH_A_NOTE or share > _SHARE_WORTH_A_NOTE:
-        notes.append(f"{recording.sources[0].name} has no {lacking} in {extent}. The gaps were bridged.")
+        cautions.append(
+            Caution(
+                Code.PREPROCESSING, f"{recording.sources[0].name} has no {lacking} in {extent}. The gaps were bridged."
+            )
+        )
 
 
 def _bridged(values: np.ndarray, recording: Recording, kind: str) -> np.ndarray:

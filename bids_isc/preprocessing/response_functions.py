@@ -7,6 +7,7 @@ from math import gamma
 
 import numpy as np
 
+from bids_isc.cautions import Caution
 from bids_isc.io.runs.custom_confounds import Recording
 from bids_isc.io.runs.timing import RunClock
 from bids_isc.preprocessing import physiology
@@ -35,13 +36,13 @@ def convolve(values: np.ndarray, tr: float, response: Callable[[np.ndarray], np.
     return np.convolve(values - values.mean(), kernel)[: len(values)]
 
 
-def respiratory_variation(recording: Recording, clock: RunClock, notes: list[str]) -> np.ndarray:
+def respiratory_variation(recording: Recording, clock: RunClock, cautions: list[Caution]) -> np.ndarray:
     """Give the belt signal's standard deviation around each volume, through the respiratory response."""
-    variation = physiology.belt_variation(recording, clock, notes)
+    variation = physiology.belt_variation(recording, clock, cautions)
     return convolve(variation, clock.tr, respiratory)
 
 
-def heart_rate(recording: Recording, clock: RunClock, notes: list[str]) -> np.ndarray:
+def heart_rate(recording: Recording, clock: RunClock, cautions: list[Caution]) -> np.ndarray:
     """Give beats per minute around each volume, through the cardiac response."""
-    rates = physiology.beats_per_minute(recording, clock, notes)
+    rates = physiology.beats_per_minute(recording, clock, cautions)
     return convolve(rates, clock.tr, cardiac)

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from bids_isc.cautions import Caution, Code
 from bids_isc.errors import (
     AppError,
     BadData,
@@ -40,6 +41,7 @@ from bids_isc.io.user_tables.time_units import Extent, Times
 from bids_isc.io.writing.records import Reason, fingerprints
 from bids_isc.preprocessing import response_functions
 from bids_isc.preprocessing.nuisance_regressors import MIN_DEGREES_OF_FREEDOM, NuisanceDesign, build_design
+from bids_isc.preprocessing.physiology import FROM_TRIGGERS
 from bids_isc.preprocessing.segments import Segment, cut
 from bids_isc.settings import Settings
 from bids_isc.settings.participant_options import ParticipantSettings
@@ -50,9 +52,10 @@ STORED_OPTIONS = (*(field.name for field in fields(ParticipantSettings)), "desc"
 _EVENTS_REMEMBERED = 100
 _COMPCOR_HIGH_PASS = 1 / 128
 _SMOOTHED = re.compile(r"smooth|blur|fwhm|sm\d", re.IGNORECASE)
-_BLANK_NOTE = (
+_BLANKS = Caution(
+    Code.PREPROCESSING,
     "Some volumes arrive empty, repeated or interpolated, and no table says so. They are censored, and the run's "
-    "sidecar counts them."
+    "sidecar counts them.",
 )
 _PHYSIO = {
     "rv": ("respiratory", "respiratory_variation", response_functions.respiratory_variation),
@@ -75,12 +78,17 @@ class RunPlan:
     whole_run_events: list[list[Any]] | None
     whole_run_stimuli: list[str]
     inputs: dict[str, str]
-    notes: list[str]
+    cautions: list[Caution]
     exclusion: str | None = None
 
     @property
     def n_output(self) -> int:
         return sum(map(len, self.segments))
+
+    @property
+    def heartbeats_are_triggers(self) -> bool:
+        """Whether the cardiac channel marks the beats itself, so that no detector ran."""
+        return FROM_TRIGGERS in self.cautions
 
     @cached_property
     def censored(self) -> np.ndarray:
@@ -100,7 +108,7 @@ class RunPlan:
 
     def with_blanks(self, blank: np.ndarray, settings: ParticipantSettings) -> RunPlan:
         """Censor the volumes whose values have turned out to be blank."""
-        plan = replace(self, reasons=self.reasons | {Reason.BLANK: blank}, notes=[*self.notes, _BLANK_NOTE])
+        plan = replace(self, reasons=self.reasons | {Reason.BLANK: blank}, cautions=[*self.cautions, _BLANKS])
         return plan.settled(settings)
 
     def settled(self, settings: ParticipantSettings) -> RunPlan:
@@ -157,32 +165,37 @@ class Planner:
     def plan(self, run: Run) -> RunPlan:
         """Plan the run, and raise all of its problems together."""
         problems = Problems()
-        notes: list[str] = []
+        cautions: list[Caution] = []
         sources = list(run.bold)
-        image, volumes = on_clock_of_scan(self.dataset, run, self._image(run, sources), notes)
+        image, volumes = on_clock_of_scan(self.dataset, run, self._image(run, sources), cautions)
         by_events = bool(self.settings.trial_type) and not self.settings.segments_file
-        check_length(self.dataset, run, image, notes, cut_by_events=by_events)
+        check_length(self.dataset, run, image, cautions, cut_by_events=by_events)
         # ICA-AROMA's series lie on a grid of their own, whatever that of the masks in their space.
         if self.dataset.cleaned and run.mask and not open_image([run.mask]).geometry.matches(image.geometry):
             run = replace(run, mask=None)
         sources += [run.mask] if run.mask else []
-        clock, metadata, sidecars = read_clock(self.dataset, run, image, notes)
+        clock, metadata, sidecars = read_clock(self.dataset, run, image, cautions)
         sources += sidecars
         with problems.collect():
             self._check_mask(run, image)
         with problems.collect():
-            confounds = self._confounds(run, clock, volumes, notes)
+            confounds = self._confounds(run, clock, volumes, cautions)
             reasons = self._reasons(run, confounds, volumes)
             sources += confounds.sources
         with problems.collect():
-            segments = self._segments(run, clock, sources, notes)
+            segments = self._segments(run, clock, sources, cautions)
         problems.raise_any()
-        glance = self._glance_at_events(run, clock, sources, notes)
+        glance = self._glance_at_events(run, clock, sources, cautions)
         inputs = fingerprints(self.dataset, sources)
-        plan = RunPlan(run, image, clock, metadata, confounds, reasons, segments, *glance, inputs, notes)
-        notes += self._doubts(plan)
+        plan = RunPlan(run, image, clock, metadata, confounds, reasons, segments, *glance, inputs, cautions)
+        cautions += self._doubts(plan)
         if any(events.is_misnamed(path, run.entities) for path in sources):
-            notes.append("Its events were read from the file beside it that has the run's task label under acq-.")
+            cautions.append(
+                Caution(
+                    Code.SAMPLE,
+                    "Its events were read from the file beside it that has the run's task label under acq-.",
+                )
+            )
         return plan.settled(self.settings)
 
     def check_timing(self, plans: Sequence[RunPlan]) -> None:
@@ -227,16 +240,21 @@ class Planner:
                     f"{run.mask}: is not one volume on the grid of {run.bold[0].name}. Restore fMRIPrep's mask."
                 )
 
-    def _confounds(self, run: Run, clock: RunClock, volumes: Volumes | None, notes: list[str]) -> Confounds:
+    def _confounds(self, run: Run, clock: RunClock, volumes: Volumes | None, cautions: list[Caution]) -> Confounds:
         settings = self.settings
         displacement = volumes.displacement if volumes else None
         has_what_censoring_needs = displacement is not None or not settings.fd_threshold
         if run.confounds:
             confounds = read_confounds(
-                run.confounds, clock.n_volumes, settings.confounds, settings.confound_columns, notes
+                run.confounds, clock.n_volumes, settings.confounds, settings.confound_columns, cautions
             )
         elif settings.confounds == "none" and not settings.confound_columns and has_what_censoring_needs:
-            notes.append("There is no confounds table, so non-steady-state volumes are unknown and stay in.")
+            cautions.append(
+                Caution(
+                    Code.PREPROCESSING,
+                    "There is no confounds table, so non-steady-state volumes are unknown and stay in.",
+                )
+            )
             confounds = Confounds({}, np.zeros(clock.n_volumes, bool), displacement)
         else:
             raise MissingInput(
@@ -259,7 +277,7 @@ class Planner:
             sources += tables
         for channel, name, regressor in (_PHYSIO[kind] for kind in settings.physio):
             recording = custom_confounds.read_recording(self.dataset, run, channel)
-            columns[name] = regressor(recording, clock, notes)
+            columns[name] = regressor(recording, clock, cautions)
             sources += recording.sources
         return replace(confounds, columns=columns, sources=tuple(sources))
 
@@ -274,16 +292,16 @@ class Planner:
             reasons[Reason.MOTION] = confounds.displacement > self.settings.fd_threshold
         return reasons
 
-    def _segments(self, run: Run, clock: RunClock, sources: list[Path], notes: list[str]) -> list[Segment]:
+    def _segments(self, run: Run, clock: RunClock, sources: list[Path], cautions: list[Caution]) -> list[Segment]:
         """Cut the run, as yet without censoring."""
         try:
-            timing = self._events(run, clock, sources, notes)
+            timing = self._events(run, clock, sources, cautions)
             return _cut(timing, clock, np.zeros(clock.n_volumes, bool), self.settings)
         except AppError as error:
             self.untimed[run.name] = first_problem(error)
             raise
 
-    def _events(self, run: Run, clock: RunClock, sources: list[Path], notes: list[str]) -> list[Event]:
+    def _events(self, run: Run, clock: RunClock, sources: list[Path], cautions: list[Caution]) -> list[Event]:
         if self._segments_table is not None:
             table = events.rows_of_run(self._segments_table, run.entities)
         elif not self.settings.trial_type:
@@ -302,11 +320,11 @@ class Planner:
         self._tables_read += 1
         chosen = events.select_events(table, self.settings.trial_type, self.settings.stimulus_column)
         times = Times(np.array([event.onset for event in chosen]), np.array([event.duration for event in chosen]))
-        notes += events.check_events(table, times, Extent.of_run(run.name, clock), "--segments-file")
+        cautions += events.check_events(table, times, Extent.of_run(run.name, clock), "--segments-file")
         return [replace(event, where=f"{event.where} ({run.name})") for event in chosen]
 
     def _glance_at_events(
-        self, run: Run, clock: RunClock, sources: list[Path], notes: list[str]
+        self, run: Run, clock: RunClock, sources: list[Path], cautions: list[Caution]
     ) -> tuple[list[list[Any]] | None, list[str]]:
         """Note a whole run's first events and its stimuli, which the group level compares across participants."""
         if self.settings.trial_type or self.settings.segments_file:
@@ -318,15 +336,15 @@ class Planner:
             shown = events.stimuli(table, self.settings.stimulus_column)
             columns = (table.numbers("onset"), table.numbers("duration"), table.optional("trial_type"), shown)
         except AppError as error:
-            notes.append(f"Its events cannot be compared with other participants'. {error}")
+            cautions.append(Caution(Code.SAMPLE, f"Its events cannot be compared with other participants'. {error}"))
             return None, []
         sources.append(path)
-        notes += self._idle_stretches(table, clock)
+        cautions += self._idle_stretches(table, clock)
         rows: list[list[Any]] = [list(row) for row in zip(*columns, strict=True)]
         rows.sort(key=lambda row: np.nan_to_num(row[0]))
         return rows[:_EVENTS_REMEMBERED], sorted(set(filter(None, shown)))
 
-    def _idle_stretches(self, table: TextTable, clock: RunClock) -> list[str]:
+    def _idle_stretches(self, table: TextTable, clock: RunClock) -> list[Caution]:
         """Say what to pass if a whole run is analysed although its events show a long time without the stimulus."""
         seconds = clock.n_volumes * clock.tr
         by_type = stimuli.stimulus_rows(table, seconds)
@@ -337,31 +355,59 @@ class Planner:
         stop = seconds - self.settings.trim_end
         if stimuli.seconds_without_stimulus(table, rows, start, stop) >= stimuli.LONG_WITHOUT_STIMULUS_SECONDS:
             return [
-                "The whole run is analysed, but its events show long stretches without the stimulus. "
-                f"To cut the stimulus out, pass --trial-type {shlex.join(sorted(by_type))}."
+                Caution(
+                    Code.SAMPLE,
+                    "The whole run is analysed, but its events show long stretches without the stimulus. "
+                    f"To cut the stimulus out, pass --trial-type {shlex.join(sorted(by_type))}.",
+                )
             ]
         return []
 
-    def _doubts(self, plan: RunPlan) -> list[str]:
+    def _doubts(self, plan: RunPlan) -> list[Caution]:
         settings = self.settings
         doubts = [
-            f"The run ends {segment.cropped} volume(s) before its last segment does, so that segment was cropped."
+            Caution(
+                Code.PREPROCESSING,
+                f"The run ends {segment.cropped} volume(s) before its last segment does, so that segment was cropped.",
+            )
             for segment in plan.segments
             if segment.cropped
         ]
         if self.dataset.cleaned and (settings.confounds != "none" or settings.confound_columns):
             doubts.append(
-                f"Confounds are regressed out of desc-{settings.desc} series, which are already cleaned. They were "
-                "computed before that cleaning, and can put noise back."
+                Caution(
+                    Code.PREPROCESSING,
+                    f"Confounds are regressed out of desc-{settings.desc} series, which are already cleaned. They were "
+                    "computed before that cleaning, and can put noise back.",
+                )
             )
         if settings.smoothing and (_SMOOTHED.search(settings.desc) or plan.metadata.get("FWHM")):
-            doubts.append(f"The desc-{settings.desc} series are smoothed already, and --smoothing does it again.")
+            doubts.append(
+                Caution(
+                    Code.PREPROCESSING,
+                    f"The desc-{settings.desc} series are smoothed already, and --smoothing does it again.",
+                )
+            )
         if settings.confounds == "acompcor" and settings.high_pass < _COMPCOR_HIGH_PASS - 1e-4:
-            doubts.append("aCompCor components are computed after a 1/128 Hz high-pass, so slower noise stays in.")
+            doubts.append(
+                Caution(
+                    Code.PREPROCESSING,
+                    "aCompCor components are computed after a 1/128 Hz high-pass, so slower noise stays in.",
+                )
+            )
         if settings.low_pass >= 0.5 / plan.clock.tr:
             doubts.append(
-                f"--low-pass is not below the Nyquist frequency of {0.5 / plan.clock.tr:.3g} Hz and removes nothing."
+                Caution(
+                    Code.PREPROCESSING,
+                    f"--low-pass is not below the Nyquist frequency of {0.5 / plan.clock.tr:.3g} Hz and removes "
+                    "nothing.",
+                )
             )
         if settings.confounds == "simony" and not isinstance(plan.image.geometry, Volume):
-            doubts.append("On a surface the most variable locations are grey matter, so 'simony' may remove signal.")
+            doubts.append(
+                Caution(
+                    Code.PREPROCESSING,
+                    "On a surface the most variable locations are grey matter, so 'simony' may remove signal.",
+                )
+            )
         return doubts

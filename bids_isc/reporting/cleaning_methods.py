@@ -11,13 +11,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from bids_isc.io.names import ACQUISITION, parse_name, stem
-from bids_isc.io.runs.confounds import chose_any, compcor_masks, is_anatomical_component
+from bids_isc.io.runs.confounds import chose_any, earlier_compcor_masks, is_anatomical_component
 from bids_isc.io.runs.input_folders import FMRIPREP
 from bids_isc.io.runs.spaces import Space
 from bids_isc.io.user_tables.events import EVERY_ROW
 from bids_isc.io.writing.records import Reason, Record
 from bids_isc.preprocessing.nuisance_regressors import confounds_in, filters_in
-from bids_isc.preprocessing.physiology import FROM_TRIGGERS, LONGEST_GAP
+from bids_isc.preprocessing.physiology import LONGEST_GAP
 from bids_isc.preprocessing.saving import comparable
 from bids_isc.reporting.parts import Method
 from bids_isc.settings.job_options import PREPROCESSED
@@ -63,7 +63,7 @@ def _cleaning(records: Sequence[Record], space: Space, pipelines: Mapping[str, s
         "low_pass_runs": _runs(records, [low for _, low in filters]),
         "unsteady_runs": _runs(records, [_had_confounds_table(record) for record in records]),
         "detected_runs": _runs(records, [_had_beats_detected(record) for record in records]),
-        "trigger_runs": _runs(records, [FROM_TRIGGERS in record.warnings for record in records]),
+        "trigger_runs": _runs(records, [bool(record.cardiac_triggers) for record in records]),
         "longest_gap": LONGEST_GAP if any(record.censoring_reasons is not None for record in records) else None,
         "reasons": _reasons(records),
         "trimmed": [_trimmed(records, settings[side]) for side in ("trim_start", "trim_end")],
@@ -78,7 +78,7 @@ def _cleaning(records: Sequence[Record], space: Space, pipelines: Mapping[str, s
 def _had_beats_detected(record: Record) -> bool:
     """Tell whether NeuroKit2 found a run's heartbeats. Earlier releases, which stored no reasons, did not use it."""
     is_of_today = record.censoring_reasons is not None
-    return is_of_today and "hr" in record.settings["physio"] and FROM_TRIGGERS not in record.warnings
+    return is_of_today and "hr" in record.settings["physio"] and not record.cardiac_triggers
 
 
 def _reasons(records: Sequence[Record]) -> list[str]:
@@ -129,7 +129,7 @@ def _name(record: Record, entities: Sequence[str] = ACQUISITION) -> str:
 
 def _components(records: Sequence[Record]) -> list[tuple[str, tuple[int, int], str | None]]:
     """Give each kind of mask that aCompCor components came from, the range of their number, and the runs."""
-    masks = [compcor_masks(record.warnings) for record in records]
+    masks = [record.compcor_masks or earlier_compcor_masks(record.warnings) for record in records]
     counts = [sum(map(is_anatomical_component, record.regressors)) for record in records]
     kinds = []
     for kind in ("separate", "combined", "wm", "csf"):

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bids_isc.cautions import Caution
+from bids_isc.cautions import Caution, warnings_in
 from bids_isc.dataset.locations import Locations, Points, Regions
 from bids_isc.dataset.timeline.conditions import Condition
 from bids_isc.execution.executor import Executor
@@ -85,7 +85,7 @@ class DerivativeWriter:
 
     def warning_of(self, cautions: Sequence[Caution]) -> DerivativeWriter:
         """Give the same writer, with more warnings in every sidecar."""
-        messages = [*self.sidecar.get("Warnings", ()), *(caution.text for caution in cautions)]
+        messages = [*self.sidecar.get("Warnings", ()), *(caution.text for caution in warnings_in(cautions))]
         return self.adding(Warnings=list(dict.fromkeys(messages)))
 
     def describing(self, columns: Mapping[str, str]) -> DerivativeWriter:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from bids_isc.analyses.planning import PlannedAnalysis, plan_analyses, run_analysis
 from bids_isc.analyses.shared.steps import Needs
-from bids_isc.cautions import Caution, merged
+from bids_isc.cautions import Caution, log_cautions, merged, warnings_in
 from bids_isc.dataset.column_checks import column_cautions
 from bids_isc.dataset.opening import open_study
 from bids_isc.dataset.study import Study
@@ -84,16 +84,12 @@ def open_stored_study(settings: Settings, workers: Workers) -> tuple[Study, Sett
 def _plan(study: Study, settings: Settings, workers: Workers) -> _Planned:
     """Plan all analyses, and refuse together whatever cannot be done. No series is read."""
     of_data = [*study.cautions, *offset_tables.cautions(study, settings), *column_cautions(study, settings)]
-    for notice in study.notices:
-        log.info("%s", notice)
-    for caution in of_data:
-        log.warning("%s", caution.text)
+    log_cautions(of_data)
 
     analyses = plan_analyses(study, settings)
     used = {option for analysis in analyses for job in analysis.jobs for option in job.options_used}
     of_options = [*unused_options(settings, used), *(one for analysis in analyses for one in analysis.cautions)]
-    for caution in of_options:
-        log.warning("%s", caution.text)
+    log_cautions(of_options)
 
     needs = [(step.title, step.needs) for analysis in analyses for step in analysis.steps]
     needs.append(("The group level", group_resources.of_every_job(study)))
@@ -140,8 +136,7 @@ def _analyse(study: Study, settings: Settings, planned: _Planned, workers: Worke
                 study, settings, planned, executor, DerivativeWriter(results, study.space, study.locations)
             )
         report = group_report.describe_report(study, settings, findings, results.descriptions())
-        for warning in report.warnings:
-            log.warning("%s", warning)
+        log_cautions(warnings_in(dict.fromkeys(findings.cautions)))
         citations = citation_files(report.all_methods())
         for extension, text in citations.items():
             stage(results.folder / f"CITATION.{extension}", text)

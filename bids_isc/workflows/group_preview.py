@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterator, Sequence
 
 from bids_isc.analyses.planning import PlannedAnalysis
 from bids_isc.analyses.shared.job import Job
 from bids_isc.analyses.shared.steps import Needs
-from bids_isc.cautions import Caution, merged
+from bids_isc.cautions import Caution, log_cautions, merged
 from bids_isc.dataset.study import Study
 from bids_isc.execution.resources import FLOAT_BYTES, RESERVE, amount
 from bids_isc.execution.workers import Workers
@@ -19,8 +18,6 @@ from bids_isc.reporting.model_parts import design_lines
 from bids_isc.reporting.writer import result_entities
 from bids_isc.settings import Settings
 from bids_isc.workflows import group_report, group_resources, offset_tables
-
-log = logging.getLogger(__name__)
 
 _GROUP_MAPS = 8  # of one test: the effect, its interval, p-values and counts
 
@@ -75,8 +72,7 @@ def _steps(analyses: Sequence[PlannedAnalysis]) -> Iterator[str]:
     models = dict.fromkeys(design.model for design in designs if isinstance(design, ModelTerm))
     for lines in dict.fromkeys(tuple(design_lines(model)) for model in models):
         yield from lines
-    for caution in merged(caution for job in jobs for caution in _cautions_of(job)):
-        log.warning("%s", caution.text)
+    log_cautions(merged(caution for job in jobs for caution in _cautions_of(job)))
 
 
 def _test_in_words(plan: Plan) -> str:

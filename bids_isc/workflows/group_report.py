@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from bids_isc.cautions import Code
+from bids_isc.cautions import Code, notices_in, warnings_in
 from bids_isc.dataset.opening import StoredReader
 from bids_isc.dataset.study import Study
 from bids_isc.dataset.timeline.conditions import Condition, runs_in_use
@@ -167,17 +167,19 @@ def _alike_conditions(study: Study, settings: Settings) -> list[dict[str, Any]]:
 def describe_report(study: Study, settings: Settings, findings: Findings, files: Mapping[str, str]) -> parts.Report:
     """Describe the report, given the description of each data file.
 
-    Every caution is among its warnings, and also closes the methods text.
+    It lists every caution. The warnings also close the methods text, apart from those about the stored runs.
     """
-    dataset, _ = study.reader.stored()
+    dataset, catalog = study.reader.stored()
     records = [run.record for run in runs_in_use(study.conditions)]
-    for_methods = [caution.text for caution in findings.cautions if caution.code not in _TOLD_IN_METHODS]
+    warnings = warnings_in(findings.cautions)
+    notices = [notice.text for notice in notices_in(findings.cautions)]
+    for_methods = [one.text for one in warnings if one.code not in _TOLD_IN_METHODS and one not in catalog.cautions]
     return parts.Report(
         title="Inter-subject correlation",
         subtitle=f"Group analysis “{settings.name}”",
         headlines=[*findings.headlines, *threshold_sentences(findings.tests)],
-        warnings=list(dict.fromkeys(caution.text for caution in findings.cautions)),
-        notices=[SIMULATED, *study.notices] if dataset.simulated else list(study.notices),
+        warnings=list(dict.fromkeys(warning.text for warning in warnings)),
+        notices=[SIMULATED, *notices] if dataset.simulated else notices,
         facts=_facts(study, settings),
         sections=findings.sections,
         methods=[

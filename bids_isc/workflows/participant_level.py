@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
+from bids_isc.cautions import Caution, Code, log_cautions, merged_over_runs
 from bids_isc.errors import AppError, CorruptFile, MissingInput, Problems
 from bids_isc.execution.resources import MB, check_room
 from bids_isc.execution.scratch import temporary_folder
 from bids_isc.execution.workers import Workers, start_workers
 from bids_isc.io.names import stem
-from bids_isc.io.runs.accounting import Unused, account, sentences
+from bids_isc.io.runs.accounting import Unused, account, unused_cautions
 from bids_isc.io.runs.confounds import columns_like, is_pattern
 from bids_isc.io.runs.discovery import Run, Selection, discover
 from bids_isc.io.runs.input_folders import Dataset, locate, subjects
@@ -22,7 +23,6 @@ from bids_isc.io.writing.files import publish, stage
 from bids_isc.io.writing.output_folder import check_folders, describe_dataset
 from bids_isc.io.writing.records import Record, run_folder, stored_runs
 from bids_isc.preprocessing.cleaning import clean, memory_needed, scratch_needed
-from bids_isc.preprocessing.notes import by_note
 from bids_isc.preprocessing.run_plans import Planner, RunPlan
 from bids_isc.preprocessing.saving import put_in_place, up_to_date, write_aside
 from bids_isc.reporting import archive
@@ -66,12 +66,10 @@ def run(settings: Settings) -> None:
             dataset.fmriprep,
         )
         unused = account(dataset, settings, selection)
-        for notice in sentences(unused, expected=True):
-            log.info("%s", notice)
+        cautions = unused_cautions(unused)
         for entities, reason in selection.left_out if not settings.dry_run else ():
-            log.info("%s: excluded, %s", stem(entities), reason)
-        for warning in sentences(unused, expected=False):
-            log.warning("%s", warning)
+            cautions.append(Caution(Code.NOTICE, f"excluded, {reason}", stem(entities)))
+        log_cautions(cautions)
         if settings.dry_run:
             _dry_run(dataset, selection, unused, settings, workers)
         else:
@@ -122,23 +120,8 @@ def _plan_all(runs: Sequence[Run], dataset: Dataset, settings: Settings) -> tupl
         planner.check_timing(plans)
     if not plans or not all(isinstance(error, CorruptFile) for error in problems.errors):
         problems.raise_any()
-    _warn([(plan.run.name, note) for plan in plans for note in plan.notes], len(runs))
-    regressors = sorted({name for plan in plans for name in plan.confounds.columns})
-    for pattern in settings.confound_columns:
-        if is_pattern(pattern) and not columns_like(regressors, pattern):
-            log.warning("--confound-columns %s matches no column of any run. Check its spelling.", pattern)
-    for task in sorted({plan.run.entities["task"] for plan in plans}) if not settings.interpolate_tr else ():
-        of_task = [plan for plan in plans if plan.run.entities["task"] == task]
-        trs = Counter(plan.clock.tr for plan in of_task)
-        usual = trs.most_common(1)[0][0]
-        longest = max((len(segment) for plan in of_task for segment in plan.segments), default=0)
-        if odd := [plan for plan in of_task if not same_tr(plan.clock.tr, usual, longest)]:
-            log.warning(
-                "task-%s has mixed TRs, which the group level refuses: %g s, but %s. Pass --interpolate-tr.",
-                task,
-                usual,
-                ", ".join(f"{plan.clock.tr:g} s in {plan.run.name}" for plan in odd),
-            )
+    of_runs = [caution.about(plan.run.name) for plan in plans for caution in plan.cautions]
+    log_cautions([*merged_over_runs(of_runs, len(runs)), *_across_runs(plans, settings)])
     return plans, problems
 
 
@@ -157,9 +140,35 @@ def _side_tasks(runs: Sequence[Run], plans: Sequence[RunPlan], planner: Planner,
     return tasks
 
 
-def _warn(notes: Sequence[tuple[str, str]], n_runs: int) -> None:
-    for warning in by_note(notes, n_runs):
-        log.warning("%s", warning)
+def _across_runs(plans: Sequence[RunPlan], settings: Settings) -> Iterator[Caution]:
+    """Warn of patterns that match no confound of any run, and of tasks with mixed TRs."""
+    regressors = sorted({name for plan in plans for name in plan.confounds.columns})
+    for pattern in settings.confound_columns:
+        if is_pattern(pattern) and not columns_like(regressors, pattern):
+            message = f"--confound-columns {pattern} matches no column of any run. Check its spelling."
+            yield Caution(Code.OPTION, message)
+    for task in sorted({plan.run.entities["task"] for plan in plans}) if not settings.interpolate_tr else ():
+        of_task = [plan for plan in plans if plan.run.entities["task"] == task]
+        trs = Counter(plan.clock.tr for plan in of_task)
+        usual = trs.most_common(1)[0][0]
+        longest = max((len(segment) for plan in of_task for segment in plan.segments), default=0)
+        if odd := [plan for plan in of_task if not same_tr(plan.clock.tr, usual, longest)]:
+            others = ", ".join(f"{plan.clock.tr:g} s in {plan.run.name}" for plan in odd)
+            yield Caution(
+                Code.SAMPLE,
+                f"task-{task} has mixed TRs, which the group level refuses: {usual:g} s, but {others}. "
+                "Pass --interpolate-tr.",
+            )
+
+
+def _found_in_cleaning(done: Sequence[tuple[RunPlan, Record]]) -> Iterator[Caution]:
+    """Yield what the records say and planning did not, and then the exclusions."""
+    for plan, record in done:
+        told = {caution.text for caution in plan.cautions}
+        yield from (caution.about(plan.run.name) for caution in record.cautions if caution.text not in told)
+    for plan, record in done:
+        if record.exclusion:
+            yield Caution(Code.LEFT_OUT, f"excluded, since {record.exclusion}.", plan.run.name)
 
 
 def _process_all(
@@ -183,9 +192,7 @@ def _process_all(
         else:
             records[plan.run.name] = outcome
     done = [(plan, records[plan.run.name]) for plan in plans if plan.run.name in records]
-    notes = [(plan.run.name, note) for plan, record in done for note in record.warnings if note not in plan.notes]
-    notes += [(plan.run.name, f"excluded, since {record.exclusion}.") for plan, record in done if record.exclusion]
-    _warn(notes, len(plans))
+    log_cautions(merged_over_runs(_found_in_cleaning(done), len(plans)))
     finished = [record for record in records.values() if not record.exclusion]
     # A group result's methods text covers this level too, and is not to be replaced by less.
     if finished and not (settings.output_dir / "group").exists():

@@ -52,8 +52,8 @@ def check_conditions(study: Study, settings: Settings, executor: Executor, write
         write_suggestions(study, lags, writer)
     for checks in checked:
         table = _table(checks)
-        messages = [*_out_of_step(checks, lags, suggestions_name(study)), *_warnings(checks)]
-        cautions = [Caution(Code.QUALITY, message).about(checks.condition.name) for message in messages]
+        of_checks = [*_out_of_step(checks, lags, suggestions_name(study)), *_warnings(checks)]
+        cautions = [caution.about(checks.condition.name) for caution in of_checks]
         findings.cautions += cautions
         of_condition = writer.of(checks.condition).warning_of(cautions).adding(ReliableLocations=checks.n_reliable)
         of_condition = of_condition.describing({name: text for name, (_, _, text) in _COLUMNS.items()})
@@ -119,26 +119,31 @@ def _lead(checks: Checks, unit: str) -> str:
     )
 
 
-def _warnings(checks: Checks) -> Iterator[str]:
+def _warnings(checks: Checks) -> Iterator[Caution]:
     names = checks.condition.participants
     isc = checks.profiles.at_zero
     flags = checks.flags
     who = {flag: np.flatnonzero(applies).tolist() for flag, applies in flags.items()}
     if low := [f"{names[index]} (r = {isc[index]:.2f})" for index in who["outlier"]]:
-        yield (
+        yield Caution(
+            Code.QUALITY,
             f"ISC far below the group's median of {np.nanmedian(isc):.2f}: {listing(low)}. Look for a cause in their "
-            "reports. Excluding people for low ISC alone inflates the result."
+            "reports. Excluding people for low ISC alone inflates the result.",
         )
     if pairs := [f"{names[a]} with {names[b]} (r = {checks.similarity[a, b]:.2f})" for a, b in checks.copies]:
-        yield (
+        yield Caution(
+            Code.QUALITY,
             f"Nearly identical data, probably one scan under two names: {listing(pairs)}. That inflates ISC and "
-            "invalidates its test. Leave one of each pair out with --exclude."
+            "invalidates its test. Leave one of each pair out with --exclude.",
         )
     if partial := [f"{names[index]} ({checks.coverage[index]:.0%})" for index in who["coverage"]]:
-        yield f"Data in only part of the locations: {listing(partial)}. Check their brain masks and field of view."
+        yield Caution(
+            Code.QUALITY,
+            f"Data in only part of the locations: {listing(partial)}. Check their brain masks and field of view.",
+        )
 
 
-def _out_of_step(checks: Checks, suggested: Mapping[str, int], table_name: str) -> Iterator[str]:
+def _out_of_step(checks: Checks, suggested: Mapping[str, int], table_name: str) -> Iterator[Caution]:
     """Yield the warning that names who is out of step, and says how to shift them."""
     condition = checks.condition
     shifts = []
@@ -158,12 +163,14 @@ def _out_of_step(checks: Checks, suggested: Mapping[str, int], table_name: str) 
     others = "each other, and either may be the cause" if len(condition.participants) == 2 else "the others"
     message = f"Out of step with {others}: {listing(shifts)}. Check the onsets and the cut."
     if len(without_suggestion) == np.count_nonzero(checks.shifted):
-        yield f"{message} No offset could be fitted with confidence. To leave them out, pass --exclude."
+        yield Caution(
+            Code.QUALITY, f"{message} No offset could be fitted with confidence. To leave them out, pass --exclude."
+        )
         return
     message += f" To shift them, run again with --offsets and this result's {table_name}."
     if without_suggestion:
         message += f" It suggests no offset for {listing(without_suggestion)}."
-    yield message
+    yield Caution(Code.QUALITY, message)
 
 
 def _lag_in_words(lag: int, tr: float) -> str:

@@ -16,6 +16,7 @@ from nilearn.reporting import get_clusters_table
 from scipy import ndimage
 from toy import AFFINE, PLAIN, SHAPE, SPACE, bids_isc, only, read_tsv
 
+from bids_isc.cautions import warnings_in
 from bids_isc.dataset.anatomy import labels_at
 from bids_isc.dataset.locations import Points
 from bids_isc.errors import MissingInput
@@ -164,7 +165,7 @@ def test_each_packaged_atlas_names_its_regions_and_has_left_on_the_left(name, n_
     affine = nib.affines.from_matvec(np.diag([4.0, 4, 4]), [-80, -112, -64])
     grid = Volume((41, 48, 38), affine)
     atlas = read_atlas(find_atlas(name, MNI), grid)
-    assert len(atlas.names) >= n_regions and not atlas.warnings
+    assert len(atlas.names) >= n_regions and not warnings_in(atlas.cautions)
     x = grid.coordinates(np.arange(grid.size))[:, 0]
     left = np.isin(atlas.labels, [index for index, region in atlas.names.items() if region.endswith("_L")])
     assert (x[left] <= 0).mean() > 0.98

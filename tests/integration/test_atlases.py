@@ -136,7 +136,7 @@ def test_names_are_right_or_refused_however_a_table_counts(tmp_path, seed):
 def test_tables_with_a_gap_a_code_or_a_misplaced_background(tmp_path):
     legend = read_legend(write(tmp_path / "gap.tsv", "index\tname\n0\ta\n1\tb\n3\td\n"), {1, 2, 3, 4})
     assert legend.names == {1: "a", 2: "b", 3: "region3", 4: "d"}
-    assert "counts regions from 0" in legend.warnings[0]
+    assert "counts regions from 0" in legend.cautions[0].text
     assert read_legend(write(tmp_path / "aal.txt", "1 a 2001\n2 b 2002\n"), {2001, 2002}).names == {
         2001: "a",
         2002: "b",

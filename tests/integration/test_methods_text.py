@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from toy import MOTION, PLAIN, SHAPE, only, read_tsv, smooth_signal, write_json, write_tsv
 
+from bids_isc.io.runs.confounds import earlier_compcor_masks
 from bids_isc.io.writing.output_names import WITHIN_VS_BETWEEN, contrast_labels, labels
 
 RUN = "sub-01_task-story"
@@ -164,3 +165,16 @@ def test_confounds_that_are_named_like_cosines_are_not_taken_for_a_filter(toy, t
     toy.participant("--confounds", "none", "--high-pass", "0", "--custom-confounds", table.parent)
     assert "One least-squares regression" in methods(toy)
     assert "pass filter" not in methods(toy)
+
+
+@pytest.mark.parametrize(
+    ("warning", "masks"),
+    [
+        ("The confounds table cannot tell white matter from CSF, so its first 6 combined aCompCor", "combined"),
+        ("The confounds table has only 5 white-matter and 0 CSF aCompCor components where 5 of each", "wm"),
+        ("The confounds table has only 0 white-matter and 2 CSF aCompCor components where 5 of each", "csf"),
+        ("The confounds table has only 5 white-matter and 2 CSF aCompCor components where 5 of each", "separate"),
+    ],
+)
+def test_earlier_records_tell_the_masks_by_their_warnings(warning, masks):
+    assert earlier_compcor_masks(["Another warning.", warning]) == masks

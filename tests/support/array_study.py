@@ -113,8 +113,7 @@ def study_from_arrays(
             full_lengths=(n_times,),
             kept=np.ones(n_times, bool),
             left_out={},
-            warnings=(),
-            notices=(),
+            cautions=(),
         )
         conditions.append(condition)
     return Study(conditions, geometry, Space("arrays"), _ArrayReader(data, table or {}), 0.8, regions)

@@ -92,7 +92,7 @@ def test_the_depth_of_breathing_is_found(fault):
         notes = []
         found = belt_variation(recording(spoiled(rng, values, rate, fault), rate), CLOCK, notes)
         assert np.corrcoef(found, truth)[0, 1] > 0.95
-        assert any("bridged" in note for note in notes) == (fault in ("missing", "dropout"))
+        assert any("bridged" in note.text for note in notes) == (fault in ("missing", "dropout"))
 
 
 @pytest.mark.parametrize("fault", ["missing", "dropout"])
@@ -124,7 +124,7 @@ def test_a_slipped_belt_and_triggers_at_the_wrong_time_are_noted():
         notes = []
         triggers = (times >= first_trigger) & (times < first_trigger + 180) & (times % 2 < 0.1)
         belt_variation(recording(values, 50, scanner_triggers=1.0 * triggers), CLOCK, notes)
-        return " ".join(notes)
+        return " ".join(note.text for note in notes)
 
     assert notes_of(values, 0) == ""
     assert "triggers come from 30 to" in notes_of(values, 30)

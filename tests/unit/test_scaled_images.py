@@ -39,7 +39,7 @@ def test_fractions_are_no_labels_and_their_background_stays_outside(tmp_path, dt
     path = scaled(tmp_path, values, dtype)
     notes = []
     assert_array_equal(read_mask(path, GRID, notes), values > 0)
-    assert "holds fractions" in notes[0]
+    assert "holds fractions" in notes[0].text
     with pytest.raises(BadData, match="not whole labels"):
         read_atlas([path], GRID)
 

@@ -169,7 +169,7 @@ def test_a_recordings_sidecar_in_other_units(start, rate, words):
         return check_recording(Path("physio"), 620 * 50, RunClock(2, 0, 300), start=start, rate=rate, lowest_rate=10)
 
     assert check(-8, 50) == []
-    assert "milliseconds per sample" in check(-8, 20)[0]
+    assert "milliseconds per sample" in check(-8, 20)[0].text
     with pytest.raises(BadData, match=words):
         check(start, rate)
 

@@ -42,7 +42,7 @@ def read_rating(study: Study, settings: Settings) -> Ratings | None:
 
 def doubts(study: Study, path: Path, table: Ratings, condition: Condition) -> list[Caution]:
     """Warn of times that may not be seconds, and of rows for conditions that the study does not have."""
-    cautions = [Caution(Code.SAMPLE, message) for message in _check_times(path, table, condition)]
+    cautions = _check_times(path, table, condition)
     names = [other.name for other in study.conditions]
     if table.conditions is not None and (unknown := sorted(set(table.conditions) - set(map(folded, names)))):
         message = (
@@ -53,7 +53,7 @@ def doubts(study: Study, path: Path, table: Ratings, condition: Condition) -> li
     return cautions
 
 
-def _check_times(path: Path, table: Ratings, condition: Condition) -> list[str]:
+def _check_times(path: Path, table: Ratings, condition: Condition) -> list[Caution]:
     """Hold the table against the stimulus, or against each segment if it numbers them. Return the warnings."""
     rows = table.rows_of(condition.name)
     stimuli = [(condition.name, rows, condition.times)]
@@ -66,12 +66,12 @@ def _check_times(path: Path, table: Ratings, condition: Condition) -> list[str]:
             )
             for number, span in enumerate(condition.spans, 1)
         ]
-    warnings = []
+    cautions = []
     for name, own_rows, times in stimuli:
         stimulus = Extent(name, float(times.max()) + condition.tr, condition.tr, may_be_longer=True)
         remedy = "Give onsets and durations in seconds from the start of the stimulus."
-        warnings += check_times(path, table.misfit(own_rows, stimulus), remedy)
-    return warnings
+        cautions += check_times(path, table.misfit(own_rows, stimulus), remedy)
+    return cautions
 
 
 def check_varies(path: Path, name: str, values: np.ndarray, units: str, condition: Condition) -> None:

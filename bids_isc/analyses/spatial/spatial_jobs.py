@@ -52,15 +52,14 @@ def plan(study: Study, settings: Settings) -> Iterator[Job | Caution]:
     together = settings.contrast or names_condition(settings)
     for conditions in [study.conditions] if together else [[condition] for condition in study.conditions]:
         events: list[str] = []
-        warnings: list[str] = []
+        cautions: list[Caution] = []
         sidecar: dict[str, Any] = {}
         if settings.event_column:
-            conditions, events, warnings = by_events(study.reader.stored()[0], settings, conditions)
+            conditions, events, cautions = by_events(study.reader.stored()[0], settings, conditions)
             conditions = [replace(condition, of_events=True) for condition in conditions]
             sidecar = {"Events": events, "ResponseDelay": settings.response_delay}
-        cautions = tuple(Caution(Code.LEFT_OUT, message) for message in warnings)
         for condition in conditions if events else ():
-            cautions += tuple(filters.of_events(study.passband(settings), _event_seconds(condition), condition.name))
+            cautions += filters.of_events(study.passband(settings), _event_seconds(condition), condition.name)
         planned, left_out = _hypotheses(study, settings, conditions)
         yield from left_out
         for hypothesis, pairing in planned:

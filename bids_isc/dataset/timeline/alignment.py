@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from bids_isc.cautions import Caution, Code
 from bids_isc.dataset.timeline.matching import Occurrence
 from bids_isc.dataset.timeline.stored_runs import StoredRun
 from bids_isc.errors import BadData, listing
@@ -53,8 +54,7 @@ class Stretch:
     """Whether someone's segment lost volumes at its end, to be as long as the others'."""
     delay_range: float = 0.0
     """The seconds by which the participants' volumes fall apart on its clock."""
-    notices: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    cautions: list[Caution] = field(default_factory=list)
 
     @property
     def name(self) -> str:
@@ -103,7 +103,7 @@ def place(shown: Mapping[str, Sequence[Occurrence]], tr: float, settings: Settin
     usable = in_use(shown, settings, presentation)
     doubts = _check_stimulus_onsets(usable, tr) if on_clock else []
     stretch = _on_clock(usable, tr, settings, presentation) if on_clock else _cropped(usable, tr, settings)
-    stretch.warnings += doubts
+    stretch.cautions += doubts
     if not on_clock and (repeated := [subject for subject, items in shown.items() if len(items) > 1]):
         stretch.repeated = True
         used = (
@@ -113,13 +113,16 @@ def place(shown: Mapping[str, Sequence[Occurrence]], tr: float, settings: Settin
             if "intrasubject" in settings.analysis
             else f"only presentation {presentation + 1} was used. If the runs are parts of it, pass --repeats all"
         )
-        stretch.notices.append(
-            f"{len(repeated)} participant(s) got {stretch.name} more than once ({listing(repeated)}); {used}."
+        stretch.cautions.append(
+            Caution(
+                Code.NOTICE,
+                f"{len(repeated)} participant(s) got {stretch.name} more than once ({listing(repeated)}); {used}.",
+            )
         )
     return stretch
 
 
-def _check_stimulus_onsets(shown: Mapping[str, Sequence[Occurrence]], tr: float) -> list[str]:
+def _check_stimulus_onsets(shown: Mapping[str, Sequence[Occurrence]], tr: float) -> list[Caution]:
     """Refuse a stimulus_onset that cannot be in seconds, and return a warning for all whose may not be."""
     misfits = {}
     for subject, items in shown.items():
@@ -144,15 +147,18 @@ def _new_stretch(items: Sequence[Occurrence], times: np.ndarray, delays: Sequenc
     return Stretch(items[0].segment.trial_type, _shared_stimulus(items), times, {}, delay_range=float(np.ptp(delays)))
 
 
-def uneven_volumes(stretches: Sequence[Stretch], tr: float) -> list[str]:
+def uneven_volumes(stretches: Sequence[Stretch], tr: float) -> list[Caution]:
     """Warn of the stretches on whose clock the participants' volumes fall at different times."""
     uneven = [stretch for stretch in stretches if stretch.delay_range > _UNEVEN_DELAY * tr]
     if not uneven:
         return []
     return [
-        f"Participants' volumes fall up to {max(stretch.delay_range for stretch in uneven):.2f} s apart on the clock "
-        f"of {listing(dict.fromkeys(stretch.name for stretch in uneven))}, since onsets lie between volumes or slice "
-        "timing differs. That lowers ISC; --interpolate-tr removes it."
+        Caution(
+            Code.SAMPLE,
+            f"Participants' volumes fall up to {max(stretch.delay_range for stretch in uneven):.2f} s apart on the "
+            f"clock of {listing(dict.fromkeys(stretch.name for stretch in uneven))}, since onsets lie between volumes "
+            "or slice timing differs. That lowers ISC; --interpolate-tr removes it.",
+        )
     ]
 
 
@@ -176,17 +182,24 @@ def _cropped(shown: Mapping[str, Sequence[Occurrence]], tr: float, settings: Set
     stretch = _new_stretch(items, np.median(delays) + tr * points, delays)
     if any(skipped):
         names = [item.stored.run.name for item, skip in zip(items, skipped, strict=True) if skip]
-        stretch.notices.append(
-            f"TRs differ slightly, so {max(skipped)} more volume(s) were trimmed from the start of {listing(names)}."
+        stretch.cautions.append(
+            Caution(
+                Code.NOTICE,
+                f"TRs differ slightly, so {max(skipped)} more volume(s) were trimmed from the start of "
+                f"{listing(names)}.",
+            )
         )
     crop = max(lengths) - min(lengths)
     if crop and not settings.by_events:
         _check_crop(stretch.name, items, lengths, tr, settings)
         stretch.cropped = True
         shortest = items[int(np.argmin(lengths))]
-        stretch.notices.append(
-            f"{stretch.name} was cropped at its end by up to {crop} volume(s), to the {len(points)} of "
-            f"{shortest.stored.run.name}."
+        stretch.cautions.append(
+            Caution(
+                Code.NOTICE,
+                f"{stretch.name} was cropped at its end by up to {crop} volume(s), to the {len(points)} of "
+                f"{shortest.stored.run.name}.",
+            )
         )
     for item, skip in zip(items, skipped, strict=True):
         stretch.sources.setdefault(item.subject, []).append(_source(item, points + skip, points))
@@ -239,10 +252,12 @@ def _on_clock(shown: Mapping[str, Sequence[Occurrence]], tr: float, settings: Se
     average = settings.repeats == "average"
     if stretch.repeated:
         how = "averaged" if average else f"taken from presentation {presentation + 1}"
-        stretch.notices.append(f"Parts of {stretch.name} that were shown more than once were {how}.")
+        stretch.cautions.append(
+            Caution(Code.NOTICE, f"Parts of {stretch.name} that were shown more than once were {how}.")
+        )
     if stretch.overlapping:
         how = "they were averaged" if average else f"showing {presentation + 1} was used"
-        stretch.notices.append(f"Where runs of {stretch.name} overlap, {how}.")
+        stretch.cautions.append(Caution(Code.NOTICE, f"Where runs of {stretch.name} overlap, {how}."))
     common = (owners >= 0).mean(axis=0) > 0.5
     changes = ((owners[:, 1:] != owners[:, :-1]).mean(axis=0) > 0.5) | (common[1:] != common[:-1])
     stretch.starts += (np.flatnonzero(changes) + 1).tolist()

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bids_isc.cautions import Caution, Code, warnings_in
 from bids_isc.dataset.timeline.alignment import RunExcerpt, Stretch, in_use, place, segment_name, uneven_volumes
 from bids_isc.dataset.timeline.division import divide
 from bids_isc.dataset.timeline.matching import Occurrence, by_task, match, name_whole_runs
@@ -66,8 +67,7 @@ class Condition:
     kept: np.ndarray
     left_out: dict[str, str]
     """Why each participant who has runs of the condition takes no part."""
-    warnings: tuple[str, ...]
-    notices: tuple[str, ...]
+    cautions: tuple[Caution, ...]
     incomplete: tuple[str, ...] = ()
     """Those of `left_out` who lack a segment. The others have no run that is not excluded."""
     repeated: bool = False
@@ -131,7 +131,7 @@ def runs_in_use(conditions: Sequence[Condition]) -> list[StoredRun]:
     return list({run.run.name: run for condition in conditions for run in condition.runs()}.values())
 
 
-def build_conditions(catalog: Catalog, presentation: int = 0) -> tuple[list[Condition], list[str]]:
+def build_conditions(catalog: Catalog, presentation: int = 0) -> tuple[list[Condition], list[Caution]]:
     """Build all conditions that the settings call for, and give warnings about those that are passed over.
 
     A task that cannot be lined up, such as free recall, is passed over unless the user asked for it.
@@ -147,12 +147,17 @@ def build_conditions(catalog: Catalog, presentation: int = 0) -> tuple[list[Cond
     lined_up = {condition.entities["task"] for condition in conditions}
     chosen = bool(settings.task_id or settings.contrast or settings.stimulus)
     problems = Problems()
-    warnings = []
+    cautions = []
     for name, task, error in failures:
         if isinstance(error, TooFewParticipants) and conditions and not settings.contrast:
-            warnings.append(f"Not analysed: {error}")
+            cautions.append(Caution(Code.LEFT_OUT, f"Not analysed: {error}"))
         elif conditions and task not in lined_up and task not in settings.joined and not chosen:
-            warnings.append(f"Not analysed: {name} cannot be lined up across participants. {first_problem(error)}")
+            cautions.append(
+                Caution(
+                    Code.LEFT_OUT,
+                    f"Not analysed: {name} cannot be lined up across participants. {first_problem(error)}",
+                )
+            )
         else:
             with problems.collect():
                 if conditions and task not in lined_up and not settings.contrast:
@@ -163,7 +168,7 @@ def build_conditions(catalog: Catalog, presentation: int = 0) -> tuple[list[Cond
         raise BadData(
             "Every run is excluded: " + listing(f"{run.run.name}, since {run.exclusion}" for run in catalog.runs)
         )
-    return conditions, warnings
+    return conditions, cautions
 
 
 def build_condition(
@@ -217,9 +222,8 @@ def _lined_up(
     usable = [item for item in found if not item.stored.exclusion]
     everyone = sorted({item.subject for item in usable}, key=natural)
     pool = settings.pool_stimuli or settings.groups == STIMULUS_COLUMN
-    segments, notices = _matched(found, catalog, pool_stimuli=pool)
-    warnings: list[str] = []
-    segments = _of_most(segments, everyone, warnings)
+    segments, cautions = _matched(found, catalog, pool_stimuli=pool)
+    segments = _of_most(segments, everyone, cautions)
     segments = [shown for shown in segments if in_use(shown, settings, presentation)]
     used = [in_use(shown, settings, presentation) for shown in segments]
     lacking: dict[str, list[str]] = defaultdict(list)
@@ -235,36 +239,35 @@ def _lined_up(
         with problems.collect():
             stretches.append(place(shown, tr, settings, presentation))
     problems.raise_any()
-    dropped = _settle_missing(everyone, stretches, lacking, settings, warnings)
+    dropped = _settle_missing(everyone, stretches, lacking, settings, cautions)
     if not settings.by_events:
-        warnings += differing_events(used, tr)
-        warnings += [] if pool else differing_stimuli(used)
+        cautions += differing_events(used, tr)
+        cautions += [] if pool else differing_stimuli(used)
     stimuli = {
         subject: " + ".join(sorted({item.stimulus or "" for item in usable if item.subject == subject}))
         for subject in everyone
     }
-    notices += [note for stretch in stretches for note in stretch.notices]
-    warnings += [warning for stretch in stretches for warning in stretch.warnings]
-    warnings += uneven_volumes(stretches, tr)
-    return _joined(name, entities, tr, stretches, dropped, stimuli, warnings, notices)
+    cautions += [caution for stretch in stretches for caution in stretch.cautions]
+    cautions += uneven_volumes(stretches, tr)
+    return _joined(name, entities, tr, stretches, dropped, stimuli, cautions)
 
 
 def _matched(
     found: Sequence[Occurrence], catalog: Catalog, *, pool_stimuli: bool
-) -> tuple[list[dict[str, list[Occurrence]]], list[str]]:
+) -> tuple[list[dict[str, list[Occurrence]]], list[Caution]]:
     """Match the segments within each task, and put one task after the other. Gives the segments and notices."""
     segments = []
-    notices = []
+    cautions = []
     for task, of_task in by_task(found).items():
         absent = [run for run in catalog.absent if run.entities["task"] == task]
         matched = match(of_task, absent, pool_stimuli=pool_stimuli, repeats=catalog.settings.repeats)
         segments += _in_usual_order(list(matched.segments.values()), of_task)
-        notices += matched.notices
-    return segments, notices
+        cautions += matched.cautions
+    return segments, cautions
 
 
 def _of_most(
-    segments: list[dict[str, list[Occurrence]]], everyone: Sequence[str], warnings: list[str]
+    segments: list[dict[str, list[Occurrence]]], everyone: Sequence[str], cautions: list[Caution]
 ) -> list[dict[str, list[Occurrence]]]:
     """Keep the segments that more than half of the participants have, and warn of the others."""
     common = []
@@ -274,8 +277,11 @@ def _of_most(
             common.append(shown)
         else:
             runs = listing(item.stored.run.name for items in shown.values() for item in items)
-            warnings.append(
-                f"A segment that only {len(having)} of {len(everyone)} participants have was not used: in {runs}."
+            cautions.append(
+                Caution(
+                    Code.LEFT_OUT,
+                    f"A segment that only {len(having)} of {len(everyone)} participants have was not used: in {runs}.",
+                )
             )
     return common
 
@@ -319,7 +325,7 @@ def _settle_missing(
     stretches: list[Stretch],
     lacking: dict[str, list[str]],
     settings: Settings,
-    warnings: list[str],
+    cautions: list[Caution],
 ) -> np.ndarray:
     """Apply --missing-segments to those `lacking` a segment and those with long gaps. Gives the points to drop."""
     lacking = {subject: list(parts) for subject, parts in lacking.items()}
@@ -336,7 +342,7 @@ def _settle_missing(
         raise _Incomplete(lacking)
     if lacking:
         outcome = "was dropped for everyone" if settings.missing_segments == "drop-segment" else "counts as censored"
-        warnings.append(f"{'; '.join(_reasons(lacking).values())}. What is lacking {outcome}.")
+        cautions.append(Caution(Code.LEFT_OUT, f"{'; '.join(_reasons(lacking).values())}. What is lacking {outcome}."))
     return np.concatenate(dropped)
 
 
@@ -347,8 +353,7 @@ def _joined(
     stretches: list[Stretch],
     dropped: np.ndarray,
     stimuli: dict[str, str],
-    warnings: list[str],
-    notices: list[str],
+    cautions: list[Caution],
 ) -> Condition:
     participants = tuple(stimuli)
     offsets = list(itertools.accumulate((len(stretch.times) for stretch in stretches), initial=0))
@@ -371,14 +376,16 @@ def _joined(
                 first = int(kept[: offset + start].sum())
                 spans.append(SegmentSpan(stretch.trial_type, stretch.stimulus, first, first + int(in_span.sum())))
     if not spans:
-        raise NoSharedTime(
-            f"{name}: most participants share no time point. {' '.join(warnings)} Check the timing and censoring."
-        )
+        causes = " ".join(warning.text for warning in warnings_in(cautions))
+        raise NoSharedTime(f"{name}: most participants share no time point. {causes} Check the timing and censoring.")
     if not kept.all():
         who = "some" if dropped.any() else "most"
-        notices.append(
-            f"{(~kept).sum()} of {len(kept)} time points were dropped, since {who} participants have them censored or "
-            "lack them."
+        cautions.append(
+            Caution(
+                Code.NOTICE,
+                f"{(~kept).sum()} of {len(kept)} time points were dropped, since {who} participants have them censored "
+                "or lack them.",
+            )
         )
     times = np.concatenate([stretch.times for stretch in stretches])[kept]
     return Condition(
@@ -394,8 +401,7 @@ def _joined(
         full_lengths=tuple(lengths),
         kept=kept,
         left_out={},
-        warnings=tuple(dict.fromkeys(warnings)),
-        notices=tuple(dict.fromkeys(notices)),
+        cautions=tuple(dict.fromkeys(cautions)),
         repeated=any(stretch.repeated for stretch in stretches),
         cropped=any(stretch.cropped for stretch in stretches),
         overlapping=any(stretch.overlapping for stretch in stretches),

@@ -33,7 +33,7 @@ def brought_up_to_date(record: Record, run: Run, dataset: Dataset, settings: Set
         doubt = f"An earlier release cleaned it, and this one cannot confirm the result. {first_problem(error)}"
         return replace(record, warnings=[*record.warnings, f"{doubt} {_AGAIN}"])
     today = record_of(plan, None, settings, record.files)
-    warnings = list(dict.fromkeys([*record.warnings, *plan.notes]))
+    warnings = list(dict.fromkeys([*record.warnings, *today.warnings]))
     if Reason.BLANK in plan.reasons and record.exclusion and not plan.exclusion:
         reason = "an earlier release failed on its blank volumes; run the participant level to clean it again"
         return replace(record, exclusion=reason)
@@ -48,6 +48,7 @@ def brought_up_to_date(record: Record, run: Run, dataset: Dataset, settings: Set
             censoring_reasons=today.censoring_reasons,
             mean_framewise_displacement=today.mean_framewise_displacement,
             warnings=warnings,
+            compcor_masks=today.compcor_masks,
         )
     else:
         doubt = "An earlier release placed or censored its volumes otherwise than this one does, so ISC may be wrong."

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bids_isc.cautions import Caution, Code
 from bids_isc.dataset.timeline.alignment import RunExcerpt
 from bids_isc.dataset.timeline.conditions import Condition, SegmentSpan
 from bids_isc.dataset.timeline.stored_runs import StoredRun
@@ -37,7 +38,7 @@ _Found = dict[str, dict[str, list[tuple[StoredRun, np.ndarray]]]]
 
 def by_events(
     dataset: Dataset, settings: Settings, conditions: Sequence[Condition]
-) -> tuple[list[Condition], list[str], list[str]]:
+) -> tuple[list[Condition], list[str], list[Caution]]:
     """Give the conditions with one time point per event, the events' names, and warnings.
 
     An event is kept if two participants have it in every condition. Who lacks it counts as censored there. The
@@ -45,9 +46,9 @@ def by_events(
     """
     spellings: dict[str, str] = {}
     users_table = read_segments_table(settings.events_file, settings.event_column) if settings.events_file else None
-    warnings: list[str] = []
+    cautions: list[Caution] = []
     per_condition = [
-        _events(dataset, users_table, settings, condition, spellings, warnings) for condition in conditions
+        _events(dataset, users_table, settings, condition, spellings, cautions) for condition in conditions
     ]
     keys = [
         key for key in per_condition[-1] if all(len(of_condition.get(key, ())) > 1 for of_condition in per_condition)
@@ -60,31 +61,44 @@ def by_events(
             "zero: cut the whole stimulus with --trial-type, or use whole runs."
         )
     rare = [name for key, name in spellings.items() if key not in keys]
-    warnings += [f"Events that too few participants have were left out: {listing(rare)}."] if rare else []
+    if rare:
+        cautions.append(
+            Caution(Code.LEFT_OUT, f"Events that too few participants have were left out: {listing(rare)}.")
+        )
     if users_table is not None:
-        warnings += unmatched_warnings(users_table, stored_runs(settings.output_dir))
-        warnings += [warning for condition in conditions for warning in _doubtful_rows(users_table, condition)]
+        cautions += unmatched_warnings(users_table, stored_runs(settings.output_dir))
+        cautions += [warning for condition in conditions for warning in _doubtful_rows(users_table, condition)]
     averaged = [
         _averaged(condition, of_condition, keys)
         for condition, of_condition in zip(conditions, per_condition, strict=True)
     ]
     for before, after in zip(conditions, averaged, strict=True):
         if lost := [subject for subject in before.participants if subject not in after.participants]:
-            warnings.append(f"Left out of {before.name} for having fewer than {FEWEST_EVENTS} events: {listing(lost)}.")
-    return averaged, [spellings[key] for key in keys], warnings
+            cautions.append(
+                Caution(
+                    Code.LEFT_OUT,
+                    f"Left out of {before.name} for having fewer than {FEWEST_EVENTS} events: {listing(lost)}.",
+                )
+            )
+    return averaged, [spellings[key] for key in keys], cautions
 
 
-def _doubtful_rows(table: TextTable, condition: Condition) -> Iterator[str]:
+def _doubtful_rows(table: TextTable, condition: Condition) -> Iterator[Caution]:
     """Warn of runs that the user's table has no row for, and of rows that fit several parts of a condition."""
     lines = {stored.run.name: rows_of_run(table, stored.run.entities).lines for stored in condition.runs()}
     if without_rows := [name for name in lines if not lines[name]]:
-        yield f"{table.path.name} has no row for {listing(without_rows)}, so these runs have no events."
+        yield Caution(
+            Code.SAMPLE, f"{table.path.name} has no row for {listing(without_rows)}, so these runs have no events."
+        )
     for subject in condition.participants if not condition.repeated else ():
         used = [line for stored in condition.runs(subject) for line in lines[stored.run.name]]
         if len(set(used)) < len(used):
             yield (
-                f"Rows of {table.path.name} fit several runs of {subject} in {condition.name}, and were used in each. "
-                "If the runs show different things, add a column task or run."
+                Caution(
+                    Code.SAMPLE,
+                    f"Rows of {table.path.name} fit several runs of {subject} in {condition.name}, and were used in "
+                    "each. If the runs show different things, add a column task or run.",
+                )
             )
             return
 
@@ -107,9 +121,9 @@ def _events(
     settings: Settings,
     condition: Condition,
     spellings: dict[str, str],
-    warnings: list[str],
+    cautions: list[Caution],
 ) -> _Found:
-    """Give the events in their usual order, and add to `warnings` where their times may not be seconds."""
+    """Give the events in their usual order, and add to `cautions` where their times may not be seconds."""
     runs = condition.runs()
     if users_table is not None and not any(len(rows_of_run(users_table, stored.run.entities)) for stored in runs):
         raise BadData(
@@ -118,7 +132,7 @@ def _events(
         )
     by_event: _Found = defaultdict(lambda: defaultdict(list))
     places = defaultdict(list)
-    doubts: dict[str, str] = {}
+    doubts: dict[str, Caution] = {}
     problems = Problems()
     for subject in condition.participants:
         of_subject = []
@@ -139,7 +153,8 @@ def _events(
     problems.raise_any()
     if doubts:
         first, *others = doubts
-        warnings.append(doubts[first] + (f" The events of {', '.join(others)} are doubtful too." if others else ""))
+        also = f" The events of {', '.join(others)} are doubtful too." if others else ""
+        cautions.append(replace(doubts[first], message=doubts[first].message + also))
     return {key: by_event[key] for key in sorted(by_event, key=lambda key: np.mean(places[key]))}
 
 

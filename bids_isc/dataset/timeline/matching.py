@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import PurePosixPath
 from typing import NamedTuple
 
+from bids_isc.cautions import Caution, Code
 from bids_isc.dataset.timeline.numbering import RunNumber, Scan, Series, places, presentations, without_doubtful
 from bids_isc.dataset.timeline.run_contents import Columns
 from bids_isc.dataset.timeline.stored_runs import AbsentRun, StoredRun
@@ -60,7 +61,7 @@ class Match:
     segments: dict[Key, dict[str, list[Occurrence]]] = field(
         default_factory=lambda: defaultdict(lambda: defaultdict(list))
     )
-    notices: list[str] = field(default_factory=list)
+    cautions: list[Caution] = field(default_factory=list)
 
 
 def occurrences(runs: Sequence[StoredRun]) -> list[Occurrence]:
@@ -142,7 +143,9 @@ def match(
             )
         if placed == {True}:
             _check_stimulus_clock(by_subject)
-            result.notices.append("Segments were placed on the stimulus's clock by their stimulus_onset.")
+            result.cautions.append(
+                Caution(Code.NOTICE, "Segments were placed on the stimulus's clock by their stimulus_onset.")
+            )
             result.segments[key] = by_subject
         else:
             _match_by_run(key, by_subject, absent, repeats, result)
@@ -202,7 +205,7 @@ def _match_by_run(
     if not several_sessions:
         absent = [run for run in absent if run.entities.get("ses") in sessions[f"sub-{run.entities['sub']}"]]
     runs = {subject: _by_number(items, several_sessions) for subject, items in by_subject.items()}
-    series = without_doubtful(_series(runs, absent, several_sessions), result.notices)
+    series = without_doubtful(_series(runs, absent, several_sessions), result.cautions)
     runs = {
         subject: {scan.number: runs[subject][scan.number] for scan in scans if scan.volumes is not None}
         for subject, scans in series.items()
@@ -213,7 +216,7 @@ def _match_by_run(
         _check_order_known(runs)
         slots = {subject: dict.fromkeys(numbers, 0) for subject, numbers in presentations(series).items()}
     else:
-        slots = places(series, result.notices)
+        slots = places(series, result.cautions)
     for subject, numbers in slots.items():
         for number, slot in numbers.items():
             for repetition, item in enumerate(runs[subject].get(number, [])):

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from bids_isc.cautions import Caution, Code
 from bids_isc.dataset.timeline.matching import Occurrence, stimulus_key
 from bids_isc.errors import listing
 from bids_isc.io.user_tables.stimuli import names_stimuli
@@ -16,7 +17,7 @@ Shown = Mapping[str, Sequence[Occurrence]]
 """One matched segment, by participant."""
 
 
-def differing_stimuli(segments: Sequence[Shown]) -> list[str]:
+def differing_stimuli(segments: Sequence[Shown]) -> list[Caution]:
     """Warn of each column that seems to name the stimulus, and differs between segments that were matched."""
     cells: dict[str, list[dict[str, tuple[str, ...]]]] = defaultdict(lambda: [{} for _ in segments])
     for number, shown in enumerate(segments):
@@ -29,16 +30,20 @@ def differing_stimuli(segments: Sequence[Shown]) -> list[str]:
                 values = [_comparable(text) for text in texts if text]
                 if values:
                     cells[folded(column)][number][subject] = tuple(sorted(set(values)) if on_clock else values)
-    warnings = []
+    cautions = []
     for column, by_segment in cells.items():
         differing = [values for values in by_segment if len(set(values.values())) > 1]
         if differing and _names_stimuli(column, by_segment):
-            warnings.append(
-                f"{len(differing)} of {len(segments)} matched segment(s) differ in the events' column '{column}', so "
-                f"they may be different stimuli: {_example(differing[0])}. If that column names the stimulus, run "
-                f"the participant level again with --stimulus-column {column}, and --trial-type or --segments-file."
+            cautions.append(
+                Caution(
+                    Code.SAMPLE,
+                    f"{len(differing)} of {len(segments)} matched segment(s) differ in the events' column '{column}', "
+                    f"so they may be different stimuli: {_example(differing[0])}. If that column names the stimulus, "
+                    f"run the participant level again with --stimulus-column {column}, and --trial-type or "
+                    "--segments-file.",
+                )
             )
-    return warnings
+    return cautions
 
 
 def _comparable(text: str) -> str:
@@ -62,7 +67,7 @@ def _example(values: Mapping[str, tuple[str, ...]]) -> str:
     return f"{odd} has {listing(values[odd], 3)} where {typical} has {listing(usual, 3)}"
 
 
-def differing_events(segments: Sequence[Shown], tr: float) -> list[str]:
+def differing_events(segments: Sequence[Shown], tr: float) -> list[Caution]:
     """Warn if whole runs were matched although their events differ, and name those that differ from most."""
     for shown in segments:
         by_stimulus = defaultdict(list)
@@ -81,9 +86,12 @@ def differing_events(segments: Sequence[Shown], tr: float) -> list[str]:
             usual = max(alike, key=len)
             if odd := [item.stored.run.name for group in alike if group is not usual for item in group]:
                 return [
-                    f"Whole runs were analysed, but the events of {usual[0].stored.run.name} and {odd[0]} differ, so "
-                    f"the participants may be misaligned. Unlike the {len(usual)} most alike: {listing(odd)}. "
-                    "Cut the stimulus out with --trial-type; '*' takes every row."
+                    Caution(
+                        Code.SAMPLE,
+                        f"Whole runs were analysed, but the events of {usual[0].stored.run.name} and {odd[0]} differ, "
+                        f"so the participants may be misaligned. Unlike the {len(usual)} most alike: {listing(odd)}. "
+                        "Cut the stimulus out with --trial-type; '*' takes every row.",
+                    )
                 ]
     return []
 

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
+from bids_isc.cautions import Caution, Code
 from bids_isc.errors import BadData, listing
 
 RunNumber = tuple[str, str]
@@ -40,7 +41,7 @@ def _numbers(scans: Sequence[Scan]) -> tuple[RunNumber, ...]:
     return tuple(scan.number for scan in scans)
 
 
-def without_doubtful(series: Series, notices: list[str]) -> Series:
+def without_doubtful(series: Series, cautions: list[Caution]) -> Series:
     """Let a doubtful run keep a place only where the participant needs it to have as many runs as the others."""
     certain = {subject: [scan for scan in scans if not scan.doubtful] for subject, scans in series.items()}
     usual = _usual(map(len, certain.values()))
@@ -54,11 +55,13 @@ def without_doubtful(series: Series, notices: list[str]) -> Series:
             last = scans.index(certain[subject][-1])
             replaced += [scan.name for scan in scans[:last] if scan.doubtful]
     if replaced:
-        notices.append(f"Taken for false starts, which hold no place among the runs: {listing(replaced)}.")
+        cautions.append(
+            Caution(Code.NOTICE, f"Taken for false starts, which hold no place among the runs: {listing(replaced)}.")
+        )
     return settled
 
 
-def places(series: Series, notices: list[str]) -> dict[str, dict[RunNumber, int]]:
+def places(series: Series, cautions: list[Caution]) -> dict[str, dict[RunNumber, int]]:
     """Give each run's place: by its number, or by order where only the counts agree. Anything else is refused."""
     usual = _usual(map(len, series.values()))
     if _unsettled(series):
@@ -72,13 +75,21 @@ def places(series: Series, notices: list[str]) -> dict[str, dict[RunNumber, int]
     reference = _reference(series)
     by_order = [subject for subject, scans in series.items() if not set(_numbers(scans)) <= set(reference)]
     if by_order and len(reference) > 1:
-        notices.append(f"The runs of {listing(by_order)} are numbered differently, and were matched by their order.")
+        cautions.append(
+            Caution(
+                Code.NOTICE,
+                f"The runs of {listing(by_order)} are numbered differently, and were matched by their order.",
+            )
+        )
     if spare := [
         scan.name for scans in series.values() if len(scans) > usual for scan in scans[:-1] if not scan.usable
     ]:
-        notices.append(
-            f"Later runs did not move up into the place of {listing(spare)}. If one replaces it, use a "
-            "--segments-file without a row for the run that is replaced."
+        cautions.append(
+            Caution(
+                Code.NOTICE,
+                f"Later runs did not move up into the place of {listing(spare)}. If one replaces it, use a "
+                "--segments-file without a row for the run that is replaced.",
+            )
         )
     return {
         subject: {

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from bids_isc.cautions import Caution
 from bids_isc.errors import AppError
 from bids_isc.io.runs.input_folders import Dataset
 from bids_isc.io.tables import TextTable
@@ -71,13 +72,13 @@ class RunContents:
         return events.rows_of_run(self._tables[path], run)
 
 
-def unused_segment_rows(records: Sequence[Record], stored: Sequence[Mapping[str, str]]) -> list[str]:
+def unused_segment_rows(records: Sequence[Record], stored: Sequence[Mapping[str, str]]) -> list[Caution]:
     """Warn of the rows of the runs' segments files that fit none of the `stored` runs."""
-    warnings = []
+    cautions = []
     for path in sorted({record.settings["segments_file"] or "" for record in records} - {""}):
         try:
             table = events.read_events_table(Path(path))
         except AppError:  # The file may have been moved since the runs were cut.
             continue
-        warnings += events.unmatched_warnings(table, stored)
-    return warnings
+        cautions += events.unmatched_warnings(table, stored)
+    return cautions

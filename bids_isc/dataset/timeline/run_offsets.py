@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from bids_isc.cautions import Caution, Code
 from bids_isc.errors import BadData, listing
 from bids_isc.io.runs.discovery import Run
 from bids_isc.io.user_tables.events import unmatched_rows, unmatched_warnings
@@ -17,7 +18,7 @@ _LARGEST_REMAINDER = 0.25  # of a TR; rounding away more than this gets a warnin
 
 def checked_offsets(
     path: Path, records: Sequence[tuple[Run, Record]], all_stored: Sequence[Mapping[str, str]]
-) -> tuple[list[Offset], list[str]]:
+) -> tuple[list[Offset], list[Caution]]:
     """Give the offset of each selected run, and warnings.
 
     Parameters
@@ -33,7 +34,7 @@ def checked_offsets(
         raise BadData(
             f"{path}: no row fits a run that has participant results, such as {records[0][0].name}. Check the labels."
         )
-    warnings = unmatched_warnings(table, all_stored)
+    cautions = unmatched_warnings(table, all_stored)
     offsets = offsets_of_runs(table, [run.entities for run, _ in records])
     rounded = []
     for (run, record), offset in zip(records, offsets, strict=True):
@@ -43,15 +44,23 @@ def checked_offsets(
         tr = record.repetition_time
         longest = max((segment.volumes for segment in record.segments), default=0) * tr
         misfit = offset_misfit(offset.seconds, Extent(name, longest, tr))
-        warnings += check_times(path, misfit, "Offsets are in seconds.")
+        cautions += check_times(path, misfit, "Offsets are in seconds.")
         if abs(offset.volumes(tr) * tr - offset.seconds) > _LARGEST_REMAINDER * tr:
             rounded.append(f"{name} ({offset.seconds:g} to {offset.volumes(tr) * tr:g} s)")
     if rounded:
-        warnings.append(
-            f"Offsets were rounded to whole volumes: {listing(rounded)}. For finer timing, run the participant "
-            "level with corrected onsets in --segments-file, and with --interpolate-tr."
+        cautions.append(
+            Caution(
+                Code.OPTION,
+                f"Offsets were rounded to whole volumes: {listing(rounded)}. For finer timing, run the participant "
+                "level with corrected onsets in --segments-file, and with --interpolate-tr.",
+            )
         )
     shifts = [offset.volumes(record.repetition_time) for (_, record), offset in zip(records, offsets, strict=True)]
     if any(offset.seconds for offset in offsets) and not any(shifts):
-        warnings.append(f"{path.name}: every offset is under half a volume, so nothing was shifted. Are they minutes?")
-    return offsets, warnings
+        cautions.append(
+            Caution(
+                Code.OPTION,
+                f"{path.name}: every offset is under half a volume, so nothing was shifted. Are they minutes?",
+            )
+        )
+    return offsets, cautions

@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from bids_isc.cautions import Caution, Code, merged_over_runs
 from bids_isc.dataset.timeline.earlier_releases import brought_up_to_date
 from bids_isc.dataset.timeline.run_contents import Columns, RunContents, unused_segment_rows
 from bids_isc.dataset.timeline.run_offsets import checked_offsets
@@ -18,7 +19,7 @@ from bids_isc.errors import AppError, BadData, BadUsage, MissingInput, Problems,
 from bids_isc.execution.workers import Workers
 from bids_isc.io.images import open_image
 from bids_isc.io.names import natural
-from bids_isc.io.runs.accounting import Unused, account, sentences
+from bids_isc.io.runs.accounting import Unused, account, unused_cautions
 from bids_isc.io.runs.custom_confounds import find_custom
 from bids_isc.io.runs.discovery import Run, Selection, discover, outside_selection, scan_name
 from bids_isc.io.runs.input_folders import Dataset, locate, subjects
@@ -34,7 +35,6 @@ from bids_isc.io.writing.records import (
     run_folder,
     stored_runs,
 )
-from bids_isc.preprocessing.notes import by_note
 from bids_isc.preprocessing.run_plans import STORED_OPTIONS
 from bids_isc.preprocessing.saving import PATH_OPTIONS, comparable, records_of
 from bids_isc.settings import Settings
@@ -112,8 +112,7 @@ class Catalog:
     unselected: list[tuple[dict[str, str], str]]
     """The entities of the runs that the user left out, and why."""
     settings: Settings
-    warnings: list[str]
-    notices: list[str]
+    cautions: list[Caution]
     absent: Sequence[AbsentRun] = ()
     unused: Sequence[Unused] = ()
     """Every other participant, scan and file that takes no part."""
@@ -161,33 +160,39 @@ def read_catalog(dataset: Dataset, settings: Settings, workers: Workers) -> Cata
             )
         )
     _check_settings(runs, settings, problems)
-    notices = _check_inputs(runs, dataset, workers, problems)
+    cautions = _check_inputs(runs, dataset, workers, problems)
     problems.raise_any()
     if earlier := [run for run in runs if run.record.censoring_reasons is None]:
         runs = _with_records_of_today(runs, earlier, dataset, settings, workers)
-        notices.append(
-            f"{len(earlier)} run(s) were stored by an earlier release, and were checked against their inputs. "
-            "Once the participant level has run again, that takes no more time."
+        cautions.append(
+            Caution(
+                Code.NOTICE,
+                f"{len(earlier)} run(s) were stored by an earlier release, and were checked against their inputs. "
+                "Once the participant level has run again, that takes no more time.",
+            )
         )
     runs = _without_too_much_motion(runs, settings)
     unused = account(dataset, settings, selection, stored)
     runs, absent = _in_order_of_scanning(runs, selection, unused, dataset)
+    cautions += _about_cleaning(runs)
     for label in subjects(dataset.fmriprep):
         if label not in selection.labels:
             unused.append(Unused(f"sub-{label}", str(outside_selection({"sub": label}, settings)), expected=True))
-    notices += sentences(unused, expected=True)
+    cautions += unused_cautions(unused)
     if selection.other_tasks:
-        notices.append(
-            "Not analysed, for lack of participant results: "
-            f"{listing(f'task-{task}' for task in selection.other_tasks)}."
+        cautions.append(
+            Caution(
+                Code.NOTICE,
+                "Not analysed, for lack of participant results: "
+                f"{listing(f'task-{task}' for task in selection.other_tasks)}.",
+            )
         )
-    warnings = _warnings(runs) + sentences(unused, expected=False)
-    warnings += unused_segment_rows([run.record for run in runs], stored)
+    cautions += unused_segment_rows([run.record for run in runs], stored)
     if settings.offsets:
-        offsets, offset_warnings = checked_offsets(settings.offsets, [(run.run, run.record) for run in runs], stored)
+        offsets, of_offsets = checked_offsets(settings.offsets, [(run.run, run.record) for run in runs], stored)
         runs = [replace(run, offset=offset) for run, offset in zip(runs, offsets, strict=True)]
-        warnings += offset_warnings
-    return Catalog(runs, selection.left_out, _completed(settings, runs), warnings, notices, absent, unused)
+        cautions += of_offsets
+    return Catalog(runs, selection.left_out, _completed(settings, runs), cautions, absent, unused)
 
 
 def _in_order_of_scanning(
@@ -317,7 +322,7 @@ def _made_from_other_file(runs: Sequence[StoredRun], settings: Settings, name: s
     return [run for run in others if not contents & set(run.record.inputs.values())]
 
 
-def _check_inputs(runs: Sequence[StoredRun], dataset: Dataset, workers: Workers, problems: Problems) -> list[str]:
+def _check_inputs(runs: Sequence[StoredRun], dataset: Dataset, workers: Workers, problems: Problems) -> list[Caution]:
     task = partial(_compare_inputs, dataset=dataset)
     outcomes = list(replace(workers, client=None).map(task, runs, label="Checking results"))
     for run, (changed, _) in zip(runs, outcomes, strict=True):
@@ -326,7 +331,9 @@ def _check_inputs(runs: Sequence[StoredRun], dataset: Dataset, workers: Workers,
                 BadData(f"The results of {run.run.name} are stale: {listing(changed)} changed since. {_AGAIN}.")
             )
     gone = sorted({uri for _, absent in outcomes for uri in absent})
-    return [f"Inputs that are gone could not be checked for changes: {listing(gone)}."] if gone else []
+    if not gone:
+        return []
+    return [Caution(Code.NOTICE, f"Inputs that are gone could not be checked for changes: {listing(gone)}.")]
 
 
 def _compare_inputs(stored: StoredRun, dataset: Dataset) -> tuple[list[Path], list[str]]:
@@ -370,9 +377,9 @@ def _same(first: Any, second: Any) -> bool:
     return set(first) == set(second) if isinstance(first, list) else bool(first == second)
 
 
-def _warnings(runs: Sequence[StoredRun]) -> list[str]:
-    notes = [(run.run.name, note) for run in runs if not run.exclusion for note in run.record.warnings]
-    warnings = by_note(notes, len(runs))
+def _about_cleaning(runs: Sequence[StoredRun]) -> list[Caution]:
+    stored = [caution.about(run.run.name) for run in runs if not run.exclusion for caution in run.record.cautions]
+    cautions = merged_over_runs(stored, len(runs))
     for task in sorted({run.run.entities["task"] for run in runs}):
         used = [run for run in runs if run.run.entities["task"] == task and not run.exclusion]
         regressors = {run.run.name: set(filter(_ALIKE_IN_ALL_RUNS.match, run.record.regressors)) for run in used}
@@ -380,7 +387,10 @@ def _warnings(runs: Sequence[StoredRun]) -> list[str]:
         if lacking := {name: everything - of_runs for name, of_runs in regressors.items() if of_runs != everything}:
             absent = sorted(set().union(*lacking.values()), key=natural)
             some = "" if all(len(names) == len(absent) for names in lacking.values()) else "all "
-            warnings.append(
-                f"{', '.join(absent)} were regressed out of some runs, but not {some}of {', '.join(lacking)}."
+            cautions.append(
+                Caution(
+                    Code.PREPROCESSING,
+                    f"{', '.join(absent)} were regressed out of some runs, but not {some}of {', '.join(lacking)}.",
+                )
             )
-    return warnings
+    return cautions

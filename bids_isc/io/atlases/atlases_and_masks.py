@@ -10,6 +10,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
+from bids_isc.cautions import Caution, Code
 from bids_isc.errors import BadData, MissingInput, listing
 from bids_isc.geometry import Geometry, Volume
 from bids_isc.io.atlases.label_images import (
@@ -41,8 +42,7 @@ class Atlas:
     """Every region of the atlas, including those that no location carries."""
     networks: dict[int, str]
     sources: tuple[Path, ...]
-    warnings: tuple[str, ...] = ()
-    notices: tuple[str, ...] = ()
+    cautions: tuple[Caution, ...] = ()
     is_named: bool = True
 
 
@@ -70,19 +70,22 @@ def read_atlas(paths: Sequence[Path], geometry: Geometry) -> Atlas:
             is_named = any(name for part in sides or [image] for name in part.names.values())
             if table.suffix in (".tsv", ".csv") and (table.stem == image_stem(paths[0]) or not is_named):
                 raise
-            legend = Legend(image.names, warnings=(f"The names in {table.name} were not used. {error}",))
+            legend = Legend(
+                image.names, cautions=(Caution(Code.SAMPLE, f"The names in {table.name} were not used. {error}"),)
+            )
             table = None
-    notices = []
+    cautions = [*image.cautions, *legend.cautions]
     has_names = any(legend.names.values())
     if not has_names:
-        notices.append(f"No table of names was found for {paths[0].name}, so its regions are numbered.")
+        cautions.append(
+            Caution(Code.NOTICE, f"No table of names was found for {paths[0].name}, so its regions are numbered.")
+        )
     elif table:
-        notices.append(f"The regions of {paths[0].name} have their names from {table.name}.")
+        cautions.append(Caution(Code.NOTICE, f"The regions of {paths[0].name} have their names from {table.name}."))
     names = {index: name or f"region{index}" for index, name in legend.names.items()}
     networks = legend.networks or _networks_in(names)
     sources = (*paths, table) if table else tuple(paths)
-    warnings = image.warnings + legend.warnings
-    return Atlas(_title(paths[0]), labels, names, networks, sources, warnings, tuple(notices), has_names)
+    return Atlas(_title(paths[0]), labels, names, networks, sources, tuple(cautions), has_names)
 
 
 def _networks_in(names: dict[int, str]) -> dict[int, str]:
@@ -124,17 +127,20 @@ def _shared_legend(table: Path, image: LabelImage, sides: Sequence[LabelImage]) 
     for prefix, offset, legend, side in zip("LR", (0, image.right_offset), (left, right), sides, strict=True):
         names |= {index + offset: f"{prefix}_{legend.names[index]}" for index in side.names}
         networks |= {index + offset: network for index, network in legend.networks.items() if index in side.names}
-    return Legend(names, networks, left.warnings)
+    return Legend(names, networks, left.cautions)
 
 
-def read_mask(path: Path, geometry: Geometry, notes: list[str] | None = None) -> np.ndarray:
+def read_mask(path: Path, geometry: Geometry, cautions: list[Caution] | None = None) -> np.ndarray:
     """Tell which of the data's locations lie in a mask: those where it is neither 0 nor NaN."""
     image = open_image(both_hemispheres([path]) if path.suffix == ".gii" else [path])
     values = read_map(image)
-    if notes is not None and (abs(values - values.round()) > 0.01).any():
-        notes.append(
-            f"{path.name} holds fractions, and all that is not 0 counted as inside. Threshold it if it is a "
-            "probability map."
+    if cautions is not None and (abs(values - values.round()) > 0.01).any():
+        cautions.append(
+            Caution(
+                Code.SAMPLE,
+                f"{path.name} holds fractions, and all that is not 0 counted as inside. Threshold it if it is a "
+                "probability map.",
+            )
         )
     inside = _onto(geometry, values != 0, image.geometry, path)
     if not inside.any():

@@ -11,6 +11,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
+from bids_isc.cautions import Caution, Code
 from bids_isc.errors import BadData, CorruptFile, MissingInput, listing
 from bids_isc.geometry import Geometry, Surface
 from bids_isc.io.atlases.legends import BACKGROUND, names_nothing
@@ -37,7 +38,7 @@ class LabelImage:
     labels: np.ndarray
     names: dict[int, str]
     """Every region, with an empty name where the file gives none."""
-    warnings: tuple[str, ...] = ()
+    cautions: tuple[Caution, ...] = ()
     background: frozenset[int] = frozenset()
     """The labels that became 0 because the file calls them unknown or the medial wall."""
     right_offset: int = 0
@@ -108,12 +109,16 @@ def _whole_labels(path: Path, values: np.ndarray, *, negative_is_none: bool) -> 
 
 def _without_background(path: Path, geometry: Geometry, labels: np.ndarray, names: dict[int, str]) -> LabelImage:
     names = {index: " ".join(name.split()) for index, name in names.items()}
-    warnings = []
+    cautions = []
     if not names_nothing(names.get(0, "")) and (labels == 0).any():
-        warnings.append(f"{path.name} calls label 0 '{names[0]}'. Label 0 is the background, and was not analysed.")
+        cautions.append(
+            Caution(
+                Code.SAMPLE, f"{path.name} calls label 0 '{names[0]}'. Label 0 is the background, and was not analysed."
+            )
+        )
     background = frozenset(index for index, name in names.items() if BACKGROUND.fullmatch(name))
     names = {index: name for index, name in names.items() if index > 0 and index not in background}
-    return LabelImage(geometry, np.where(np.isin(labels, list(names)), labels, 0), names, tuple(warnings), background)
+    return LabelImage(geometry, np.where(np.isin(labels, list(names)), labels, 0), names, tuple(cautions), background)
 
 
 def _most_probable(image: Image) -> LabelImage:
@@ -140,7 +145,9 @@ def _most_probable(image: Image) -> LabelImage:
         warning += f", if that reaches {LEAST_PROBABILITY * certainty:g}."
     else:  # DiFuMo's maps are small weights.
         warning += ", without a threshold."
-    return LabelImage(image.geometry, labels, dict.fromkeys(range(1, image.n_volumes + 1), ""), (warning,))
+    return LabelImage(
+        image.geometry, labels, dict.fromkeys(range(1, image.n_volumes + 1), ""), (Caution(Code.SAMPLE, warning),)
+    )
 
 
 def is_hemisphere(path: Path) -> bool:
@@ -184,7 +191,10 @@ def read_hemisphere(path: Path) -> LabelImage:
     surface = Surface(nib.cifti2.BrainModelAxis.from_mask(np.ones(len(labels)), "cortex_left"), cifti=False)
     image = _without_background(path, surface, labels, names)
     if path.suffix == ".gii" and (maps := gifti_shape(path)[1]) > 1:
-        return replace(image, warnings=(*image.warnings, f"{path.name} holds {maps} maps, and the first was used."))
+        return replace(
+            image,
+            cautions=(*image.cautions, Caution(Code.SAMPLE, f"{path.name} holds {maps} maps, and the first was used.")),
+        )
     return image
 
 
@@ -206,7 +216,7 @@ def join_hemispheres(left: LabelImage, right: LabelImage) -> LabelImage:
         Surface.of_hemispheres(len(left.labels), len(right.labels)),
         np.r_[left.labels, np.where(right.labels > 0, right.labels + offset, 0)],
         left_names | {index + offset: name for index, name in right_names.items()},
-        left.warnings + right.warnings,
+        left.cautions + right.cautions,
         right_offset=offset,
     )
 

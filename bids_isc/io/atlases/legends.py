@@ -12,6 +12,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from bids_isc.cautions import Caution, Code
 from bids_isc.errors import AppError, BadData, listing
 from bids_isc.io.tables import TextTable, one_spelling, read_table, table_text, without_totals
 from bids_isc.text import require
@@ -55,7 +56,7 @@ class Legend:
 
     names: dict[int, str]
     networks: dict[int, str] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
+    cautions: tuple[Caution, ...] = ()
 
 
 def names_nothing(name: str) -> bool:
@@ -104,12 +105,12 @@ def _place_first_row(path: Path, legend: Legend, labels: set[int]) -> Legend:
         )
     if len(unnamed_if_moved) >= len(unnamed_as_written) or max(labels) > max(names):
         warning = f"{path.name} calls label 0 '{legend.names[0]}'. Label 0 is the background, and was not analysed."
-        return replace(legend, warnings=(warning,))
+        return replace(legend, cautions=(Caution(Code.SAMPLE, warning),))
     warning = f"{path.name} counts regions from 0 and its image from 1, so label 1 is '{names[1]}', and so on."
     if unnamed_if_moved:
         warning += f" It skips the labels {listing(sorted(unnamed_if_moved))}, which are numbered."
     networks = {index + 1: network for index, network in legend.networks.items()}
-    return Legend(dict.fromkeys(unnamed_if_moved, "") | names, networks, (warning,))
+    return Legend(dict.fromkeys(unnamed_if_moved, "") | names, networks, (Caution(Code.SAMPLE, warning),))
 
 
 def _headed_table(path: Path) -> TextTable | None:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_isc.cautions import Caution, Code
 from bids_isc.errors import BadData
 from bids_isc.geometry import Geometry, Surface, SurfaceMesh
 from bids_isc.io.images import gifti_shape, load, reading
@@ -58,22 +59,34 @@ def foreign_template(path: Path, template: str) -> str | None:
     return named[0] if named else None
 
 
-def other_template(path: Path, space: Space) -> list[str]:
+def other_template(path: Path, space: Space) -> list[Caution]:
     """Warn if an atlas's or mask's name puts it in another template, or cohort, than the data's."""
     if template := foreign_template(path, space.space):
         consequence = "It was laid on by vertex number, which is wrong between templates."
         consequence = consequence if space.is_surface else "It was not warped."
-        return [f"{path.name} is named for {template}, and the data are in {space.space}. {consequence}"]
+        return [
+            Caution(
+                Code.SAMPLE, f"{path.name} is named for {template}, and the data are in {space.space}. {consequence}"
+            )
+        ]
     is_personal = path.suffix in (".mgz", ".mgh") or path.name.startswith("sub-")
     if is_personal and not space.is_surface and not _named_templates(path):
         return [
-            f"{path.name} names no template, and such a file is usually in one person's space or in fsaverage's. "
-            f"It was not warped to {space.space}. If it is in that space, put space-{space.space} in its name."
+            Caution(
+                Code.SAMPLE,
+                f"{path.name} names no template, and such a file is usually in one person's space or in fsaverage's. "
+                f"It was not warped to {space.space}. If it is in that space, put space-{space.space} in its name.",
+            )
         ]
     named = re.search(r"(?:_cohort-|(?:space|tpl)-[A-Za-z0-9]+\+)0*([A-Za-z0-9]+)", path.name)
     cohort = space.cohort or space.space.partition("+")[2]
     if named and cohort and named[1] != cohort:
-        return [f"{path.name} is named for cohort {named[1]}, and the data are in cohort {cohort}. It was not warped."]
+        return [
+            Caution(
+                Code.SAMPLE,
+                f"{path.name} is named for cohort {named[1]}, and the data are in cohort {cohort}. It was not warped.",
+            )
+        ]
     return []
 
 

@@ -10,6 +10,7 @@ from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 
+from bids_isc.cautions import Caution, Code
 from bids_isc.errors import BadUsage, MissingInput, suggestion
 from bids_isc.io.runs.spaces import Space
 
@@ -62,14 +63,17 @@ def find_atlas(name: str, space: Space) -> list[Path]:
     return _through_client(name, space)
 
 
-def outdated_names(names: Iterable[str]) -> list[str]:
+def outdated_names(names: Iterable[str]) -> list[Caution]:
     """Warn if these are the names that Schaefer's parcels had before their correction, as in TemplateFlow's volumes."""
     if not any(map(_OLD_SCHAEFER_NAME.fullmatch, names)):
         return []
     return [
-        "The atlas has the names that Schaefer's parcels had until September 2019, when its authors corrected many "
-        "of them. The boundaries are right. Before you report a parcel by its name, pass the authors' current files "
-        "(CBIG 0.14.3 or later) to --atlas."
+        Caution(
+            Code.INTERPRETATION,
+            "The atlas has the names that Schaefer's parcels had until September 2019, when its authors corrected many "
+            "of them. The boundaries are right. Before you report a parcel by its name, pass the authors' current "
+            "files (CBIG 0.14.3 or later) to --atlas.",
+        )
     ]
 
 

@@ -10,6 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from bids_isc.cautions import Caution, Code
 from bids_isc.errors import AppError, listing
 from bids_isc.io.names import ACQUISITION, BidsFile, natural, parse_name, pick, stem
 from bids_isc.io.runs.discovery import Selection, outside_selection, scan_name, why_unusable
@@ -61,17 +62,17 @@ def account(
     return list(dict.fromkeys(unused))
 
 
-def sentences(unused: Sequence[Unused], *, expected: bool) -> list[str]:
-    """Say what was not used, in one sentence for each reason."""
+def unused_cautions(unused: Sequence[Unused]) -> list[Caution]:
+    """Say what was not used, in one sentence for each reason. What is expected gets only a notice."""
     names = defaultdict(list)
     for item in unused:
-        if item.expected == expected:
-            names[item.reason, item.lacks_bold].append(item.name)
-    texts = []
-    for (reason, lacks_bold), concerned in names.items():
+        names[item.reason, item.lacks_bold, item.expected].append(item.name)
+    cautions = []
+    for (reason, lacks_bold, expected), concerned in names.items():
         listed = listing(concerned, 3 if expected else len(concerned))
-        texts.append(f"Not used: {reason} for {listed}." if lacks_bold else f"Not used: {listed} ({reason}).")
-    return texts
+        message = f"Not used: {reason} for {listed}." if lacks_bold else f"Not used: {listed} ({reason})."
+        cautions.append(Caution(Code.NOTICE if expected else Code.LEFT_OUT, message))
+    return cautions
 
 
 def _scan_key(entities: Mapping[str, str]) -> str:

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from bids_isc.cautions import Caution, Code
 from bids_isc.errors import AppError, BadData, listing
 from bids_isc.io.images import Image, count_volumes
 from bids_isc.io.names import BidsFile, is_image_series, most_specific
@@ -69,15 +70,15 @@ def _restore(image: Image, volumes: Volumes) -> Image:
     return RestoredImage(image.paths, image.geometry, len(rows), image.tr, shortened=image, rows=tuple(rows.tolist()))
 
 
-def on_clock_of_scan(dataset: Dataset, run: Run, image: Image, notes: list[str]) -> tuple[Image, Volumes | None]:
+def on_clock_of_scan(dataset: Dataset, run: Run, image: Image, cautions: list[Caution]) -> tuple[Image, Volumes | None]:
     """Give a cleaned series with each volume in its place, and refuse one for which that is not settled."""
     if not dataset.cleaned:
         return image, None
-    volumes = _trace_volumes(dataset, run, image, notes)
+    volumes = _trace_volumes(dataset, run, image, cautions)
     return _restore(image, volumes), volumes
 
 
-def check_length(dataset: Dataset, run: Run, image: Image, notes: list[str], *, cut_by_events: bool) -> None:
+def check_length(dataset: Dataset, run: Run, image: Image, cautions: list[Caution], *, cut_by_events: bool) -> None:
     """Compare any series that is `on_clock_of_scan` with the raw one, on which events are timed."""
     scanned = _length(dataset.of_scan(dataset.raw, run.entities))
     if scanned in (None, image.n_volumes):
@@ -87,10 +88,15 @@ def check_length(dataset: Dataset, run: Run, image: Image, notes: list[str], *, 
             f"{run.bold[0]}: has {image.n_volumes} volumes, and the scan has {scanned}, so the events' times do not "
             "apply to it. Give the timing on the series' own clock with --segments-file, or analyse whole runs."
         )
-    notes.append("The series has another length than the raw one. Check that everyone lost the same volumes.")
+    cautions.append(
+        Caution(
+            Code.PREPROCESSING,
+            "The series has another length than the raw one. Check that everyone lost the same volumes.",
+        )
+    )
 
 
-def _trace_volumes(dataset: Dataset, run: Run, image: Image, notes: list[str]) -> Volumes:
+def _trace_volumes(dataset: Dataset, run: Run, image: Image, cautions: list[Caution]) -> Volumes:
     outliers_file = _table(dataset, run, "outliers")
     motion_file = _table(dataset, run, "motion")
     outliers = _outliers(outliers_file) if outliers_file else np.zeros(image.n_volumes, bool)
@@ -106,20 +112,28 @@ def _trace_volumes(dataset: Dataset, run: Run, image: Image, notes: list[str]) -
             f"Restore {run.name}_outliers.tsv, which says which volumes were removed."
         )
     if spans_scans(dataset, run.entities):
-        notes.append("The series seems to be joined from several scans, so its times hold for the first of them only.")
+        cautions.append(
+            Caution(
+                Code.PREPROCESSING,
+                "The series seems to be joined from several scans, so its times hold for the first of them only.",
+            )
+        )
     scanned = _scan_length(dataset, run, len(outliers))
     if dataset.program == XCP_D:
         saved = _saved_settings(dataset.fmriprep / run.subject)
         has_table = outliers_file is not None or displacement is not None
-        dropped = _dummy_scans(run, saved, len(outliers), scanned, notes, has_table=has_table)
+        dropped = _dummy_scans(run, saved, len(outliers), scanned, cautions, has_table=has_table)
         if not outliers_file and not _all_say(saved, "fd_thresh", 0):
-            notes.append(
-                "XCP-D's _outliers.tsv is missing, so volumes that it interpolated may count as data, which lowers "
-                "ISC. Restore that table or, if XCP-D censored nothing, the participant's log folder."
+            cautions.append(
+                Caution(
+                    Code.PREPROCESSING,
+                    "XCP-D's _outliers.tsv is missing, so volumes that it interpolated may count as data, which lowers "
+                    "ISC. Restore that table or, if XCP-D censored nothing, the participant's log folder.",
+                )
             )
     else:
         dropped = 0
-        _check_whole(run, len(outliers), scanned, notes)
+        _check_whole(run, len(outliers), scanned, cautions)
     stored = np.ones(len(outliers), bool) if image.n_volumes == len(outliers) else ~outliers
     return Volumes(
         stored=np.pad(stored, (dropped, 0), constant_values=False),
@@ -153,12 +167,15 @@ def _displacement(path: Path) -> np.ndarray | None:
     return gapless(table, [_DISPLACEMENT])[_DISPLACEMENT] if table.find(_DISPLACEMENT) else None
 
 
-def _check_whole(run: Run, accounted_for: int, scanned: int | None, notes: list[str]) -> None:
+def _check_whole(run: Run, accounted_for: int, scanned: int | None, cautions: list[Caution]) -> None:
     """Refuse a series that, together with the volumes that its table marks as removed, is not the whole scan."""
     if scanned is None:
-        notes.append(
-            "Neither the raw BOLD nor fMRIPrep's confounds table is at hand, so it could not be checked that the "
-            "series has all volumes of the scan. If some were removed, its timing is wrong."
+        cautions.append(
+            Caution(
+                Code.PREPROCESSING,
+                "Neither the raw BOLD nor fMRIPrep's confounds table is at hand, so it could not be checked that the "
+                "series has all volumes of the scan. If some were removed, its timing is wrong.",
+            )
         )
     elif scanned != accounted_for:
         raise BadData(
@@ -169,7 +186,13 @@ def _check_whole(run: Run, accounted_for: int, scanned: int | None, notes: list[
 
 
 def _dummy_scans(
-    run: Run, saved: list[dict[str, Any]], accounted_for: int, scanned: int | None, notes: list[str], *, has_table: bool
+    run: Run,
+    saved: list[dict[str, Any]],
+    accounted_for: int,
+    scanned: int | None,
+    cautions: list[Caution],
+    *,
+    has_table: bool,
 ) -> int:
     """Count the volumes that XCP-D dropped at the start. Its tables have a row for each of the others."""
     asked = {str(settings.get("dummy_scans", "")) for settings in saved}
@@ -201,9 +224,12 @@ def _dummy_scans(
             "wrote them, or leave the run out with --exclude."
         )
     if dropped and numbers and dropped not in numbers:
-        notes.append(
-            "The volumes that XCP-D's tables lack are taken for dummy scans, but the confounds table marks another "
-            "number as non-steady-state. Check that it is the table that XCP-D was given."
+        cautions.append(
+            Caution(
+                Code.PREPROCESSING,
+                "The volumes that XCP-D's tables lack are taken for dummy scans, but the confounds table marks another "
+                "number as non-steady-state. Check that it is the table that XCP-D was given.",
+            )
         )
     return dropped
 

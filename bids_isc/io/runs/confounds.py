@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_isc.cautions import Caution, Code
 from bids_isc.errors import AppError, BadData, CorruptFile, MissingInput, Problems, suggestion
 from bids_isc.io.names import natural
 from bids_isc.io.runs.input_folders import description, generator
@@ -31,6 +32,8 @@ _BASES = {
 _EXPANDED = {"24p", "36p"}
 _PER_TISSUE = 5
 _COMBINED = 6
+_MASKS = {(True, True): "separate", (True, False): "wm", (False, True): "csf", (False, False): "none"}
+"""By whether there are components of white matter, and of CSF."""
 _CSF_FIRST = "20.2."  # the releases of fMRIPrep whose a_comp_cor_00 is of CSF alone, and not of the combined mask
 _HEAD_RADIUS = 50  # mm, as in Power et al. (2012)
 _OLD_COLUMNS = dict(zip(("X", "Y", "Z", "RotX", "RotY", "RotZ"), MOTION, strict=True)) | {
@@ -52,10 +55,14 @@ class Confounds:
     unsteady: np.ndarray
     displacement: np.ndarray | None
     sources: tuple[Path, ...] = ()
+    compcor_masks: str | None = None
+    """Where the components of the strategy acompcor are from: 'separate', 'combined', 'wm', 'csf' or 'none'."""
 
 
-def read_confounds(path: Path, n_volumes: int, strategy: str, extra: Sequence[str], notes: list[str]) -> Confounds:
-    """Read the columns of a strategy and those that `extra` names. Doubts are added to `notes`."""
+def read_confounds(
+    path: Path, n_volumes: int, strategy: str, extra: Sequence[str], cautions: list[Caution]
+) -> Confounds:
+    """Read the columns of a strategy and those that `extra` names. Doubts are added to `cautions`."""
     table = read_table(path)
     # fMRIPrep leaves no cell empty.
     if len(table) and not table.cells[table.columns[-1]][-1]:
@@ -71,8 +78,10 @@ def read_confounds(path: Path, n_volumes: int, strategy: str, extra: Sequence[st
     names = list(_BASES[strategy])
     sidecar = path.with_suffix(".json")
     sources = (path, sidecar) if strategy == "acompcor" and os.path.lexists(sidecar) else (path,)
+    masks = None
     if strategy == "acompcor":
-        names += _compcor(table, read_json(sidecar) if sidecar in sources else {}, notes)
+        components, masks = _compcor(table, read_json(sidecar) if sidecar in sources else {}, cautions)
+        names += components
     names += [_modern(name) for name in matching(path, [*originals, *table.columns], extra, "--confound-columns")]
     columns = gapless(table, list(dict.fromkeys(names)))
     for name in _BASES[strategy] if strategy in _EXPANDED else ():
@@ -86,7 +95,7 @@ def read_confounds(path: Path, n_volumes: int, strategy: str, extra: Sequence[st
     for name in table.columns:
         if name.startswith("non_steady_state_outlier"):
             unsteady |= table.numbers(name) > 0
-    return Confounds(columns, unsteady, _displacement(table), sources)
+    return Confounds(columns, unsteady, _displacement(table), sources, masks)
 
 
 def is_preprocessing_table(path: Path) -> bool:
@@ -167,8 +176,11 @@ def _modern(name: str) -> str:
     return _OLD_COLUMNS.get(name, name)
 
 
-def _compcor(table: TextTable, metadata: dict[str, object], notes: list[str]) -> list[str]:
-    """Give the strongest components of white matter and of CSF. The prefix a_ has meant each mask, so Mask decides."""
+def _compcor(table: TextTable, metadata: dict[str, object], cautions: list[Caution]) -> tuple[list[str], str]:
+    """Give the strongest components of white matter and of CSF, and the masks that they are from.
+
+    The prefix a_ has meant each mask, so the sidecar's Mask decides.
+    """
     by_mask: dict[str, list[str]] = {"wm": [], "csf": [], "combined": []}
     unlabelled = False
     for name in sorted(table.columns, key=natural):
@@ -185,13 +197,21 @@ def _compcor(table: TextTable, metadata: dict[str, object], notes: list[str]) ->
         )
     if by_mask["combined"] and not (by_mask["wm"] or by_mask["csf"]):
         chosen = by_mask["combined"][:_COMBINED]
-        notes.append(_combined_note(len(chosen)))
-        return chosen
+        message = (
+            f"The confounds table cannot tell white matter from CSF, so its first {len(chosen)} combined aCompCor "
+            "components were used."
+        )
+        cautions.append(Caution(Code.PREPROCESSING, message))
+        return chosen, "combined"
     white = by_mask["wm"][:_PER_TISSUE]
     fluid = by_mask["csf"][:_PER_TISSUE]
     if len(white) + len(fluid) < 2 * _PER_TISSUE:
-        notes.append(_scarce_note(len(white), len(fluid)))
-    return white + fluid
+        message = (
+            f"The confounds table has only {len(white)} white-matter and {len(fluid)} CSF aCompCor components where "
+            f"{_PER_TISSUE} of each were asked for; those were used."
+        )
+        cautions.append(Caution(Code.PREPROCESSING, message))
+    return white + fluid, _MASKS[bool(white), bool(fluid)]
 
 
 def is_anatomical_component(name: str) -> bool:
@@ -210,28 +230,14 @@ def _numbers_csf_first(table: TextTable) -> bool:
     return table.path.stem.endswith("_timeseries")  # the name that came with 20.2
 
 
-def _combined_note(count: int) -> str:
-    return (
-        f"The confounds table cannot tell white matter from CSF, so its first {count} combined aCompCor "
-        "components were used."
-    )
-
-
-def _scarce_note(white: int, fluid: int) -> str:
-    return (
-        f"The confounds table has only {white} white-matter and {fluid} CSF aCompCor components where "
-        f"{_PER_TISSUE} of each were asked for; those were used."
-    )
-
-
-def compcor_masks(notes: Sequence[str]) -> str:
-    """Tell from a run's stored notes where its components are from: 'separate', 'combined', 'wm', 'csf' or 'none'."""
-    masks = {_combined_note(count): "combined" for count in range(1, _COMBINED + 1)}
-    masks[_scarce_note(0, 0)] = "none"
-    for count in range(1, _PER_TISSUE + 1):
-        masks[_scarce_note(count, 0)] = "wm"
-        masks[_scarce_note(0, count)] = "csf"
-    return next((masks[note] for note in notes if note in masks), "separate")
+def earlier_compcor_masks(warnings: Sequence[str]) -> str:
+    """Give `Confounds.compcor_masks` for a record of release 0.2.0 or earlier, which has it only in its warnings."""
+    for warning in warnings:
+        if warning.startswith("The confounds table cannot tell white matter from CSF"):
+            return "combined"
+        if counts := re.match(r"The confounds table has only (\d+) white-matter and (\d+) CSF", warning):
+            return _MASKS[counts[1] != "0", counts[2] != "0"]
+    return "separate"
 
 
 def _displacement(table: TextTable) -> np.ndarray | None:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from bids_isc.cautions import Caution, Code
 from bids_isc.errors import BadData
 from bids_isc.io.images import Image
 from bids_isc.io.names import SPATIAL, pick
@@ -50,7 +51,7 @@ def same_tr(tr: float, usual: float, volumes: int) -> bool:
 
 
 def read_clock(
-    dataset: Dataset, run: Run, image: Image, notes: list[str]
+    dataset: Dataset, run: Run, image: Image, cautions: list[Caution]
 ) -> tuple[RunClock, dict[str, Any], list[Path]]:
     """Give a run's clock, its metadata, and the sidecars that were read.
 
@@ -67,7 +68,12 @@ def read_clock(
             raise BadData(f"{run.bold[0]}: has VolumeTiming, and ISC needs evenly spaced volumes. Leave the run out.")
         if image.tr is None:
             raise BadData(f"{run.bold[0]}: its TR is stated nowhere. Add RepetitionTime to its JSON sidecar.")
-        notes.append(f"No sidecar gives RepetitionTime, so the TR of {image.tr:g} s was read from the image's header.")
+        cautions.append(
+            Caution(
+                Code.PREPROCESSING,
+                f"No sidecar gives RepetitionTime, so the TR of {image.tr:g} s was read from the image's header.",
+            )
+        )
     where = sidecars[-1] if sidecars else run.bold[0]
     tr = seconds(metadata.get("RepetitionTime", image.tr), "RepetitionTime", where)
     start = seconds(metadata.get("StartTime", 0), "StartTime", where)

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_isc.cautions import Caution, Code
 from bids_isc.errors import BadData, closest, listing
 from bids_isc.io.names import most_specific, parse_name, pick
 from bids_isc.io.runs.input_folders import Dataset, func_folder
@@ -124,7 +125,7 @@ def refuse_row_numbers(table: TextTable, subjects: Sequence[str]) -> None:
     whom_cells_name(table.path, table.optional(*RUN_COLUMNS["sub"]), subjects, subjects)
 
 
-def unmatched_warnings(table: TextTable, stored: Sequence[Mapping[str, str]]) -> list[str]:
+def unmatched_warnings(table: TextTable, stored: Sequence[Mapping[str, str]]) -> list[Caution]:
     """Warn of the rows that fit none of the runs with participant results, and name their labels."""
     refuse_row_numbers(table, sorted({f"sub-{run['sub']}" for run in stored}))
     unmatched = unmatched_rows(table, stored)
@@ -136,8 +137,11 @@ def unmatched_warnings(table: TextTable, stored: Sequence[Mapping[str, str]]) ->
     if not labels:
         return []
     return [
-        f"{table.path.name}: line(s) {listing(unmatched.lines)} fit no run that has participant results, and were not "
-        f"used. They are for {listing(labels)}."
+        Caution(
+            Code.LEFT_OUT,
+            f"{table.path.name}: line(s) {listing(unmatched.lines)} fit no run that has participant results, and were "
+            f"not used. They are for {listing(labels)}.",
+        )
     ]
 
 
@@ -189,7 +193,7 @@ def select_events(table: TextTable, wanted: Sequence[str], stimulus_column: str 
     return sorted(events, key=lambda event: event.onset)
 
 
-def check_events(table: TextTable, used: Times, run: Extent, option: str) -> list[str]:
+def check_events(table: TextTable, used: Times, run: Extent, option: str) -> list[Caution]:
     """Hold the `used` events of a table against their run, and return any warning. `option` takes a table of one's own.
 
     The other rows show how far the table reaches. Those that end after the run, or hold no numbers, do not matter.

@@ -107,8 +107,7 @@ class ParticipantTables:
             rows[subject] = _agreed(subject, column, blanked)
         values = {label_key(text) for _, text in cells if text not in marks.cells}
         has_levels = len(values & set(map(label_key, levels))) > 1
-        unmatched = [Caution(Code.SAMPLE, message) for message in self._unmatched(column)]
-        return Column(rows, has_levels, marks.cautions + unmatched)
+        return Column(rows, has_levels, [*marks.cautions, *self._unmatched(column)])
 
     def _sources(self, column: str) -> list[Rows]:
         """Give each participant's rows in each kind of table that has a column."""
@@ -123,7 +122,7 @@ class ParticipantTables:
             )
         return sources
 
-    def _unmatched(self, column: str) -> Iterator[str]:
+    def _unmatched(self, column: str) -> Iterator[Caution]:
         """Report the labels that match nobody, and the sessions and runs without a row, in tables with a column."""
         listed = [cell for table in self._participants for cell in table.texts("participant_id") if cell]
         for table in (*self._participants, *self._others):
@@ -135,14 +134,16 @@ class ParticipantTables:
             matches = match_participants(filter(None, table.texts("participant_id")), known)
             if unmatched := [label for label, names in matches.items() if not names]:
                 hint = f" It has no row for {listing(lacking)}." if lacking else ""
-                yield f"These labels in {table.path.name} match no participant: {listing(unmatched)}.{hint}"
+                yield Caution(
+                    Code.SAMPLE, f"These labels in {table.path.name} match no participant: {listing(unmatched)}.{hint}"
+                )
         for kind, tables, without_row in (
             ("sessions.tsv", self._sessions, _sessions_without_row),
             ("scans.tsv", self._scans, _runs_without_row),
         ):
             having = {subject: rows for subject, rows in _having(tables, column).items() if rows}
             if names := [name for subject, rows in having.items() for name in without_row(rows, self._runs[subject])]:
-                yield f"'{column}' is read from {kind}, where no row matches {listing(names)}."
+                yield Caution(Code.SAMPLE, f"'{column}' is read from {kind}, where no row matches {listing(names)}.")
 
     def _by_participant(self, table: TextTable) -> dict[str, TextTable]:
         """Give each participant's rows: those that spell their label exactly, or else those that spell it otherwise."""

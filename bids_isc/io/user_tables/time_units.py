@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bids_isc.cautions import Caution, Code
 from bids_isc.errors import BadData
 from bids_isc.io.runs.timing import RunClock
 from bids_isc.io.tables import TextTable
@@ -121,14 +122,14 @@ def seconds_column(table: TextTable, name: str) -> np.ndarray:
     return table.numbers(name)
 
 
-def check_times(source: Path | str, misfit: Misfit | None, remedy: str) -> list[str]:
+def check_times(source: Path | str, misfit: Misfit | None, remedy: str) -> list[Caution]:
     """Refuse a table whose misfit is certain. Return the warning for any other misfit."""
     if misfit is None:
         return []
     if misfit.is_certain:
         raise BadData(f"{source}: {misfit.description} {remedy} {misfit.way_out}".rstrip())
     name = source.name if isinstance(source, Path) else source
-    return [f"{name}: {misfit.description} They were taken for seconds."]
+    return [Caution(Code.SAMPLE, f"{name}: {misfit.description} They were taken for seconds.")]
 
 
 def find_misfit(times: Times, extent: Extent) -> Misfit | None:
@@ -295,7 +296,7 @@ def offset_misfit(seconds: float, extent: Extent) -> Misfit | None:
 
 def check_recording(
     path: Path, n_samples: int, clock: RunClock, *, start: float, rate: float, lowest_rate: float
-) -> list[str]:
+) -> list[Caution]:
     """Refuse a recording that does not cover the run or is sampled too coarsely. Warn of one that is far longer."""
     needed = clock.n_volumes * clock.tr
 
@@ -323,4 +324,9 @@ def check_recording(
         )
     if not covers(start, rate):
         raise BadData(f"{path}: {span}{guess} {remedy}")
-    return [f"{path.name} {span} If it is not of several runs, its SamplingFrequency is too low.{guess}"]
+    return [
+        Caution(
+            Code.PREPROCESSING,
+            f"{path.name} {span} If it is not of several runs, its SamplingFrequency is too low.{guess}",
+        )
+    ]

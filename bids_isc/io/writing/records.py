@@ -15,6 +15,7 @@ from typing import Any
 
 from isal import isal_zlib
 
+from bids_isc.cautions import Caution, Code
 from bids_isc.errors import BadData, CorruptFile
 from bids_isc.io.names import list_files
 from bids_isc.io.runs.input_folders import Dataset, data_folders, func_folder, subjects
@@ -24,6 +25,8 @@ from bids_isc.version import FORMAT_VERSION
 
 _SAMPLE_BYTES = 2**16
 _KINDS = (("denoised", "bold"), ("excluded", "record"))
+_OPTIONAL = ("compcor_masks", "cardiac_triggers")
+"""The fields that are written only where they apply."""
 _BEFORE_THEY_WERE_OPTIONS = {"desc": "preproc", "stimulus_column": "stim_file"}
 """What a release did that did not have these options yet."""
 
@@ -79,10 +82,21 @@ class Record:
     software_version: str
     censoring_reasons: dict[str, int] | None
     """How many of the scan's volumes each `Reason` applies to. None if stored by release 0.2.0 or an earlier one."""
+    compcor_masks: str | None = None
+    """Where the components of --confounds acompcor are from. None if stored by release 0.2.0 or an earlier one."""
+    cardiac_triggers: bool | None = None
+    """With --physio hr, whether the channel marked the beats itself, so that no detector ran."""
+
+    @property
+    def cautions(self) -> list[Caution]:
+        """The stored warnings, whose codes are not stored."""
+        return [Caution(Code.PREPROCESSING, warning) for warning in self.warnings]
 
     def to_json(self) -> dict[str, Any]:
         content = asdict(self) | {"segments": [_bids_keys(asdict(segment)) for segment in self.segments]}
-        return _bids_keys(content)
+        return _bids_keys(
+            {name: value for name, value in content.items() if value is not None or name not in _OPTIONAL}
+        )
 
 
 def _bids_key(name: str) -> str:
@@ -121,7 +135,8 @@ def read_record(paths: Iterable[Path]) -> Record | None:
     try:
         if version != FORMAT_VERSION:
             raise KeyError("FormatVersion")
-        content.setdefault(_bids_key("censoring_reasons"), None)
+        for name in ("censoring_reasons", *_OPTIONAL):
+            content.setdefault(_bids_key(name), None)
         values = {field.name: content[_bids_key(field.name)] for field in fields(Record)}
         values["settings"] = _BEFORE_THEY_WERE_OPTIONS | values["settings"]
         values["segments"] = [
