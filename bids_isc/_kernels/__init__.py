@@ -1,1 +1,6 @@
-"""Compiled loops. Only speed is decided here; what they compute is defined by the functions that call them."""
+"""All code that Numba compiles. Only speed is decided here; the functions that call a kernel define what it computes.
+
+Kernels take arrays, check neither shapes nor bounds, and import nothing from the rest of the package. To add one,
+decorate it with `compiling.compiled` in a module of this folder, and call it from a plain function that states the
+shapes. `lanes` explains the tiles that many of them work on.
+"""

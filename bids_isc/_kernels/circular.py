@@ -23,7 +23,7 @@ _CACHED_VALUES = 256  # 32 kB
 
 
 class Transform(NamedTuple):
-    """What the transform of series of one length needs (Cooley and Tukey, with decimation in time)."""
+    """What the FFT of series of one length needs (Cooley and Tukey 1965, with decimation in time)."""
 
     length: int
     radices: np.ndarray
@@ -36,7 +36,7 @@ class Transform(NamedTuple):
 
 @functools.cache
 def transform_size(length: int) -> int:
-    """Give the size of the transform for series of this length: their own, or at least twice that."""
+    """Choose the size of the transform for series of this length: their own, or at least twice that."""
     exponents = range(length.bit_length() + 2)
     sizes = [2**twos * 3**threes for twos in exponents for threes in exponents]
     return length if length in sizes else min(size for size in sizes if size >= 2 * length)

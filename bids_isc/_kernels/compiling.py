@@ -1,14 +1,15 @@
-"""Compiles the numerical kernels, and keeps them on disk for as long as their source stays the same.
+"""Compiles the kernels with Numba, and keeps their machine code on disk for as long as their source stays the same.
 
-A kernel's machine code includes the functions and constants that it takes from other modules, while Numba's own cache
-watches only the kernel's file. Here the key covers every module of the package that the kernel's module imports,
-directly or not. The cache only saves time: whatever goes wrong with it, the kernel is compiled anew.
+Numba's own ``cache=True`` is not safe for jobs that share a folder. It watches only a kernel's own file, though the
+code includes what the kernel takes from others. It stops the job if the disk is full or an entry is damaged. And two
+jobs that save at once can leave its index pointing to the code for other types, which breaks every later job.
+
+So `_Cache` takes the place of the private attribute ``_cache`` of a kernel. It only saves time: whatever goes wrong
+with it, and if Numba changes, the kernel is compiled anew.
 """
 
-import ast
 import functools
 import hashlib
-import importlib.util
 import logging
 import pickle
 import sys
@@ -23,6 +24,7 @@ import numpy as np
 
 log = logging.getLogger(__name__)
 
+_FOLDER = Path(__file__).parent
 _DIGEST_LENGTH = 20
 
 
@@ -30,7 +32,7 @@ def compiled(function: Callable[..., Any]) -> Any:
     """Make a function a kernel, which runs on the caller's thread and lets other threads run meanwhile."""
     kernel: Any = numba.njit(nogil=True, error_model="numpy")(function)
     try:
-        kernel._cache = _Cache(function)
+        kernel._cache = _Cache(function, kernel._cache)
     except Exception as error:  # no folder can be written, the source is not there, or Numba's cache has changed
         log.debug("%s is compiled without a cache: %r", function.__qualname__, error)
     return kernel
@@ -43,20 +45,30 @@ class _Cache:
     jobs that write at once can pair a key with other code.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], no_cache: Any) -> None:
         from numba.core.caching import CompileResultCacheImpl
 
+        self._no_cache = no_cache
         self._format = CompileResultCacheImpl(function)
         self.cache_path = self._format.locator.get_cache_path()
         self._name = f"{function.__module__}.{function.__qualname__}"
         if function.__closure__:
             raise ValueError("The source does not tell what a closure holds.")
-        self._source = source_digest(function.__module__)
+        source_file = Path(function.__code__.co_filename)
+        if source_file.parent != _FOLDER or not source_file.is_file():
+            raise ValueError("The source is not among the kernels' files.")
+        self._source = _source_digest_at_start(_FOLDER)
+        if self._source != _source_digest(_FOLDER):
+            raise ValueError("The source has changed since the first kernel was imported.")
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        """Give the stored code for a signature, or None."""
-        context.refresh()
+    def __getattr__(self, name: str) -> Any:
+        """Leave whatever else a later Numba asks for to the object that it uses for kernels without a cache."""
+        return getattr(self._no_cache, name)
+
+    def load_overload(self, signature: Any, context: Any, *_: Any, **__: Any) -> Any:
+        """Load the stored code for a signature, or return None."""
         try:
+            context.refresh()
             stored = self._path(signature, context.codegen()).read_bytes()
             checksum = stored[:_DIGEST_LENGTH]
             content = stored[_DIGEST_LENGTH:]
@@ -66,7 +78,7 @@ class _Cache:
             log.debug("%s is not in the cache: %r", self._name, error)
         return None
 
-    def save_overload(self, signature: Any, result: Any) -> None:
+    def save_overload(self, signature: Any, result: Any, *_: Any, **__: Any) -> None:
         """Store the code for a signature if the disk allows it, in place of any from another source."""
         try:
             from numba.core.serialize import dumps
@@ -104,39 +116,10 @@ def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:_DIGEST_LENGTH]
 
 
-def source_digest(module: str) -> str:
-    """Digest the source of a module, and of all that it imports from its own package, directly or not."""
-    package = module.partition(".")[0]
-    root = Path(str(sys.modules[package].__file__)).parent.parent
-    digests: dict[str, str] = {}
-    waiting = [module]
-    while waiting:
-        name = waiting.pop()
-        if name not in digests and name.partition(".")[0] == package and (source := _read_module(root, name)):
-            digests[name], imports = source
-            waiting += imports
-    if module not in digests:
-        raise FileNotFoundError(f"{module} has no source file in a package.")
-    return _digest(repr(sorted(digests.items())).encode())
+def _source_digest(folder: Path) -> str:
+    """Digest all modules of a folder. Kernels import nothing else of the package, so these are all their source."""
+    digests = [(path.name, _digest(path.read_bytes())) for path in sorted(folder.glob("*.py"))]
+    return _digest(repr(digests).encode())
 
 
-@functools.cache
-def _read_module(root: Path, name: str) -> tuple[str, list[str]] | None:
-    """Give a module's digest and the names that it imports, or None if the name is not a module's."""
-    stem = root.joinpath(*name.split("."))
-    if (stem / "__init__.py").is_file():
-        content = (stem / "__init__.py").read_bytes()
-        parent = name
-    elif stem.with_suffix(".py").is_file():
-        content = stem.with_suffix(".py").read_bytes()
-        parent = name.rpartition(".")[0]
-    else:
-        return None
-    imports = []
-    for node in ast.walk(ast.parse(content)):
-        if isinstance(node, ast.Import):
-            imports += [alias.name for alias in node.names]
-        elif isinstance(node, ast.ImportFrom):
-            origin = importlib.util.resolve_name("." * node.level + (node.module or ""), parent)
-            imports += [origin, *(f"{origin}.{alias.name}" for alias in node.names)]
-    return _digest(content), imports
+_source_digest_at_start = functools.cache(_source_digest)

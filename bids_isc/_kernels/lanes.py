@@ -1,8 +1,8 @@
-"""Sixteen locations as one number, for the compiled loops.
+"""Vector arithmetic (SIMD) on sixteen locations at a time, for the compiled loops.
 
-Every location goes through the same arithmetic, so the loops take a *tile* of sixteen at a time and keep it in vector
-registers. Lanes can be added, subtracted and multiplied. Each lane's result is independent of its neighbours, so no
-result depends on where a tile begins.
+Every location goes through the same arithmetic, so the loops copy sixteen of them into a *tile*. One row of a tile fits
+into vector registers, with one location in each *lane*. Such rows can be added, subtracted and multiplied. Each lane's
+result is independent of its neighbours, so no result depends on where a tile begins.
 
 `vector_lanes` does this fast, with hand-built LLVM code. It is tried on a known sum before the first kernel is
 compiled, and `plain_lanes` takes its place if it fails.
@@ -101,7 +101,7 @@ def _try_out(module: ModuleType) -> None:
 
 @compiled
 def zero_rows(n_rows: int) -> np.ndarray:
-    """Give zeros (rows, WIDTH) of which each row is one cache line. A row that straddles two costs twice as much."""
+    """Allocate zeros (rows, WIDTH) with each row on one cache line. A row that straddles two costs twice as much."""
     memory = np.zeros((n_rows + 1) * WIDTH, np.float32)
     start = WIDTH - np.intp(memory.ctypes.data) // _ITEM_BYTES % WIDTH
     return memory[start : start + n_rows * WIDTH].reshape(n_rows, WIDTH)

@@ -117,3 +117,51 @@ def _permuted_sums(tile: np.ndarray, matrix: np.ndarray, orders: np.ndarray) -> 
             store(sums, draw + 3, load(sums, draw + 3) + d)
         origin += n_partners
     return sums
+
+
+@compiled
+def group_row_moments(products: np.ndarray, totals: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Add up the row sums of each group's matrix of pairs, and their squares: (2, groups, draws, locations).
+
+    `products` (groups - 1, draws, participants, locations) holds each participant's sum over a group's members.
+    `totals` holds their sum over everyone, from which the last group's follows.
+    """
+    last = len(products)
+    n_locations = totals.shape[1]
+    moments = np.zeros((2, last + 1, len(labels), n_locations))
+    remainder = np.empty(n_locations, np.float32)
+    for draw in range(len(labels)):
+        for participant, group in enumerate(labels[draw]):
+            if group < last:
+                row = products[group, draw, participant]
+            else:
+                row = remainder
+                for v in range(n_locations):
+                    row[v] = totals[participant, v]
+                for other in range(last):
+                    for v in range(n_locations):
+                        row[v] -= products[other, draw, participant, v]
+            for v in range(n_locations):
+                moments[0, group, draw, v] += row[v]
+                moments[1, group, draw, v] += np.float64(row[v]) ** 2
+    return moments
+
+
+@compiled
+def weighted_residual_squares(
+    residuals: np.ndarray, levels: np.ndarray, weights: np.ndarray, present: np.ndarray
+) -> np.ndarray:
+    """Sum, over the pairs with data, the square of the weight times what the levels leave of the residual.
+
+    Residuals and weights are (participants, participants, units), `levels` and `present` are (participants, units), and
+    the result is (units,).
+    """
+    n, n_units = levels.shape
+    total = np.zeros(n_units)
+    for i in range(n):
+        for j in range(i + 1, n):
+            for unit in range(n_units):
+                if present[i, unit] and present[j, unit]:
+                    left = residuals[i, j, unit] - (levels[i, unit] + levels[j, unit]) / 2
+                    total[unit] += (left * weights[i, j, unit]) ** 2
+    return total

@@ -28,7 +28,7 @@ def _read(cells: Any, start: int) -> _Quartet:
 
 @register_jitable
 def load(array: np.ndarray, row: int) -> _Quartet:
-    """Give a row of the array as lanes."""
+    """Read a row of the array as lanes."""
     cells = array.flat
     start = row * WIDTH
     return _Quartet(_read(cells, start), _read(cells, start + 4), _read(cells, start + 8), _read(cells, start + 12))
@@ -44,7 +44,7 @@ def store(array: np.ndarray, row: int, lanes: _Quartet) -> None:
 
 @register_jitable
 def spread(number: float) -> _Quartet:
-    """Give the number in every lane."""
+    """Put the number into every lane."""
     value = np.float32(number)
     quartet = _Quartet(value, value, value, value)
     return _Quartet(quartet, quartet, quartet, quartet)

@@ -12,7 +12,11 @@ _ALL_BITS = 0xFFFFFFFF
 
 
 def centred_ranks(values: np.ndarray) -> np.ndarray:
-    """Rank each column of values as float32, less the mean rank. Ties share their ranks, and NaN gives zero."""
+    """Rank each column of (items, locations), and subtract the mean rank.
+
+    Returns float32 of the same shape. Ties get their average rank, as in `scipy.stats.rankdata`. A NaN takes no part in
+    the ranking, and becomes zero.
+    """
     by_location = np.array(values.T, np.float32, order="C")
     by_location += 0  # a negative zero must tie with zero
     return np.ascontiguousarray(_rank_rows(by_location, by_location.view(np.uint32)).T)

@@ -23,7 +23,7 @@ def _by_product(length: int) -> bool:
 
 
 def to_terms(series: np.ndarray) -> np.ndarray:
-    """Transform float32 series of shape (..., time, columns)."""
+    """Transform float32 series (..., time, columns) into Fourier terms (..., frequencies, 2, columns)."""
     *leading, length, n_columns = series.shape
     if not _by_product(length):
         spectra = fft.rfft(series, axis=-2)
@@ -32,7 +32,7 @@ def to_terms(series: np.ndarray) -> np.ndarray:
 
 
 def kept_terms(series: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """Give the terms of only those frequencies that `kept` marks as true."""
+    """Compute the terms of only those frequencies that `kept` marks as true."""
     *leading, length, n_columns = series.shape
     if not _by_product(length):
         return to_terms(series)[..., kept, :, :]
@@ -41,7 +41,7 @@ def kept_terms(series: np.ndarray, kept: np.ndarray) -> np.ndarray:
 
 
 def to_series(terms: np.ndarray, length: int) -> np.ndarray:
-    """Do the reverse of `to_terms`."""
+    """Transform Fourier terms back into series (..., length, columns)."""
     if not _by_product(length):
         spectra = _joined(terms.reshape(-1, 2, terms.shape[-1])).reshape(*terms.shape[:-2], -1)
         return fft.irfft(spectra, length, axis=-2, overwrite_x=True)

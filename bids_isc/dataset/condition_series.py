@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from bids_isc._kernels.compiling import compiled
+from bids_isc._kernels.chunk_loops import copy_columns
 from bids_isc.execution.resources import FLOAT_BYTES, MB
 from bids_isc.execution.scratch import Store
 
@@ -105,17 +105,8 @@ class LoadedSeries(ConditionSeries):
         for number in np.unique(numbers):
             inside = np.flatnonzero(numbers == number)
             start = number * self.store.width
-            _copy_columns(self.chunk(slice(start, start + self.store.width)), places[inside], chunk, inside)
+            copy_columns(self.chunk(slice(start, start + self.store.width)), places[inside], chunk, inside)
         return chunk
 
     def by_participants(self) -> Iterator[LoadedSeries]:
         yield self
-
-
-@compiled
-def _copy_columns(source: np.ndarray, taken: np.ndarray, target: np.ndarray, filled: np.ndarray) -> None:
-    """Do ``target[..., filled] = source[..., taken]``, several times faster than NumPy."""
-    for i in range(source.shape[0]):
-        for t in range(source.shape[1]):
-            for column in range(len(taken)):
-                target[i, t, filled[column]] = source[i, t, taken[column]]

@@ -14,9 +14,23 @@ SMALLEST_P = 1e-300
 
 
 def fdr(p: np.ndarray, *, any_dependence: bool = False) -> np.ndarray:
-    """Adjust p-values of shape (locations,) for the false discovery rate.
+    """Adjust p-values for the false discovery rate (FDR).
 
-    This holds under positive dependence (Benjamini and Hochberg 1995), or under any (Benjamini and Yekutieli 2001).
+    This agrees with `scipy.stats.false_discovery_control` up to rounding. It does not call it, since p-values from
+    draws are fractions that often adjust to exactly the level, where the last digit decides what is significant.
+
+    Parameters
+    ----------
+    p : (locations,)
+        NaN does not count as a test.
+    any_dependence : bool
+        Control the rate under any dependence (Benjamini and Yekutieli 2001). By default it is controlled under
+        independence or positive dependence (Benjamini and Hochberg 1995).
+
+    Returns
+    -------
+    (locations,)
+        Adjusted p-values (q-values), NaN where `p` is.
     """
     order = np.argsort(p)[: np.count_nonzero(~np.isnan(p))]
     ranks = np.arange(1, len(order) + 1)
@@ -27,14 +41,19 @@ def fdr(p: np.ndarray, *, any_dependence: bool = False) -> np.ndarray:
 
 
 def bonferroni(p: np.ndarray) -> np.ndarray:
-    """Bound the family-wise error rate of p-values of shape (locations,), under any dependence."""
+    """Apply the Bonferroni correction to p-values (locations,), which bounds the family-wise error rate (FWER).
+
+    It holds under any dependence. NaN stays NaN, and does not count as a test.
+    """
     return np.minimum(p * np.count_nonzero(~np.isnan(p)), 1)
 
 
 def max_statistic(observed: np.ndarray, maxima: np.ndarray) -> np.ndarray:
-    """Give family-wise p of each `observed` value, from each draw's largest (Nichols and Holmes 2002).
+    """Compute family-wise p-values by the maximum statistic (Nichols and Holmes 2002).
 
-    Ties count, the data count as one more draw, and a draw that was undefined everywhere (-inf) does not.
+    `observed` is (locations,), and `maxima` (draws,) holds each draw's largest value over all locations. Ties count,
+    the data count as one more draw, and a draw that was undefined everywhere (-inf) does not. Returns (locations,), NaN
+    where `observed` is.
     """
     maxima = np.sort(maxima[maxima > -np.inf])
     reached = len(maxima) - np.searchsorted(maxima, tie_level(observed))
@@ -42,12 +61,12 @@ def max_statistic(observed: np.ndarray, maxima: np.ndarray) -> np.ndarray:
 
 
 def tie_level(observed: np.ndarray) -> np.ndarray:
-    """Give the lowest value that ties with `observed`, given that both were rounded to float32 on their way."""
+    """Find the lowest value that ties with `observed`, given that both were rounded to float32 on their way."""
     return observed * (1 - 1e-5 * np.sign(observed)) - 1e-6
 
 
 def z_scores(p: np.ndarray, statistic: np.ndarray, sides: str) -> np.ndarray:
-    """Give normal deviates of p-values, finite even at 0 and 1, and signed like the statistic if two-sided."""
+    """Convert p-values to z-scores, finite even at 0 and 1, and signed like a two-sided statistic. NaN stays NaN."""
     if sides == "two":
         return -special.ndtri(np.clip(p / 2, SMALLEST_P, 0.5)) * np.sign(statistic)
     return -special.ndtri(np.clip(p, SMALLEST_P, 1 - 1e-6))
@@ -67,9 +86,9 @@ def standardized(statistics: np.ndarray) -> np.ndarray:
 
 
 def excursions(statistics: np.ndarray, threshold: float, sides: str) -> Excursions:
-    """Keep the entries of a (1 + draws, locations) table that may form clusters.
+    """Keep the entries of a (1 + draws, locations) table that pass the cluster-forming threshold.
 
-    `threshold` is a tail probability of the normal distribution, on the scale of `standardized`.
+    `threshold` is a tail probability of the normal distribution, on the scale of `standardized`, where NaN counts as 0.
     """
     heights = standardized(statistics)
     if sides == "two":
@@ -95,7 +114,9 @@ def label(locations: np.ndarray, signs: np.ndarray, adjacency: sparse.csr_array)
 
 
 def cluster_p(found: Excursions, n_draws: int, adjacency: sparse.sparray, statistic: str) -> np.ndarray:
-    """Give family-wise p of the cluster around each location, and 1 outside clusters.
+    """Compute family-wise p-values of cluster extent or cluster mass (Bullmore et al. 1999; Nichols and Holmes 2002).
+
+    Returns (locations,): the p of the cluster around each location, and 1 outside clusters. It is never NaN.
 
     Parameters
     ----------

@@ -34,7 +34,7 @@ from bids_isc.measures.pairs import Pairs
 from bids_isc.measures.series import batches, presence
 
 _TILE_COPIES = 6
-TILE_BYTES = _TILE_COPIES * FLOAT_BYTES * connectivity.TILE_NUMBERS
+TILE_BYTES = _TILE_COPIES * FLOAT_BYTES * connectivity.BATCH_NUMBERS
 """What `bids_isc.measures.connectivity.connectivity` takes beyond its chunks."""
 _MATRIX_BYTES_PER_PARTICIPANT = 56  # per entry: sums, counts and pseudo-values, partly in float64
 _MATRIX_BYTES_FOR_DRAWS = 400  # per entry: a page of draws, their counts and the results

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bids_isc._kernels.compiling import compiled
+from bids_isc._kernels.p_value_loops import count_exceedances
 from bids_isc._kernels.plain_lanes import WIDTH
 from bids_isc.cautions import Caution, Code
 from bids_isc.inference import calibration, corrections
@@ -64,7 +64,7 @@ class NullAccumulator:
     def add(self, draws: np.ndarray) -> None:
         """Count the next draws, of shape (draws, locations). An undefined (NaN) value does not count as a draw."""
         draws = np.ascontiguousarray(draws, dtype=np.float32)
-        extremes = _count(draws, self._level, self._two_sided, self._reached, self._valid)
+        extremes = count_exceedances(draws, self._level, self._two_sided, self._reached, self._valid)
         self._maxima[self._done : self._done + len(draws)] = extremes.max(axis=1, initial=-np.inf)
         self._done += len(draws)
         step = max(1, len(self._maxima) * len(self.observed) // _SAMPLE_PER_BLOCK) | 1
@@ -76,19 +76,6 @@ class NullAccumulator:
         sample = np.concatenate(self._sample)
         effect = Effect.without_interval(self.observed) if effect is None else effect
         return ChunkResult(effect, self.observed, p, self._maxima, sample[np.isfinite(sample)], excursions)
-
-
-@compiled
-def _count(draws: np.ndarray, level: np.ndarray, two_sided: bool, reached: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    extremes = np.empty_like(draws)
-    for draw in range(len(draws)):
-        for v in range(len(level)):
-            value = abs(draws[draw, v]) if two_sided else draws[draw, v]
-            defined = (value == value) & (level[v] == level[v])
-            reached[v] += value >= level[v]
-            valid[v] += defined
-            extremes[draw, v] = value if defined else np.float32(-np.inf)
-    return extremes
 
 
 def narrow_chunks(chunks: Sequence[np.ndarray], cost: int) -> Iterator[list[np.ndarray]]:

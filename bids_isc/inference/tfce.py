@@ -15,15 +15,12 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from bids_isc._kernels.compiling import compiled
+from bids_isc._kernels.p_value_loops import tfce_scores
 from bids_isc.execution.executor import Executor
 from bids_isc.execution.resources import FLOAT_BYTES
 from bids_isc.execution.scratch import Store
 from bids_isc.inference.corrections import max_statistic
 from bids_isc.measures.series import batches
-
-EXTENT_POWER = 0.5
-HEIGHT_POWER = 2
 
 _NUMBERS_PER_TASK = 2**22
 _BYTES_PER_LOCATION = 160  # one map's order, clusters and scores, and the lists of neighbours
@@ -37,7 +34,9 @@ def neighbours_of(adjacency: sparse.sparray) -> sparse.csr_array:
 
 
 def enhance(heights: np.ndarray, neighbours: sparse.csr_array, sides: str) -> np.ndarray:
-    """Compute the score of each location of a map. Scores are never negative.
+    """Compute the TFCE score of each location of a map (Smith and Nichols 2009).
+
+    Returns (locations,), never negative. A height that is NaN scores zero, and joins no cluster.
 
     Parameters
     ----------
@@ -50,48 +49,12 @@ def enhance(heights: np.ndarray, neighbours: sparse.csr_array, sides: str) -> np
     levels = np.abs(heights) if sides == "two" else heights
     raised = np.flatnonzero(levels > 0)
     descending = raised[np.argsort(-levels[raised])]
-    return _scores(np.ascontiguousarray(heights, np.float32), descending, neighbours.indptr, neighbours.indices)
-
-
-@compiled
-def _scores(heights: np.ndarray, descending: np.ndarray, starts: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
-    # Locations enter from the highest down. Each becomes the parent of the clusters that it touches, which are named
-    # by the location that entered them last. A cluster keeps its extent from that location's height to its parent's.
-    n_locations = len(heights)
-    cluster = np.full(n_locations, -1, np.int32)
-    parent = np.full(n_locations, -1, np.int32)
-    extent = np.ones(n_locations, np.int32)
-    for location in descending:
-        cluster[location] = location
-        for other in neighbours[starts[location] : starts[location + 1]]:
-            if cluster[other] < 0 or (heights[other] > 0) != (heights[location] > 0):
-                continue
-            root = other
-            while cluster[root] != root:
-                cluster[root] = cluster[cluster[root]]
-                root = cluster[root]
-            if root != location:
-                cluster[root] = location
-                parent[root] = location
-                extent[location] += extent[root]
-    scores = np.zeros(n_locations)
-    for location in descending[::-1]:
-        integral = _height_integral(heights[location])
-        if parent[location] >= 0:
-            integral -= _height_integral(heights[parent[location]])
-            scores[location] = scores[parent[location]]
-        scores[location] += extent[location] ** EXTENT_POWER * integral
-    return scores
-
-
-@compiled
-def _height_integral(height: np.float32) -> float:
-    return abs(np.float64(height)) ** (HEIGHT_POWER + 1) / (HEIGHT_POWER + 1)
+    return tfce_scores(np.ascontiguousarray(heights, np.float32), descending, neighbours.indptr, neighbours.indices)
 
 
 @contextmanager
 def store_of_heights(n_draws: int, n_units: int, width: int, executor: Executor, label: str) -> Iterator[Store]:
-    """Make room for the maps of the data and of all draws. Without scratch space, large ones get a temporary folder."""
+    """Open a store for the maps of the data and all draws. Without scratch space, a large one is a temporary file."""
     purpose = f"the TFCE maps of {label}"
     if executor.scratch is None and FLOAT_BYTES * (1 + n_draws) * n_units > _MOST_BYTES_IN_MEMORY:
         with tempfile.TemporaryDirectory() as folder:
@@ -110,9 +73,10 @@ def enhancement_bytes(n_units: int) -> int:
 
 
 def tfce_p_values(heights: Store, adjacency: sparse.sparray, sides: str, executor: Executor, label: str) -> np.ndarray:
-    """Give each unit's family-wise p, from its score and the highest score of each draw.
+    """Compute family-wise p-values of TFCE scores (Smith and Nichols 2009), by the maximum score of each draw.
 
-    The store holds (1 + draws, units), with the data in its first row.
+    `heights` holds (1 + draws, units), with the data in its first row, and `adjacency` (units, units) is non-zero
+    between neighbours. Returns (units,). It is never NaN: a unit whose height is zero or NaN scores zero, and gets 1.
     """
     neighbours = neighbours_of(adjacency)
     task = partial(_highest_scores, heights=heights, neighbours=neighbours, sides=sides)

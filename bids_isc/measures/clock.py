@@ -33,30 +33,30 @@ class Clock:
         return cls(segments, np.concatenate([tr * np.arange(length) for length in segments]), tr)
 
     def steps(self) -> list[tuple[slice, np.ndarray]]:
-        """Give each segment's time points, and the volumes from its start to each of them."""
+        """List each segment's time points, and the volumes from its start to each of them."""
         return [
             (part, np.rint((self.times[part] - self.times[part.start]) / self.tr).astype(int))
             for part in segment_slices(self.segments)
         ]
 
     def without_gaps(self) -> "Clock":
-        """Give the same segments, with the time points that were dropped from them."""
+        """Make the clock of the same segments, with their dropped time points put back."""
         return Clock.regular(tuple(int(steps[-1]) + 1 for _, steps in self.steps()), self.tr)
 
     def bridged(self, chunk: np.ndarray) -> np.ndarray:
-        """Give a chunk on the clock `without_gaps`, with straight lines across the time points that were dropped."""
+        """Interpolate a chunk linearly across the dropped time points, onto the clock `without_gaps`."""
         if self.without_gaps().segments == self.segments:
             return chunk
         weights = [interpolation(steps, np.arange(steps[-1] + 1)) for _, steps in self.steps()]
         return resample(sparse.csr_array(sparse.block_diag(weights)), chunk)
 
     def unbroken(self) -> tuple[int, ...]:
-        """Give the lengths of the stretches that hold neither a join nor a gap."""
+        """List the lengths of the stretches that hold neither a join nor a gap."""
         pieces = (np.split(steps, np.flatnonzero(np.diff(steps) > 1) + 1) for _, steps in self.steps())
         return tuple(len(piece) for of_segment in pieces for piece in of_segment)
 
     def drifts(self, cutoff: float, ceiling: float = np.inf) -> np.ndarray:
-        """Give an orthonormal basis (time, columns) of each segment's quadratic trends and cosines up to `cutoff` Hz.
+        """Build an orthonormal basis (time, columns) of each segment's quadratic trends and cosines up to `cutoff` Hz.
 
         It holds the cosines above `ceiling` Hz too.
         """
@@ -71,9 +71,7 @@ class Clock:
 
 
 def interpolation(known: np.ndarray, wanted: np.ndarray) -> sparse.csr_array:
-    """Give linear weights (wanted, known) that carry a series from the rising times `known` to times within their
-    range.
-    """
+    """Build the weights (wanted, known) of linear interpolation from the rising times `known` to times among them."""
     place = np.interp(wanted, known, np.arange(len(known)))
     below = np.floor(place).astype(int)
     rows = np.tile(np.arange(len(place)), 2)
@@ -100,7 +98,7 @@ def standardize_segments(chunk: np.ndarray, censored: np.ndarray, segments: tupl
 
 
 def fill_censored(chunk: np.ndarray, segments: tuple[int, ...]) -> np.ndarray:
-    """Draw straight lines across each participant's censored time points, for what needs whole series.
+    """Interpolate a chunk linearly across each participant's censored time points, for filters that need whole series.
 
     Lines stay within a segment, and a segment that is censored throughout stays zero.
     """

@@ -13,14 +13,14 @@ from bids_isc.measures.estimators import fisher_z, summarize
 from bids_isc.measures.series import batches, measured_points, presence, standardize
 
 KINDS = ("loo", "pairwise", "fc")
-TILE_NUMBERS = 2**22
+BATCH_NUMBERS = 2**22
 """The most correlations that are held at a time."""
 
 _SMALLEST_NORM = 1e-5  # below this squared length, a sum of unit series is rounding error
 
 
 def others(chunk: np.ndarray) -> np.ndarray:
-    """Give each participant the mean series of all others, as a chunk: zeros where they are missing or cancel."""
+    """Average all other participants' series for each participant, as a chunk. Zero where they lack data or cancel."""
     if has_censoring(chunk):
         means = mean_of_others(chunk)
         return standardize(means, censored=~measured_points(means))
@@ -41,7 +41,10 @@ def products(seeds: np.ndarray, targets: np.ndarray) -> np.ndarray:
 
 
 def ordered_pairs(seeds: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Give everyone's seeds against everyone else's targets: (participants, participants, seeds, targets)."""
+    """Correlate everyone's seeds with everyone else's targets: (participants, participants, seeds, targets).
+
+    NaN on the participants' diagonal, where either series is missing, and where two share too few time points.
+    """
     values = np.tensordot(seeds, targets, (1, 1))
     values[~presence(seeds)] = np.nan
     values[:, :, ~presence(targets)] = np.nan
@@ -58,7 +61,7 @@ def ordered_pairs(seeds: np.ndarray, targets: np.ndarray) -> np.ndarray:
 def connectivity(
     seeds: np.ndarray, targets: np.ndarray | None = None, *, kind: str, summary: str = "mean"
 ) -> np.ndarray:
-    """Give the group's connectivity matrix.
+    """Compute the group's matrix of ISFC (Simony et al. 2016) or of functional connectivity.
 
     Parameters
     ----------
@@ -83,16 +86,16 @@ def connectivity(
         raise ValueError(f"Unknown kind {kind!r}; choose from {', '.join(KINDS)}.")
     correlate, items = (ordered_pairs, len(seeds) ** 2) if kind == "pairwise" else (products, len(seeds))
     matrix = np.empty((seeds.shape[2], targets.shape[2]), np.float32)
-    for columns in batches(targets.shape[2], math.isqrt(items * TILE_NUMBERS), TILE_NUMBERS):
+    for columns in batches(targets.shape[2], math.isqrt(items * BATCH_NUMBERS), BATCH_NUMBERS):
         partners = others(targets[..., columns]) if kind == "loo" else targets[..., columns]
-        for rows in batches(len(matrix), items * partners.shape[2], TILE_NUMBERS):
+        for rows in batches(len(matrix), items * partners.shape[2], BATCH_NUMBERS):
             values = correlate(seeds[..., rows], partners)
             matrix[rows, columns] = summarize(values.reshape(items, -1), summary).reshape(values.shape[-2:])
     return np.clip(matrix, -1, 1, out=matrix)
 
 
 def individual(seeds: np.ndarray, targets: np.ndarray | None = None, *, kind: str) -> np.ndarray:
-    """Give the matrix of each participant, or of each pair: (participants or pairs, seeds, targets), NaN where missing.
+    """Compute each participant's or pair's matrix: (participants or pairs, seeds, targets), NaN where missing.
 
     The arguments are those of `connectivity`. Pairs are ordered as `numpy.triu_indices` orders them, and each is the
     mean of its two directions.
@@ -106,18 +109,18 @@ def individual(seeds: np.ndarray, targets: np.ndarray | None = None, *, kind: st
 
 
 def symmetric(matrices: np.ndarray) -> np.ndarray:
-    """Square matrices (..., locations, locations), averaged with their transposes."""
+    """Average square matrices (..., locations, locations) with their transposes. NaN in either entry gives NaN."""
     return (matrices + matrices.swapaxes(-1, -2)) / 2
 
 
 def edges(matrices: np.ndarray) -> np.ndarray:
-    """Give the entries above the diagonal, row by row: (..., locations, locations) as (..., edges)."""
+    """Take the entries above the diagonal, row by row: (..., locations, locations) as (..., edges)."""
     size = matrices.shape[-1]
     return matrices.reshape(*matrices.shape[:-2], -1).compress(~np.tri(size, dtype=bool).ravel(), axis=-1)
 
 
 def from_edges(values: np.ndarray, size: int) -> np.ndarray:
-    """Give the symmetric matrix of (edges,), with NaN on its diagonal."""
+    """Build the symmetric matrix of (edges,), with NaN on its diagonal."""
     matrix = np.full((size, size), np.nan)
     first, second = np.triu_indices(size, 1)
     matrix[first, second] = matrix[second, first] = values
@@ -125,7 +128,7 @@ def from_edges(values: np.ndarray, size: int) -> np.ndarray:
 
 
 def network_means(matrix: np.ndarray, networks: np.ndarray, *, fisher: bool = True) -> np.ndarray:
-    """Give the mean of a symmetric matrix's edges within and between networks, over Fisher z if they are correlations.
+    """Average a symmetric matrix's edges within and between networks, skipping NaN, over Fisher z if `fisher`.
 
     `networks` (locations,) numbers them from 0. Returns (networks, networks), NaN where there is no edge.
     """
@@ -138,9 +141,9 @@ def network_means(matrix: np.ndarray, networks: np.ndarray, *, fisher: bool = Tr
 
 
 def agreement(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Give Pearson's r of patterns (..., edges), which broadcast, over the edges that both have.
+    """Compute Pearson's r of patterns (..., edges), which broadcast, over the edges that are NaN in neither.
 
-    NaN with fewer than 3.
+    Returns (...,), NaN with fewer than three such edges or a constant pattern.
     """
     both = ~(np.isnan(first) | np.isnan(second))
     n = both.sum(axis=-1)

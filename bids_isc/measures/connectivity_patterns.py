@@ -1,4 +1,4 @@
-"""Patterns of connectivity: how well they replicate, what they tell apart, and the networks that they form.
+"""Patterns of connectivity: their split-half reliability, classification and networks (Simony et al. 2016).
 
 A *pattern*, or fingerprint, is the list of a connectivity matrix's edges, without its diagonal.
 """
@@ -24,7 +24,7 @@ _N_STARTS = 10
 
 
 def shuffles(n_participants: int, random_seed: int) -> np.ndarray:
-    """Give `N_SPLITS` random orders of the participants: (splits, participants)."""
+    """Draw `N_SPLITS` random orders of the participants: (splits, participants)."""
     return np.random.default_rng(random_seed).permuted(np.tile(np.arange(n_participants), (N_SPLITS, 1)), axis=1)
 
 
@@ -45,7 +45,7 @@ def replication(chunk: np.ndarray, orders: np.ndarray, size: int, *, estimator: 
 
 
 def classify(held_out: int, classes: Sequence[np.ndarray], *, summary: str) -> np.ndarray:
-    """Tell one participant's classes apart by templates of the others (supplementary note 2).
+    """Classify one participant's data by templates of the others (Simony et al. 2016, supplementary note 2).
 
     For ISFC, the participant's series are correlated with the others' mean series in each candidate class, and the
     pattern is compared with the others' ISFC in that class. For FC, their own pattern is compared with the others'.
@@ -85,10 +85,12 @@ def confusion(chosen: np.ndarray) -> np.ndarray:
 
 
 def balanced_accuracy(counts: np.ndarray) -> tuple[float, float]:
-    """Give the mean over true classes of the share of right choices in a `confusion` matrix, and its value by chance.
+    """Compute the balanced accuracy of a `confusion` matrix (classes, classes), and its chance level.
 
     The plain share would pass chance for a classifier that always chooses the largest class, as one does whose
     template is the least noisy. Classes without a trial do not count.
+
+    Balanced accuracy is the mean over true classes of the share of right choices. Both are NaN without any trial.
     """
     trials = counts.sum(axis=1)
     shares = counts.diagonal()[trials > 0] / trials[trials > 0]
@@ -96,7 +98,7 @@ def balanced_accuracy(counts: np.ndarray) -> tuple[float, float]:
 
 
 def leading_rows(multiply: Callable[[np.ndarray], np.ndarray], size: int, random_seed: int) -> np.ndarray:
-    """Give a symmetric matrix's rows within the span of its leading `N_COMPONENTS` eigenvectors: (size, components).
+    """Project a symmetric matrix's rows onto its leading `N_COMPONENTS` eigenvectors: (size, components).
 
     Distances between rows lose only what lies outside that span, and nothing in a matrix no larger than it. The
     span is found by subspace iteration, so the matrix is known only through `multiply`, which
@@ -109,9 +111,9 @@ def leading_rows(multiply: Callable[[np.ndarray], np.ndarray], size: int, random
 
 
 def k_means(rows: np.ndarray, k: int, random_seed: int) -> np.ndarray:
-    """Give each row's cluster by Euclidean k-means, the best of ten starts.
+    """Cluster rows (locations, features) without NaN by Euclidean k-means, the best of ten starts.
 
-    Clusters count from 0, the largest first.
+    Returns (locations,). Clusters count from 0, the largest first.
     """
     from sklearn.cluster import KMeans
 
@@ -121,7 +123,11 @@ def k_means(rows: np.ndarray, k: int, random_seed: int) -> np.ndarray:
 
 
 def dice(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Give the Dice overlap of each cluster of one labelling with its partner in another, matched one to one."""
+    """Compute the Dice coefficient (Dice 1945) of each cluster of one labelling with its partner in another.
+
+    Labels are (locations,) and count from 0. Clusters are matched one to one, for the highest total. Returns
+    (clusters,).
+    """
     k = max(first.max(), second.max()) + 1
     shared = np.bincount(first * k + second, minlength=k * k).reshape(k, k)
     overlap = 2 * shared / np.maximum(np.add.outer(shared.sum(axis=1), shared.sum(axis=0)), 1)
@@ -129,7 +135,7 @@ def dice(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def best_count(counts: np.ndarray, overlaps: np.ndarray) -> int:
-    """Give the number of clusters with the best mean overlap.
+    """Choose the number of clusters with the best mean overlap.
 
     Merged networks replicate too, so a tie goes to the larger.
     """

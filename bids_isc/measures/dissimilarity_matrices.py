@@ -20,7 +20,9 @@ def lag_classes(clock: Clock) -> np.ndarray:
 
 
 def triangles(patterns: np.ndarray, classes: np.ndarray, drifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give each participant's matrix above the diagonal, centred and of unit length, for `patterns.vector_values`.
+    """Build each participant's time-by-time matrix, and return its upper triangle centred and at unit length.
+
+    `bids_isc.measures.pattern_correlation.vector_values` turns the result into ISC.
 
     Parameters
     ----------

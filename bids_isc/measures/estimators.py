@@ -1,27 +1,37 @@
-"""Inter-subject correlation by leaving one out, by pairs and by halves (Nastase et al. 2019)."""
+"""Inter-subject correlation (ISC): leave-one-out, pairwise and split-half (Hasson et al. 2004; Nastase et al. 2019)."""
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
-from bids_isc._kernels.compiling import compiled
-from bids_isc._kernels.lanes import load, spread, store, tiles
+from bids_isc._kernels.chunk_loops import over_shared_points
+from bids_isc._kernels.correlation_loops import (
+    LARGEST_R,
+    SMALLEST_NORM,
+    fill_square,
+    loo_of_draws,
+    mean_z,
+    pair_products,
+    products_with_total,
+)
+from bids_isc._kernels.lanes import tiles
 from bids_isc._kernels.pair_sums import member_sums
-from bids_isc._kernels.plain_lanes import WIDTH
-from bids_isc.measures.brief import brief
-from bids_isc.measures.censoring import correlate, count_shared, has_censoring, mean_of_others, over_shared_points
+from bids_isc.measures.censoring import correlate, count_shared, has_censoring, mean_of_others
 from bids_isc.measures.series import batches, measured_points, presence
 
 ESTIMATORS = ("loo", "pairwise", "splithalf")
 SUMMARIES = ("mean", "median")
 N_SPLITS = 100
 
-_STRETCH = 64  # time points: those of a few series stay in the cache, and short sums round less
-_ONE = np.float32(1)  # a plain 1 would make the compiled loops work in float64
-_LARGEST_R = np.float32(1 - 2.0**-23)  # keeps the Fisher z of identical series finite
-_SMALLEST_NORM = np.float32(1e-5)  # below this squared length, a sum of unit series is rounding error
+
+def brief(result: Any) -> str:
+    """Describe a dataclass by the shapes of its arrays, for printing."""
+    arrays = {field.name: getattr(result, field.name) for field in fields(result)}
+    shapes = [f"{name}: {values.shape}" for name, values in arrays.items() if isinstance(values, np.ndarray)]
+    return f"{type(result).__name__}({', '.join(shapes)})"
 
 
 @dataclass(frozen=True)
@@ -47,7 +57,9 @@ class Estimate:
 
 
 def estimate(chunk: np.ndarray, *, estimator: str, summary: str, random_seed: int = 0) -> Estimate:
-    """Estimate ISC at each location of a chunk.
+    """Estimate ISC at each location of a chunk (Nastase et al. 2019).
+
+    Missing series and censored time points are skipped. `Estimate` states the shapes, and where they are NaN.
 
     Parameters
     ----------
@@ -73,12 +85,16 @@ def estimate(chunk: np.ndarray, *, estimator: str, summary: str, random_seed: in
 
 
 def group_isc(chunk: np.ndarray, *, estimator: str = "loo", summary: str = "mean") -> np.ndarray:
-    """Give only the group's ISC at each location of a chunk."""
+    """Compute only the group's ISC of a chunk: (locations,), NaN where fewer than two participants have data."""
     return estimate(chunk, estimator=estimator, summary=summary).r
 
 
 def loo_values(chunk: np.ndarray) -> np.ndarray:
-    """Correlate each participant, over their own time points, with the mean of the others who have each."""
+    """Compute leave-one-out ISC: each participant's correlation with the mean of the others (Nastase et al. 2019).
+
+    At each time point, the mean is over the others who have it. Returns (participants, locations), NaN for a missing
+    participant, and where the others are missing or cancel out.
+    """
     if has_censoring(chunk):
         return correlate(chunk, mean_of_others(chunk))
     return loo_from_sums(row_sums(np.ascontiguousarray(chunk))[np.newaxis], presence(chunk))[0]
@@ -90,8 +106,8 @@ def loo_from_pairs(pairs: np.ndarray, present: np.ndarray) -> np.ndarray:
 
 
 def fisher_z(r: np.ndarray) -> np.ndarray:
-    """Give Fisher's z of correlations; finite at -1 and 1, NaN where `r` is."""
-    r = np.clip(r, -_LARGEST_R, _LARGEST_R)
+    """Apply Fisher's z-transformation (arctanh) to correlations. It is finite at -1 and 1, and NaN stays NaN."""
+    r = np.clip(r, -LARGEST_R, LARGEST_R)
     z = np.log((1 + r) / (1 - r))  # several times faster than arctanh
     z /= 2
     return z
@@ -113,75 +129,16 @@ def summarize(values: np.ndarray, summary: str) -> np.ndarray:
     return np.take_along_axis(ordered, middle, axis=-2).mean(axis=-2)
 
 
-@compiled
-def mean_z(values: np.ndarray) -> np.ndarray:
-    """Give the mean Fisher z of correlations (rows, items, locations) over items, skipping NaN."""
-    # A sum of z is half the logarithm of a product, so one logarithm serves many values.
-    n_rows, n_items, n_locations = values.shape
-    out = np.zeros((n_rows, n_locations), np.float32)
-    product = np.empty(n_locations)
-    total = np.empty(n_locations)
-    count = np.empty(n_locations, np.float32)
-    nothing = np.full(n_locations, np.nan, np.float32)
-    for row in range(n_rows):
-        product[:] = 1
-        total[:] = 0
-        count[:] = 0
-        for item in range(0, n_items, 4):
-            a = values[row, item]
-            b = values[row, item + 1] if item + 1 < n_items else nothing
-            c = values[row, item + 2] if item + 2 < n_items else nothing
-            d = values[row, item + 3] if item + 3 < n_items else nothing
-            for v in range(n_locations):
-                w = _bounded(a[v])
-                x = _bounded(b[v])
-                y = _bounded(c[v])
-                z = _bounded(d[v])
-                above = (_ONE + w) * (_ONE + x) * (_ONE + y) * (_ONE + z)
-                product[v] *= above / ((_ONE - w) * (_ONE - x) * (_ONE - y) * (_ONE - z))
-                count[v] += _counts(a[v]) + _counts(b[v]) + _counts(c[v]) + _counts(d[v])
-            if item % 32 == 28:  # 32 more values could overflow
-                for v in range(n_locations):
-                    if not 1e-60 < product[v] < 1e60:
-                        total[v] = total[v] + np.log(product[v])
-                        product[v] = 1
-        for v in range(n_locations):
-            out[row, v] = (total[v] + np.log(product[v])) / (2 * count[v])
-    return out
-
-
-@compiled
-def _bounded(r: np.float32) -> np.float32:
-    r = r if r == r else np.float32(0)
-    r = r if r < _LARGEST_R else _LARGEST_R
-    return r if r > -_LARGEST_R else -_LARGEST_R
-
-
-@compiled
-def _counts(r: np.float32) -> np.float32:
-    return _ONE if r == r else np.float32(0)
-
-
-@compiled
 def row_sums(chunk: np.ndarray) -> np.ndarray:
-    """Give each series' dot product with the sum of all series, the row sums of their correlation matrix."""
-    n_participants, n_times, n_locations = chunk.shape
-    sums = np.zeros((n_participants, n_locations))
-    total = np.empty(n_locations)
-    for t in range(n_times):
-        total[:] = 0
-        for i in range(n_participants):
-            for v in range(n_locations):
-                total[v] += chunk[i, t, v]
-        for i in range(n_participants):
-            for v in range(n_locations):
-                sums[i, v] += chunk[i, t, v] * total[v]
-    return sums
+    """Sum the rows of a chunk's correlation matrices, diagonal included: (participants, locations).
+
+    A row's sum is that series' dot product with the sum of all series. It is zero for a missing series.
+    """
+    return products_with_total(chunk)
 
 
-@compiled
 def loo_from_sums(sums: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """Give leave-one-out correlations from each series' dot product with the sum of all series.
+    """Compute leave-one-out correlations from each series' dot product with the sum of all series.
 
     Parameters
     ----------
@@ -194,31 +151,11 @@ def loo_from_sums(sums: np.ndarray, present: np.ndarray) -> np.ndarray:
     (draws, participants, locations) float32
         NaN for a missing participant, and where the others are missing or cancel out.
     """
-    n_participants, n_locations = present.shape
-    values = np.empty((len(sums), n_participants, n_locations), np.float32)
-    total = np.empty(n_locations, sums.dtype)
-    for draw in range(len(sums)):
-        total[:] = 0
-        for i in range(n_participants):
-            for v in range(n_locations):
-                total[v] += sums[draw, i, v]
-        for i in range(n_participants):
-            for v in range(n_locations):
-                values[draw, i, v] = loo_value(sums[draw, i, v], total[v], present[i, v])
-    return values
-
-
-@compiled
-def loo_value(row_sum: float, total: float, present: bool) -> np.float32:
-    """Give one participant's leave-one-out correlation, from its row sum and the total of the correlation matrix."""
-    others = np.float32(total - row_sum - row_sum + _ONE)
-    r = np.float32(row_sum - _ONE) / np.sqrt(others)
-    r = _ONE if r > _ONE else -_ONE if r < -_ONE else r
-    return r if present & (others > _SMALLEST_NORM) else np.float32(np.nan)
+    return loo_of_draws(sums, present)
 
 
 def pair_values(chunk: np.ndarray) -> np.ndarray:
-    """Correlate every two participants over the time points that both have.
+    """Compute pairwise ISC (Hasson et al. 2004): every two participants' r over the time points that both have.
 
     Returns (pairs, locations) float32, NaN where either is missing or the two share too few time points.
     """
@@ -226,7 +163,7 @@ def pair_values(chunk: np.ndarray) -> np.ndarray:
     measured = measured_points(chunk)
     n_shared = count_shared(measured, measured) if has_censoring(chunk) else None
     for locations, tile in tiles(chunk):
-        products = _pair_products(tile)
+        products = pair_products(tile)
         if n_shared is not None:
             over_shared_points(products, tile, measured, n_shared)
         values[:, locations] = products[:, : locations.stop - locations.start]
@@ -243,9 +180,10 @@ def complete_pairs(chunk: np.ndarray) -> np.ndarray:
 
 
 def fill_pairs(pairs: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """Give each pair that has data but no correlation the mean of its two members' other pairs, in place.
+    """Impute, in place, the pairs (pairs, locations) that are NaN although both members are `present`.
 
-    Formulas over all pairs of a group need a value for each. The mean is over Fisher z.
+    Formulas over all pairs of a group need a value for each. Such a pair gets the Fisher mean of its two members' other
+    pairs, and stays NaN if they have none.
     """
     undefined = np.isnan(pairs)
     if not undefined.any():
@@ -262,66 +200,15 @@ def fill_pairs(pairs: np.ndarray, present: np.ndarray) -> np.ndarray:
     return pairs
 
 
-@compiled
-def _pair_products(tile: np.ndarray) -> np.ndarray:
-    n_participants, n_times, _ = tile.shape
-    products = np.zeros((n_participants * (n_participants - 1) // 2, WIDTH), np.float32)
-    last = n_participants - 1
-    block = np.empty((4, 2, WIDTH), np.float32)
-    for start in range(0, n_times, _STRETCH):
-        for i in range(0, last, 4):
-            rows = (i * n_times, min(i + 1, last) * n_times, min(i + 2, last) * n_times, min(i + 3, last) * n_times)
-            for j in range(i + 1, n_participants, 2):
-                columns = (j * n_times, min(j + 1, last) * n_times)
-                _block_products(tile, rows, columns, start, min(start + _STRETCH, n_times), block)
-                for first in range(i, i + 4):
-                    origin = first * (2 * last - first - 1) // 2 - 1
-                    for second in range(max(j, first + 1), min(j + 2, n_participants)):
-                        product = load(block, 2 * (first - i) + second - j)
-                        store(products, origin + second, load(products, origin + second) + product)
-    return products
-
-
-@compiled
-def _block_products(tile: np.ndarray, rows: tuple, columns: tuple, start: int, stop: int, block: np.ndarray) -> None:
-    """Multiply four series with two, given their first rows in the tile. Each value that is read serves several."""
-    ax = ay = bx = by = cx = cy = dx = dy = spread(0.0)
-    for t in range(start, stop):
-        x = load(tile, columns[0] + t)
-        y = load(tile, columns[1] + t)
-        ax += load(tile, rows[0] + t) * x
-        ay += load(tile, rows[0] + t) * y
-        bx += load(tile, rows[1] + t) * x
-        by += load(tile, rows[1] + t) * y
-        cx += load(tile, rows[2] + t) * x
-        cy += load(tile, rows[2] + t) * y
-        dx += load(tile, rows[3] + t) * x
-        dy += load(tile, rows[3] + t) * y
-    for place, product in enumerate((ax, ay, bx, by, cx, cy, dx, dy)):
-        store(block, place, product)
-
-
 def square(pairs: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
     """Lay (pairs, locations) and a diagonal (participants, locations) out as symmetric matrices, locations last.
 
     NaN becomes zero.
     """
     matrix = np.empty((len(diagonal), *diagonal.shape), pairs.dtype)
-    _fill_square(np.ascontiguousarray(pairs), matrix)
+    fill_square(np.ascontiguousarray(pairs), matrix)
     matrix[np.diag_indices(len(diagonal))] = diagonal
     return matrix
-
-
-@compiled
-def _fill_square(pairs: np.ndarray, matrix: np.ndarray) -> None:
-    pair = 0
-    for first in range(len(matrix)):
-        for second in range(first + 1, len(matrix)):
-            for v in range(pairs.shape[1]):
-                value = pairs[pair, v] if pairs[pair, v] == pairs[pair, v] else 0
-                matrix[first, second, v] = value
-                matrix[second, first, v] = value
-            pair += 1
 
 
 def halves(n_participants: int, random_seed: int) -> np.ndarray:
@@ -343,7 +230,7 @@ def _split_values(chunk: np.ndarray, splits: np.ndarray) -> np.ndarray:
 
 
 def splits_from_pairs(pairs: np.ndarray, present: np.ndarray, splits: np.ndarray) -> np.ndarray:
-    """Correlate the means of two halves, given the correlations (..., pairs, locations) of their members.
+    """Compute split-half ISC, the correlation of two halves' means, from pairwise ISC (..., pairs, locations).
 
     Returns (..., splits, locations), NaN where all of a half is missing.
     """
@@ -353,5 +240,5 @@ def splits_from_pairs(pairs: np.ndarray, present: np.ndarray, splits: np.ndarray
     for half in (splits, ~splits):
         within = (half[:, first] & half[:, second]).astype(np.float32) @ pairs
         norm = half.astype(np.float32) @ present + 2 * within
-        across /= np.sqrt(np.where(norm > _SMALLEST_NORM, norm, np.nan))
+        across /= np.sqrt(np.where(norm > SMALLEST_NORM, norm, np.nan))
     return np.clip(across, -1, 1)

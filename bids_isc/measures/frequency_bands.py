@@ -1,13 +1,12 @@
-"""Frequency bands (Kauppi et al. 2010), and the synchrony of phases within one (Glerean et al. 2012).
+"""ISC in frequency bands (Kauppi et al. 2010), and inter-subject phase synchrony (Glerean et al. 2012).
 
-A filter spreads what a participant lost at censored time points into the time points around them. So two participants
-with one response correlate less, even over the time points that both have. The factor is measured on fixed random
-series. One that came from the data would share their noise, and would bias the correlations that it divides.
+A band keeps each segment's Fourier terms from its lower edge up to, but not including, its upper edge. Dropped and
+censored time points are interpolated linearly for the transform, so that frequencies are those of the stimulus's clock.
 
-A band keeps each segment's Fourier terms from its lower edge up to, but not including, its upper edge. Time points that
-were dropped are bridged by straight lines for the transform, so that frequencies are those of the stimulus's clock.
-So are a participant's censored time points. The filter spreads what was lost there into the time points around them,
-so correlations are corrected for it; see `bids_isc.measures.frequency_bands`.
+The filter spreads what a participant lost at censored time points into the time points around them. So two participants
+with one response correlate less, even over the time points that both have, and correlations are corrected for this
+`attenuation`. The factor is measured on fixed random series. One that came from the data would share their noise, and
+would bias the correlations that it divides. The correction is this project's own.
 """
 
 from collections.abc import Callable
@@ -39,7 +38,7 @@ _EMPTY = 1e-9  # of a series' power: below it, a band holds only rounding error
 
 
 def attenuation(chunk: np.ndarray, apply_filter: Filter, lag_one: np.ndarray) -> np.ndarray:
-    """Give the factor (pairs, units) by which the chunk's censoring lowers each pair's correlation after a filter.
+    """Estimate the factor (pairs, units) by which the chunk's censoring lowers each pair's correlation after a filter.
 
     It is the mean correlation of an AR(1) series with itself, after each of the two participants' censoring and the
     filter. `lag_one` (units,) is the autocorrelation of that series. Without censoring the factor is 1.
@@ -51,7 +50,10 @@ def attenuation(chunk: np.ndarray, apply_filter: Filter, lag_one: np.ndarray) ->
 
 
 def measured_autocorrelation(chunk: np.ndarray) -> np.ndarray:
-    """Give the mean autocorrelation at lag 1 (locations,), over the neighbouring time points that were measured."""
+    """Average the autocorrelation at lag 1 over participants, using only neighbouring time points that were measured.
+
+    Returns (locations,), NaN where nobody has such time points.
+    """
     measured = measured_points(chunk)
     shares = (measured[:, 1:] & measured[:, :-1]).sum(axis=1) / np.maximum(measured.sum(axis=1), 1)
     counts = shares @ presence(chunk)
@@ -97,7 +99,7 @@ def _inside(length: int, tr: float, band: Band) -> np.ndarray:
 
 
 def frequencies_in(clock: Clock, band: Band) -> list[int]:
-    """Give the number of Fourier terms that each segment has in a band."""
+    """Count the Fourier terms that each segment has in a band."""
     return [int(_inside(steps[-1] + 1, clock.tr, band).sum()) for _, steps in clock.steps()]
 
 
@@ -107,14 +109,14 @@ def in_band(clock: Clock, band: Band) -> np.ndarray:
 
 
 def _whole_segments(chunk: np.ndarray, clock: Clock) -> list[np.ndarray]:
-    """Give each segment of a chunk, with straight lines across what was censored or dropped."""
+    """Split a chunk into its segments, interpolated linearly across what was censored or dropped."""
     if has_censoring(chunk):
         chunk = fill_censored(chunk, clock.segments)
     return np.split(clock.bridged(chunk), np.cumsum(clock.without_gaps().segments)[:-1], axis=1)
 
 
 def filtered(chunk: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
-    """Give the real part of `analytic_signal` alone, which costs much less."""
+    """Band-pass filter a chunk, without standardising it. This is the real part of `analytic_signal`, but faster."""
     pieces = []
     for (_, steps), series in zip(clock.steps(), _whole_segments(chunk, clock), strict=True):
         kept = keep_frequencies(series, _inside(series.shape[1], clock.tr, band))
@@ -126,9 +128,9 @@ def filtered(chunk: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
 
 
 def analytic_signal(chunk: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
-    """Give a chunk within a band, as complex64 series whose real part is the filtered series.
+    """Compute a chunk's analytic signal (Hilbert transform) within a band.
 
-    Missing ones stay zero.
+    Returns complex64 of the chunk's shape, whose real part is the filtered series. Missing series stay zero.
     """
     result = np.empty(chunk.shape, np.complex64)
     for (part, steps), series in zip(clock.steps(), _whole_segments(chunk, clock), strict=True):
@@ -155,12 +157,15 @@ class _BandPass:
 
 
 def _attenuation(chunk: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
-    """Give the factor (pairs, locations) by which censoring lowers each pair's correlation within a band."""
+    """Estimate the factor (pairs, locations) by which censoring lowers each pair's correlation within a band."""
     return attenuation(chunk, _BandPass(clock, band), measured_autocorrelation(chunk))
 
 
 def band_pairs(chunk: np.ndarray, clock: Clock, band: Band) -> Pairs:
-    """Correlate every two participants within a band."""
+    """Compute a chunk's pairwise ISC within a band (Kauppi et al. 2010), corrected for `attenuation` by censoring.
+
+    The values are (pairs, locations), NaN where either participant is missing or has no power in the band.
+    """
     pairs = Pairs.of_series(band_pass(chunk, clock, band))
     if not has_censoring(chunk):
         return pairs
@@ -168,7 +173,7 @@ def band_pairs(chunk: np.ndarray, clock: Clock, band: Band) -> Pairs:
 
 
 def phasors(chunk: np.ndarray, clock: Clock, band: Band) -> np.ndarray:
-    """Give each series' phase within a band as a complex number of length 1; 0 where missing or censored."""
+    """Express a chunk's instantaneous phases within a band as complex numbers of length 1; 0 if missing or censored."""
     signal = analytic_signal(chunk, clock, band)
     size = np.abs(signal)
     signal *= measured_points(chunk)[..., np.newaxis] / np.where(size > 0, size, np.inf)
@@ -192,6 +197,8 @@ def synchrony_pairs(chunk: np.ndarray, clock: Clock, band: Band) -> Pairs:
     """Average the cosine of every two participants' difference in phase over the time points that both have.
 
     As for `band_pairs`, the mean is corrected for the `attenuation` that censoring causes.
+
+    The values are (pairs, locations), NaN where either participant is missing.
     """
     phases = phasors(chunk, clock, band)
     present = presence(phases)
@@ -207,7 +214,7 @@ def synchrony_pairs(chunk: np.ndarray, clock: Clock, band: Band) -> Pairs:
 
 
 def synchrony(phases: np.ndarray) -> np.ndarray:
-    """Give the mean over pairs of the cosine of their difference in phase, from `phasors`: (time, locations).
+    """Compute phase synchrony (time, locations) from `phasors`: the mean over pairs of the cosine of their difference.
 
     It is 1 if all are in phase, and 0 on average by chance for any number of participants. NaN with fewer than two.
     """
@@ -216,6 +223,9 @@ def synchrony(phases: np.ndarray) -> np.ndarray:
 
 
 def rayleigh(phases: np.ndarray) -> np.ndarray:
-    """Give Rayleigh's statistic of `phasors`, (time, locations), whose null hardly depends on how many have data."""
+    """Compute Rayleigh's statistic of `phasors`: (time, locations), NaN where fewer than two have data.
+
+    It is the squared length of their sum over their number, whose null hardly depends on that number.
+    """
     n = np.count_nonzero(phases, axis=0)
     return np.abs(phases.sum(axis=0)) ** 2 / np.where(n > 1, n, np.nan)

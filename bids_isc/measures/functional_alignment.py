@@ -1,4 +1,4 @@
-"""Functional alignment of one region: a shared response model (Chen et al. 2015), or Procrustes (Haxby et al. 2011).
+"""Functional alignment: a shared response model (P.-H. Chen et al. 2015), or hyperalignment (Haxby et al. 2011).
 
 Both look for one orthogonal map per participant that brings their patterns closest to a common series. The model
 keeps a few components, and Procrustes as many as the data have.
@@ -28,8 +28,9 @@ class Fold:
     drifts: np.ndarray
 
     def of(self, patterns: np.ndarray) -> np.ndarray:
-        """Give these time points of (participants, time, points), free of what filtering the whole run spread into
-        them.
+        """Cut this fold out of (participants, time, points), and regress its drifts out.
+
+        That removes what filtering the whole run spread into the fold. Censored time points stay zero.
         """
         part = patterns[:, self.points]
         residuals = part - self.drifts @ (self.drifts.T @ part)
@@ -42,8 +43,9 @@ class Fold:
 
 
 def folds(clock: Clock, cutoff: float, ceiling: float = np.inf) -> tuple[Fold, Fold]:
-    """Give the earlier segments to fit on, and the later ones to measure on; or the halves of one that holds most
-    points.
+    """Split the time axis for cross-validation, into an earlier fold to fit on and a later one to measure on.
+
+    The split is at the join of segments nearest the middle, or at the middle if no join lies in the central half.
 
     Drifts up to `cutoff` Hz and cosines above `ceiling` Hz are taken out of each. Both must lie inside the band that
     the runs' filters kept: near its edges, a filter spreads one fold's noise into the other.
@@ -62,7 +64,7 @@ def folds(clock: Clock, cutoff: float, ceiling: float = np.inf) -> tuple[Fold, F
 
 
 def fit_maps(patterns: np.ndarray, n_components: int | None) -> np.ndarray:
-    """Give each participant's map from points to shared components: (participants, points, components).
+    """Fit each participant's map from points to shared components: (participants, points, components).
 
     `patterns` are (participants, time, points), centred over time. There are at most as many components as points
     or time points, and with `n_components` None just as many. A missing participant's map is zero.
@@ -80,13 +82,13 @@ def fit_maps(patterns: np.ndarray, n_components: int | None) -> np.ndarray:
 
 
 def _nearest_orthogonal(matrix: np.ndarray) -> np.ndarray:
-    """Give the Procrustes solution, without the directions that the data leave open."""
+    """Find the Procrustes solution, without the directions that the data leave open."""
     left, strengths, right = np.linalg.svd(matrix, full_matrices=False)
     return (left * (strengths > 1e-5 * strengths[0])) @ right
 
 
 def aligned(patterns: np.ndarray, fit: Fold, measure: Fold, n_components: int | None) -> tuple[np.ndarray, np.ndarray]:
-    """Give the patterns of the fold `measure`, as they are and through maps fitted on the fold `fit`.
+    """Return the patterns of the fold `measure`, as they are and through maps fitted on the fold `fit`.
 
     Returns (participants, time, points) and (participants, time, components), each participant at length 1, or
     zero if missing.

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_isc.measures.brief import brief
 from bids_isc.measures.censoring import correlate_at, mean_of_others
-from bids_isc.measures.estimators import summarize
+from bids_isc.measures.estimators import brief, summarize
 from bids_isc.measures.series import batches, segment_slices
 
 _NUMBERS_IN_CACHE = 2**15
@@ -79,13 +78,13 @@ def lagged_estimate(
 
 
 def peak(curves: np.ndarray, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give the highest of (lags, ...) correlations and its lag; NaN where all are."""
+    """Find the highest of correlations (lags, ...) and its lag, skipping NaN. Both are NaN where all are."""
     best = np.nan_to_num(curves, nan=-np.inf).argmax(axis=0)
     r = np.take_along_axis(curves, best[np.newaxis], axis=0)[0]
     return r, np.where(np.isnan(r), np.nan, lags[best])
 
 
 def _overlap(segments: Sequence[int], lag: int) -> np.ndarray:
-    """Give the times t for which t + lag lies in the same segment."""
+    """List the times t for which t + lag lies in the same segment."""
     spans = [np.arange(span.start + max(-lag, 0), span.stop - max(lag, 0)) for span in segment_slices(segments)]
     return np.concatenate(spans)

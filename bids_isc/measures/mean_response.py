@@ -15,7 +15,7 @@ def mean_series(chunk: np.ndarray) -> np.ndarray:
 
 
 def peaks(series: np.ndarray, segments: tuple[int, ...], spacing: int, most: int) -> np.ndarray:
-    """Give the time points of a series' `most` highest local maxima above zero, the highest first.
+    """Find the time points of a series' `most` highest local maxima above zero, the highest first.
 
     Peaks lie `spacing` time points apart or more, and never at a segment's end, where the series may still be rising.
     """
@@ -26,8 +26,9 @@ def peaks(series: np.ndarray, segments: tuple[int, ...], spacing: int, most: int
 
 
 def principal_series(gram: np.ndarray, count: int) -> np.ndarray:
-    """Give the leading principal series (time, at most `count`), orthonormal, from series @ series.T over all
-    locations.
+    """Compute the time courses of the leading principal components: (time, at most `count`), orthonormal.
+
+    `gram` (time, time) is ``series @ series.T`` over all locations, without NaN.
     """
     n_times = len(gram)
     strengths, directions = linalg.eigh(gram, subset_by_index=(max(n_times - count, 0), n_times - 1))
@@ -35,7 +36,7 @@ def principal_series(gram: np.ndarray, count: int) -> np.ndarray:
 
 
 def independent_maps(scores: np.ndarray, random_seed: int) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Give spatial independent components (Lahnakoski et al. 2012) by FastICA.
+    """Estimate spatial independent components (Lahnakoski et al. 2012) by FastICA.
 
     Parameters
     ----------
@@ -62,7 +63,10 @@ def independent_maps(scores: np.ndarray, random_seed: int) -> tuple[np.ndarray, 
 
 
 def cluster_labels(scores: np.ndarray, count: int, random_seed: int) -> np.ndarray:
-    """Cluster locations by k-means on their `scores` (Kauppi et al. 2017): from 1, the strongest response first."""
+    """Cluster locations by k-means on their `scores` (locations, components), which hold no NaN.
+
+    Returns (locations,). Labels count from 1, the strongest response first.
+    """
     from sklearn.cluster import KMeans
 
     model = KMeans(min(count, len(np.unique(scores, axis=0))), n_init=5, random_state=random_seed % 2**32).fit(scores)

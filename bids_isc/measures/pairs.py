@@ -57,7 +57,7 @@ class Pairs:
         return Pairs(self.values[members[first] & members[second]], self.present[members])
 
     def split(self, sizes: Sequence[int]) -> list["Pairs"]:
-        """Give the pairs within each of the consecutive groups of these sizes."""
+        """Select the pairs within each of the consecutive groups of these sizes."""
         numbers = np.arange(self.n_participants)
         return [self.among((group.start <= numbers) & (numbers < group.stop)) for group in segment_slices(sizes)]
 
@@ -70,7 +70,10 @@ class Pairs:
         return Pairs(np.where(present[first] & present[second], self.values, np.float32(np.nan)), present)
 
     def of_participants(self, *, leave_one_out: bool) -> np.ndarray:
-        """Give each participant's value (participants, units): leave-one-out, or the Fisher mean of their pairs."""
+        """Compute each participant's leave-one-out ISC, or else the Fisher mean of their pairs.
+
+        Returns (participants, units), NaN for those who are missing or have no partner.
+        """
         if leave_one_out:
             return loo_from_pairs(self.values, self.present)
         n_partners = self.present.sum(axis=0) - 1
@@ -78,7 +81,7 @@ class Pairs:
         return np.tanh(member_sums(self.z, self.n_participants) / counts).astype(np.float32)
 
     def estimate(self, estimator: str, summary: str, random_seed: int = 0) -> Estimate:
-        """Work any estimator out from the pairs.
+        """Derive the leave-one-out, pairwise or split-half estimate from the pairs. `Estimate` states the shapes.
 
         Leave-one-out ISC is then what it would be if everyone had every time point. That suits a comparison: where
         others are censored, their mean has fewer members and more noise, which lowers the plain estimate a little.

@@ -1,4 +1,4 @@
-"""ISC of response patterns over the points of one region or searchlight (Nastase et al. 2019, figures 4 and 5).
+"""Spatial ISC: of response patterns over one region or searchlight (Nastase et al. 2019, figures 4 and 5).
 
 *Patterns* are a chunk (participants, time, points); see `bids_isc.measures.series`. A participant who has fewer than
 half of the points is missing. Correlations allow for any other points that they lack, and for censored time points.
@@ -8,14 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_isc._kernels.compiling import compiled
-from bids_isc.measures.brief import brief
-from bids_isc.measures.censoring import FEWEST_SHARED_POINTS
-from bids_isc.measures.estimators import fisher_z, loo_values, summarize
+from bids_isc._kernels.chunk_loops import FEWEST_SHARED_POINTS
+from bids_isc._kernels.pattern_loops import centre_patterns, products_with_others
+from bids_isc.measures.estimators import brief, fisher_z, loo_values, summarize
 from bids_isc.measures.series import presence
 
 FEWEST_POINTS = 3
-_FLAT = 1e-8  # of the usual squared length: below it, a pattern is rounding error
 
 
 @dataclass(frozen=True)
@@ -42,14 +40,14 @@ class SpatialEstimate:
 
 
 def usable_series(present: np.ndarray) -> np.ndarray:
-    """Tell which of the `present` series (participants, points) take part: those of whoever has half, and three."""
+    """Keep those `present` series (participants, points) whose participant has at least half the points, and three."""
     count = present.sum(axis=1, keepdims=True)
     return present & (2 * count >= present.any(axis=0).sum()) & (count >= FEWEST_POINTS)
 
 
 def centred(patterns: np.ndarray) -> np.ndarray:
-    """Give each pattern less its mean over the participant's points. Censored and flat ones become exactly zero."""
-    return _centred(_by_point(patterns), usable_series(presence(patterns))).transpose(1, 2, 0)
+    """Subtract from each pattern its mean over the participant's points. Censored and flat ones become exactly zero."""
+    return centre_patterns(_by_point(patterns), usable_series(presence(patterns))).transpose(1, 2, 0)
 
 
 def _by_point(patterns: np.ndarray) -> np.ndarray:
@@ -57,33 +55,8 @@ def _by_point(patterns: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(patterns.transpose(2, 0, 1), np.float32)
 
 
-@compiled
-def _centred(by_point: np.ndarray, present: np.ndarray) -> np.ndarray:
-    n_points, n_participants, n_times = by_point.shape
-    result = np.empty_like(by_point)
-    for i in range(n_participants):
-        mean = np.zeros(n_times, np.float32)
-        before = np.zeros(n_times, np.float32)
-        after = np.zeros(n_times, np.float32)
-        for point in range(n_points):
-            weight = np.float32(present[i, point])
-            for t in range(n_times):
-                mean[t] += by_point[point, i, t] * weight
-                before[t] += by_point[point, i, t] * by_point[point, i, t]
-        mean /= np.float32(max(present[i].sum(), 1))
-        for point in range(n_points):
-            weight = np.float32(present[i, point])
-            for t in range(n_times):
-                value = (by_point[point, i, t] - mean[t]) * weight
-                result[point, i, t] = value
-                after[t] += value * value
-        for flat in np.flatnonzero((after > 0) & (after <= _FLAT * before.mean())):
-            result[:, i, flat] = 0
-    return result
-
-
 def unit_length(vectors: np.ndarray) -> np.ndarray:
-    """Give vectors along the last axis at length 1. Zeros stay."""
+    """Scale vectors along the last axis to length 1. Zeros stay."""
     length = np.sqrt(_squared_lengths(vectors))[..., np.newaxis]
     return vectors / np.where(length > 0, length, 1)
 
@@ -96,7 +69,7 @@ def _squared_lengths(vectors: np.ndarray) -> np.ndarray:
 
 
 def from_products(products: np.ndarray, estimator: str) -> np.ndarray:
-    """Give correlations (participants or pairs, ...) from the dot products (..., participants, participants).
+    """Compute correlations (participants or pairs, ...) from the dot products (..., participants, participants).
 
     The vectors must be centred. One of length zero is missing, and gives NaN.
     """
@@ -118,46 +91,22 @@ def from_products(products: np.ndarray, estimator: str) -> np.ndarray:
 
 
 def correlations(shared: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Divide products by the lengths of both vectors, given as their squares."""
+    """Divide dot products by the lengths of both vectors, given as their squares. NaN where either is about zero."""
     defined = (left > 0) & (right > 1e-6 * left)
     return np.clip(shared / np.sqrt(np.where(defined, left * right, np.nan)), -1, 1)
 
 
 def values_over_time(patterns: np.ndarray, estimator: str) -> np.ndarray:
-    """Correlate `centred` patterns at each time point: (participants or pairs, time)."""
+    """Compute spatial ISC (Nastase et al. 2019) of `centred` patterns at each time point.
+
+    Returns (participants or pairs, time), NaN where a participant is missing or censored, or has a flat pattern.
+    """
     if estimator == "loo":
-        sums, present = _against_others(_by_point(patterns))
+        sums, present = products_with_others(_by_point(patterns))
         taking_part = present[present.any(axis=1)]
         if (taking_part == taking_part[:1]).all():
             return correlations(*sums.astype(float))
     return from_products(products_over_time(patterns), estimator)
-
-
-@compiled
-def _against_others(by_point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give each pattern's product with the others' sum and the squared lengths of both, and who has each point."""
-    n_points, n_participants, n_times = by_point.shape
-    shared = np.zeros((n_participants, n_times), np.float32)
-    left = np.zeros_like(shared)
-    right = np.zeros_like(shared)
-    present = np.zeros((n_participants, n_points), np.bool_)
-    for point in range(n_points):
-        total = np.zeros(n_times, np.float32)
-        for i in range(n_participants):
-            for t in range(n_times):
-                total[t] += by_point[point, i, t]
-        for i in range(n_participants):
-            for t in range(n_times):
-                value = by_point[point, i, t]
-                others = total[t] - value
-                shared[i, t] += value * others
-                left[i, t] += value * value
-                right[i, t] += others * others
-            for t in range(n_times):
-                if by_point[point, i, t] != 0:
-                    present[i, point] = True
-                    break
-    return np.stack((shared, left, right)), present
 
 
 def products_over_time(patterns: np.ndarray) -> np.ndarray:
@@ -176,10 +125,10 @@ def products_over_time(patterns: np.ndarray) -> np.ndarray:
 
 
 def pattern_means(patterns: np.ndarray, members: np.ndarray, own: np.ndarray) -> np.ndarray:
-    """Average the `centred` patterns of each of `own`'s counterparts, over the points that `own` has.
+    """Average, for each participant of `own`, the `centred` patterns of those whom they are compared with.
 
-    `members` (own participants, participants) says who counts. At each point and time, the mean is over the members
-    who have data.
+    `members` (own participants, participants) says who those are. At each point and time, the mean is over the members
+    who have data. The result has the shape of `own`, and is zero at the points that a participant of `own` lacks.
     """
     weights = members.astype(np.float32)
     means = np.tensordot(weights, patterns, 1)
@@ -192,15 +141,16 @@ def pattern_means(patterns: np.ndarray, members: np.ndarray, own: np.ndarray) ->
 
 
 def trajectories(patterns: np.ndarray) -> np.ndarray:
-    """Give a chunk in which each participant who takes part has length 1 over all time points and points."""
+    """Scale each participant's patterns to length 1 over all time points and points. Missing ones become zero."""
     kept = patterns * usable_series(presence(patterns))[:, np.newaxis]
     return unit_length(kept.reshape(len(kept), -1)).reshape(kept.shape)
 
 
 def vector_values(vectors: np.ndarray, estimator: str) -> np.ndarray:
-    """Correlate centred arrays (participants, ...), each taken as one vector: (participants or pairs,).
+    """Correlate centred arrays (participants, ...), each flattened into one vector, as in spatiotemporal ISC.
 
-    Entries that are zero, as those of a censored time point are, take no part.
+    Entries that are zero, as those of a censored time point are, take no part. Returns (participants or pairs,), NaN
+    for a participant who is all zeros.
     """
     flat = vectors.reshape(len(vectors), -1)
     measured = flat != 0
@@ -226,7 +176,10 @@ def matched_values(own: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def time_by_time(own: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Correlate each one's `centred` patterns with those in `others` at all times: (time, time), Fisher mean."""
+    """Correlate each participant's `centred` patterns with their row of `others`, at every two time points.
+
+    Returns the Fisher mean over participants (time, time), NaN where nobody has both time points.
+    """
     total, count = np.zeros((2, own.shape[1], own.shape[1]), np.float32)
     for rows, columns in zip(own, others, strict=True):
         total += fisher_z(unit_length(rows) @ unit_length(columns).T)
@@ -235,5 +188,5 @@ def time_by_time(own: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def over_time(values: np.ndarray) -> np.ndarray:
-    """Give the Fisher mean of (participants or pairs, time) over time, skipping NaN."""
+    """Average correlations (participants or pairs, time) over time as Fisher z, skipping NaN."""
     return summarize(values.T, "mean")

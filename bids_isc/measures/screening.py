@@ -1,4 +1,8 @@
-"""Rules of thumb that point to participants whose data deserve a look, and the lags of runs that are out of step."""
+"""Quality control: outlying and duplicated participants, and the lags of runs that are out of step.
+
+These are this project's own rules of thumb, not published tests. *Chance* is the standard deviation of a participant's
+correlation with the others over all circular shifts, nearly all of which are out of step.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -50,7 +54,7 @@ class LagProfiles:
         return self.r[:, len(self.lags) // 2]
 
     def with_rows(self, rows: np.ndarray, other: "LagProfiles") -> "LagProfiles":
-        """Give a copy in which these participants have the profiles of `other`, which holds them alone."""
+        """Make a copy in which these participants have the profiles of `other`, which holds them alone."""
         changed = {}
         for name in ("r", "peak_lag", "peak_r", "shifted", "chance", "peak_size"):
             changed[name] = getattr(self, name).copy()
@@ -59,7 +63,7 @@ class LagProfiles:
 
 
 def lag_profiles(chunk: np.ndarray, segments: Sequence[int], max_lag: int) -> LagProfiles:
-    """Find who fits the others clearly better when moved in time.
+    """Find the participants of a chunk whose leave-one-out ISC is clearly higher at a lag other than 0.
 
     In a small sample, one who is shifted makes the others look shifted too. They are then judged again without the
     participant who gains most by a shift.
@@ -122,7 +126,10 @@ def _robust_sd(values: np.ndarray) -> float:
 
 
 def low_outliers(r: np.ndarray, chance: np.ndarray | float = 0.0) -> np.ndarray:
-    """Tell whose correlation lies far below the rest, by the spread of the sample and by that of `chance`."""
+    """Flag the correlations (participants,) that lie far below the rest, by the sample's spread and by `chance`.
+
+    NaN is never flagged, and nobody is among fewer than `FEWEST_FOR_OUTLIERS`.
+    """
     z = fisher_z(r)
     known = z[np.isfinite(z)]
     if len(known) < FEWEST_FOR_OUTLIERS:
@@ -133,7 +140,7 @@ def low_outliers(r: np.ndarray, chance: np.ndarray | float = 0.0) -> np.ndarray:
 
 
 def low_outliers_given_groups(r: np.ndarray, chance: np.ndarray, groups: Sequence[np.ndarray]) -> np.ndarray:
-    """Do the same, but judge the members of a group that is lower as a whole among themselves."""
+    """Flag `low_outliers`, but judge the members of a group that is lower as a whole among themselves."""
     outlying = low_outliers(r, chance)
     for rows in groups if outlying.any() else ():
         known = r[rows][np.isfinite(r[rows])]
@@ -143,7 +150,10 @@ def low_outliers_given_groups(r: np.ndarray, chance: np.ndarray, groups: Sequenc
 
 
 def mean_pairwise(chunk: np.ndarray) -> np.ndarray:
-    """Give the mean r of every two participants over the locations that both have; NaN on the diagonal."""
+    """Average every two participants' r over the locations that both have.
+
+    Returns (participants, participants), NaN on the diagonal and for pairs that share no location.
+    """
     if has_censoring(chunk):
         return _mean_over_shared_points(chunk)
     flat = chunk.reshape(len(chunk), -1)
@@ -167,7 +177,7 @@ def _mean_over_shared_points(chunk: np.ndarray) -> np.ndarray:
 
 
 def duplicates(pairwise: np.ndarray, n_locations: int) -> np.ndarray:
-    """Give the pairs, (pairs, 2), that are nearer to identical than to the typical pair.
+    """List the pairs, (pairs, 2), that are nearer to identical than to the typical pair.
 
     Two people share a response in places, and two copies share their noise everywhere. So `pairwise` should come
     from locations that were not chosen for their ISC. In a few locations two people can be much alike, so there only
@@ -191,7 +201,7 @@ class RunPoints(NamedTuple):
 
 
 def fit_lags(chunk: np.ndarray, runs: Sequence[RunPoints], segments: Sequence[int], max_lag: int) -> np.ndarray:
-    """Give each run's lag, which is 0 unless another fits the other participants clearly better.
+    """Estimate each run's lag, which is 0 unless another fits the other participants clearly better.
 
     One lag is first fitted to all of a participant's runs, since each alone may be too short to show it. A run then
     gets a lag of its own if it clearly departs from that.
@@ -228,7 +238,7 @@ def moved(series: np.ndarray, lag: int, segments: Sequence[int]) -> np.ndarray:
 def _align(
     chunk: np.ndarray, runs: Sequence[RunPoints], segments: Sequence[int], max_lag: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Give the runs' lags, and the chunk after they were taken out.
+    """Return the runs' lags, and the chunk after they were taken out.
 
     Runs are moved one at a time, the one that gains most first. If all moved at once, two who are out of step with
     each other would swap places. Each move sharpens the others' mean, so all are judged again until none changes.
@@ -272,13 +282,13 @@ def _profile(
 
 
 def _usual_chance(runs: Sequence[RunPoints], profiles: Sequence[LagProfiles]) -> np.ndarray:
-    """Give the spread of chance that is usual for a run of each one's length. A short run's own estimate is rough."""
+    """Estimate the spread of chance that is usual for a run of each one's length. A short run's own is rough."""
     roots = np.sqrt([np.count_nonzero(run.points) for run in runs])
     return np.median(roots * [profile.chance[0] for profile in profiles]) / roots
 
 
 def _sure_lag(profile: LagProfiles, usual_chance: float) -> int:
-    """Give the lag of a run's peak if it is surely not 0, and otherwise 0."""
+    """Return the lag of a run's peak if it is surely not 0, and otherwise 0."""
     if not profile.shifted[0] or profile.peak_size[0] < _SURE_PEAK:
         return 0
     peak = profile.peak_size[0] * profile.chance[0]

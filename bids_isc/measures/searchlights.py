@@ -1,4 +1,4 @@
-"""Spatial ISC in many overlapping sets of points, from sums that the sets share.
+"""Spatial ISC in searchlights (Kriegeskorte et al. 2006): many overlapping sets of points, which share their sums.
 
 Centring a pattern takes its mean out of every product. Over the n points of a set,
 ``sum((x - mean(x)) * (y - mean(y))) = sum(x * y) - n * mean(x) * mean(y)``. So the products are formed once for each
@@ -10,9 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_isc._kernels.compiling import compiled
-from bids_isc._kernels.lanes import load, spread, store, tiles
-from bids_isc._kernels.plain_lanes import WIDTH
+from bids_isc._kernels.lanes import tiles
+from bids_isc._kernels.pattern_loops import sum_rows_of_sets
 from bids_isc.measures.pattern_correlation import correlations, usable_series
 
 _LEAST_SHARE = 1e-3
@@ -66,24 +65,8 @@ def sums_over(members: Sequence[np.ndarray], values: np.ndarray) -> np.ndarray:
     columns = values.reshape(1, len(values), -1)
     sums = np.empty((len(members), columns.shape[2]), np.float32)
     for part, tile in tiles(columns):
-        sums[:, part] = _add_rows(tile, points, bounds)[:, : part.stop - part.start]
+        sums[:, part] = sum_rows_of_sets(tile, points, bounds)[:, : part.stop - part.start]
     return sums.reshape(len(members), *values.shape[1:])
-
-
-@compiled
-def _add_rows(tile: np.ndarray, rows: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    sums = np.empty((len(bounds) - 1, WIDTH), np.float32)
-    for number in range(len(sums)):
-        # The processor works on two separate sums at once.
-        even = odd = spread(0.0)
-        stop = bounds[number + 1]
-        for place in range(bounds[number], stop - 1, 2):
-            even += load(tile, rows[np.uintp(place)])
-            odd += load(tile, rows[np.uintp(place + 1)])
-        if (stop - bounds[number]) % 2:
-            even += load(tile, rows[stop - 1])
-        store(sums, number, even + odd)
-    return sums
 
 
 def leave_one_out(by_point: np.ndarray, sets: Sets) -> tuple[np.ndarray, np.ndarray]:

@@ -3,17 +3,19 @@
 A *chunk* is a float32 array of shape (participants, time, locations). Each series is centred and has unit
 length over its measured time points. A censored time point is exactly zero, a measured one never is, and a missing
 series is all zeros. Without censoring, a dot product is a correlation; `bids_isc.measures.censoring` has the rest.
+
+Work is divided in three ways. A chunk holds the locations of one task. A *batch* is as many of its locations, pairs or
+draws as one array operation should take, given the memory or the processor's cache. A *tile* is the sixteen locations
+that a compiled loop takes at once.
 """
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bids_isc._kernels.compiling import compiled
+from bids_isc._kernels.chunk_loops import find_measured, standardize_series
 from bids_isc._kernels.plain_lanes import WIDTH
 
-MEASURED_ZERO = 1e-12
-"""Stands for a measured value that equals its series' mean, since zero marks a censored one."""
 _USUAL_BATCH = 2**20
 _LARGEST_BATCH = 2**25  # a tile of the pairs of 1,024 participants
 
@@ -40,52 +42,13 @@ def standardize(data: np.ndarray | Sequence[np.ndarray], censored: np.ndarray | 
         out[blank] = 0
         if not blank.all():
             kind = np.float32 if np.can_cast(series.dtype, np.float32) else np.float64
-            _standardize(np.ascontiguousarray(series, dtype=kind), np.flatnonzero(~blank), out)
+            standardize_series(np.ascontiguousarray(series, dtype=kind), np.flatnonzero(~blank), out)
     return chunk
 
 
-@compiled
-def _standardize(series: np.ndarray, times: np.ndarray, out: np.ndarray) -> None:
-    n_locations = series.shape[1]
-    origin = series[times[0]].astype(np.float64)  # measured from its first value, a constant series is exactly zero
-    total = np.zeros(n_locations)
-    squares = np.zeros(n_locations)
-    for t in times:
-        row = series[t]
-        for v in range(n_locations):
-            step = row[v] - origin[v]
-            total[v] += step
-            squares[v] += step * step
-    scale = np.zeros(n_locations)
-    for v in range(n_locations):
-        origin[v] += total[v] / len(times)
-        length = squares[v] - total[v] ** 2 / len(times)
-        if 0 < length < np.inf:
-            scale[v] = 1 / np.sqrt(length)
-    for t in times:
-        row = series[t]
-        out_row = out[t]
-        for v in range(n_locations):
-            value = (row[v] - origin[v]) * scale[v]
-            measured = value if value != 0 else MEASURED_ZERO
-            out_row[v] = measured if scale[v] > 0 else 0.0
-
-
-@compiled
 def measured_points(chunk: np.ndarray) -> np.ndarray:
     """Tell which time points each participant of a chunk has, as booleans of shape (participants, time)."""
-    n_participants, n_times, n_locations = chunk.shape
-    measured = np.zeros((n_participants, n_times), np.bool_)
-    for i in range(n_participants):
-        likely = 0  # the last location that had data
-        for t in range(n_times):
-            for step in range(n_locations):
-                v = likely + step - (n_locations if likely + step >= n_locations else 0)
-                if chunk[i, t, v] != 0:
-                    measured[i, t] = True
-                    likely = v
-                    break
-    return measured
+    return find_measured(chunk)
 
 
 def presence(chunk: np.ndarray) -> np.ndarray:
@@ -97,7 +60,7 @@ def presence(chunk: np.ndarray) -> np.ndarray:
 
 
 def autocorrelation(chunk: np.ndarray) -> np.ndarray:
-    """Give the mean over participants of the autocorrelation at lag 1: (locations,), NaN where all are missing."""
+    """Average a chunk's autocorrelation at lag 1 over participants: (locations,), NaN where all are missing."""
     n = presence(chunk).sum(axis=0)
     return np.einsum("itv,itv->v", chunk[:, 1:], chunk[:, :-1]) / np.where(n > 0, n, np.nan)
 
@@ -109,7 +72,7 @@ def segment_slices(segments: Sequence[int]) -> list[slice]:
 
 
 def batches(count: int, cost: int, budget: int = _USUAL_BATCH) -> Iterator[slice]:
-    """Cut ``range(count)`` into slices that hold about `budget` numbers, at `cost` numbers per item."""
+    """Cut ``range(count)`` into batches that hold about `budget` numbers, at `cost` numbers per item."""
     size = max(1, budget // max(1, cost))
     if size > WIDTH:
         size -= size % WIDTH
@@ -123,5 +86,8 @@ def unit_batches(count: int, cost: int) -> Iterator[slice]:
 
 
 def batch_numbers(cost: int) -> int:
-    """Give the numbers in a batch of units. Up to a limit it fills a tile, since a part of one takes just as long."""
+    """Choose how many numbers a batch of units holds, at `cost` numbers per unit.
+
+    Up to a limit, it is enough for a whole tile, since a part of one takes just as long.
+    """
     return min(max(WIDTH * cost, _USUAL_BATCH), _LARGEST_BATCH)

@@ -2,6 +2,8 @@
 
 All of it follows from one model: each series is a shared response plus noise of its own, with the same
 ratio of variances (the signal-to-noise ratio) in everyone. See Nastase et al. (2019), figure 2.
+
+Conversions work element by element on arguments that broadcast, and NaN stays NaN.
 """
 
 import numpy as np
@@ -46,7 +48,7 @@ def from_pairwise(r: ArrayLike, scale: str, n: ArrayLike) -> np.ndarray:
 
 
 def _sizes(scale: str, n: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give the sizes of the two groups whose means an estimator correlates."""
+    """Return the sizes of the two groups whose means an estimator correlates."""
     if scale not in SCALES:
         raise ValueError(f"Unknown scale {scale!r}; choose from {', '.join(SCALES)}.")
     smaller = np.ones_like(n) if scale == "loo" else n // 2
@@ -54,15 +56,16 @@ def _sizes(scale: str, n: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def mean_reliability(r: ArrayLike, n: ArrayLike) -> np.ndarray:
-    """Give the correlation between the mean responses of two groups of `n` each, at a pairwise ISC of `r`.
+    """Predict the correlation between the mean responses of two groups of `n` each, at a pairwise ISC of `r`.
 
-    This is the Spearman-Brown formula, and also the share of a group mean's variance that is the shared response.
+    This is the Spearman-Brown formula (Spearman 1910; Brown 1910), and also the share of a group mean's variance that
+    is the shared response.
     """
     return from_pairwise(r, "splithalf", 2 * np.asarray(n))
 
 
 def size_for_reliability(r: ArrayLike, reliability: float) -> np.ndarray:
-    """Give the smallest group whose `mean_reliability` reaches `reliability`; infinite unless `r` is positive."""
+    """Find the smallest group whose `mean_reliability` reaches `reliability`; infinite unless `r` is positive."""
     r = np.asarray(r, dtype=float)
     with np.errstate(divide="ignore"):
         needed = np.ceil(reliability * (1 - r) / ((1 - reliability) * r) - 1e-9)
@@ -70,7 +73,7 @@ def size_for_reliability(r: ArrayLike, reliability: float) -> np.ndarray:
 
 
 def between_groups(chunk: np.ndarray, in_first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give ISC between two groups, as measured and freed of each group's noise.
+    """Compute ISC between two groups, as measured and as corrected for attenuation (Spearman 1904).
 
     The second divides the first by the geometric mean of the ISC within each group, and so estimates the
     correlation of the two groups' shared responses. Noise cancels only if all three terms correlate means of
@@ -117,7 +120,7 @@ def within_and_between(first: np.ndarray, second: np.ndarray, summary: str) -> t
 
 
 def noise_ceiling(reliability: np.ndarray) -> np.ndarray:
-    """Give the correlation that a perfect model would have with one series, given that between two such series.
+    """Compute the noise ceiling: a perfect model's correlation with one series, given that between two such series.
 
     It is 0 where `reliability` is negative, and NaN where that is.
     """

@@ -1,4 +1,4 @@
-"""ISC and ISFC in windows of time (Simony et al. 2016).
+"""Dynamic ISC and ISFC, in sliding windows of time (Simony et al. 2016).
 
 Series are standardised again within each window, over the volumes that are not censored.
 """
@@ -40,8 +40,7 @@ class Windows:
     def sliding(
         cls, ticks: np.ndarray, segments: tuple[int, ...], censored: np.ndarray, length: int, step: int
     ) -> "Windows":
-        """Give windows of `length` volumes, every `step` volumes from the start of each segment, and never past its
-        end.
+        """Place windows of `length` volumes every `step` volumes from each segment's start, and never past its end.
 
         `ticks` (time,) number the time points in volumes, rising, and skip those that were dropped. A window that
         lost more than half of its volumes that way is left out. `censored` is (participants, time).
@@ -59,7 +58,7 @@ class Windows:
 
     @classmethod
     def first(cls, length: int, censored: np.ndarray) -> "Windows":
-        """Give one window, of the first `length` time points."""
+        """Make one window, of the first `length` time points."""
         start = np.zeros(1, int)
         absent = 2 * censored[:, :length].sum(axis=1) > length
         return cls(start, start + length, start, absent[np.newaxis])
@@ -78,7 +77,7 @@ class Windows:
             yield window
 
     def means(self, series: np.ndarray) -> np.ndarray:
-        """Give the mean of (time, columns) in each window: (windows, columns), NaN where more than half is NaN."""
+        """Average (time, columns) in each window, skipping NaN: (windows, columns), NaN where more than half is NaN."""
         total, count = (
             np.pad(np.cumsum(values, axis=0, dtype=float), ((1, 0), (0, 0)))
             for values in (np.nan_to_num(series), ~np.isnan(series))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bids_isc._kernels.compiling import compiled
+from bids_isc._kernels.pattern_loops import cheapest_path
 from bids_isc.measures.series import segment_slices
 
 
@@ -28,26 +28,5 @@ def warp(moving: np.ndarray, fixed: np.ndarray, segments: tuple[int, ...], reach
             high = len(first) - max(offset, 0)
             moved = slice(low + offset, high + offset)
             costs[low:high, reach + offset] = halves[moved] - np.vecdot(first[moved], second[low:high])
-        path[part] = np.arange(part.start, part.stop) + _cheapest(costs) - reach
+        path[part] = np.arange(part.start, part.stop) + cheapest_path(costs) - reach
     return path
-
-
-@compiled
-def _cheapest(costs: np.ndarray) -> np.ndarray:
-    """Give the cheapest way down the rows of `costs` that moves by at most one column at a time."""
-    n_times, width = costs.shape
-    total = costs.copy()
-    origin = np.zeros(costs.shape, np.intp)
-    for t in range(1, n_times):
-        for k in range(width):
-            best = k
-            for before in (max(k - 1, 0), min(k + 1, width - 1)):
-                if total[t - 1, before] < total[t - 1, best]:
-                    best = before
-            origin[t, k] = best
-            total[t, k] += total[t - 1, best]
-    columns = np.empty(n_times, np.intp)
-    columns[-1] = np.argmin(total[-1])
-    for t in range(n_times - 1, 0, -1):
-        columns[t - 1] = origin[t, columns[t]]
-    return columns

@@ -1,5 +1,6 @@
 """The cache of compiled kernels never changes a result, and never stops a job."""
 
+import ast
 import errno
 import importlib
 import sys
@@ -37,6 +38,7 @@ def package(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(compiling, "_FOLDER", folder)
     return folder
 
 
@@ -44,7 +46,7 @@ def new_job():
     """Import the kernel afresh, and give its value at 10 and whether it came from the cache."""
     for name in [name for name in sys.modules if name.startswith("toy_kernels")]:
         del sys.modules[name]
-    compiling._read_module.cache_clear()
+    compiling._source_digest_at_start.cache_clear()
     importlib.invalidate_caches()
     kernel = importlib.import_module("toy_kernels.top").kernel
     return kernel(10), bool(kernel.stats.cache_hits)
@@ -54,9 +56,9 @@ def entries(package):
     return list((package.parent / "cache").rglob("*.kernel"))
 
 
-def test_only_a_change_to_what_a_kernel_uses_compiles_it_again(package):
+def test_only_a_change_to_the_kernels_source_compiles_them_again(package):
     assert new_job() == (20, False)
-    (package / "report.py").write_text("TITLE = 'ISC'")
+    (package.parent / "report.py").write_text("TITLE = 'ISC'")
     (package / "top.py").touch()
     assert new_job() == (20, True)
     (package / "constants.py").write_text("FACTOR = 3")
@@ -92,3 +94,55 @@ def test_kernels_run_without_any_folder_for_the_cache(package, monkeypatch):
     monkeypatch.setattr("numba.core.caching._CacheLocator.ensure_cache_path", refuse)
     assert new_job() == (20, False)
     assert not entries(package)
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        "numba.core.caching.CompileResultCacheImpl",
+        "numba.core.caching.CompileResultCacheImpl.reduce",
+        "numba.core.caching.CompileResultCacheImpl.rebuild",
+    ],
+)
+def test_kernels_run_if_a_private_part_of_numba_has_changed(package, monkeypatch, part):
+    monkeypatch.setattr(part, None)
+    assert new_job() == (20, False)
+    assert new_job() == (20, False)
+
+
+def test_what_else_numba_asks_of_a_cache_is_answered(package, monkeypatch):
+    monkeypatch.setattr("numba.core.caching.NullCache.is_warm", lambda cache: False, raising=False)
+    new_job()
+    assert sys.modules["toy_kernels.top"].kernel._cache.is_warm() is False
+
+
+def test_a_kernel_whose_source_is_not_watched_is_not_cached(package, monkeypatch):
+    monkeypatch.setattr(compiling, "_FOLDER", package.parent)
+    assert new_job() == (20, False)
+    assert not entries(package)
+
+
+def test_a_job_that_is_upgraded_while_it_runs_stores_no_new_code_as_old(package):
+    new_job()
+    (package / "constants.py").write_text("FACTOR = 3")
+    (package / "late.py").write_text(MIDDLE.replace("FACTOR * x", "FACTOR + x"))
+    assert importlib.import_module("toy_kernels.late").scaled(10) == 12
+    assert len(entries(package)) == 2
+
+
+def imported_modules(path):
+    for node in ast.walk(ast.parse(path.read_bytes())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_all_compiled_code_is_in_one_folder_that_needs_nothing_else_of_the_package():
+    folder = Path(compiling.__file__).parent
+    for path in folder.parent.rglob("*.py"):
+        for module in imported_modules(path):
+            if path.parent != folder:
+                assert not module.startswith(("numba", "bids_isc._kernels.compiling")), path
+            elif module.startswith("bids_isc"):
+                assert module.startswith("bids_isc._kernels."), path

@@ -45,7 +45,7 @@ def listeners():
 @pytest.mark.parametrize("estimator", ["loo", "pairwise"])
 @pytest.mark.parametrize("summary", ["mean", "median"])
 def test_isfc_equals_plain_float64_with_missing_series(estimator, summary, monkeypatch):
-    monkeypatch.setattr(connectivity, "TILE_NUMBERS", 200)
+    monkeypatch.setattr(connectivity, "BATCH_NUMBERS", 200)
     data = study()
     data[1, :, 2] = data[4, :, 5] = np.nan
     reduce = fisher_mean if summary == "mean" else lambda values: np.nanmedian(values, axis=0)

@@ -72,19 +72,22 @@ def group_indicators(sizes: Sequence[int]) -> np.ndarray:
     return np.repeat(np.eye(len(sizes))[:, :-1], sizes, axis=0)
 
 
-def _less(pairs: Pairs, z: np.ndarray) -> Pairs:
+def _minus_z(pairs: Pairs, z: np.ndarray) -> Pairs:
     """Subtract (pairs, units) from the pairs' Fisher z."""
     return Pairs(np.tanh(pairs.z - z).astype(np.float32), pairs.present)
 
 
 def _levels(pairs: Pairs) -> np.ndarray:
-    """Give each participant's level of Fisher z, such that a pair's value is about the mean of its members' levels."""
+    """Estimate each participant's level of Fisher z, such that a pair's value is about the mean of its two levels."""
     levels = jackknife.pseudo_values(pairs.z, pairs.present)
     return np.where(np.isnan(levels), fisher_z(pairs.of_participants(leave_one_out=False)), levels)
 
 
 def groups_within_strata(*groups: Pairs, effect: Callable[..., Effect], strata: np.ndarray) -> Effect:
-    """Estimate an `effect` among groups, after taking out of each pair what its members' strata add."""
+    """Estimate an `effect` among groups, after taking out of each pair what its members' strata add.
+
+    `strata` is (participants,), for all groups in turn. The effect has the shape and the NaN that `effect` gives it.
+    """
     sizes = [pairs.n_participants for pairs in groups]
     levels = np.concatenate([_levels(pairs) for pairs in groups])
     indicators = group_indicators(sizes)
@@ -92,12 +95,12 @@ def groups_within_strata(*groups: Pairs, effect: Callable[..., Effect], strata: 
     adjusted = []
     for pairs, of_members in zip(groups, added, strict=True):
         first, second = np.triu_indices(pairs.n_participants, 1)
-        adjusted.append(_less(pairs, (of_members[first] + of_members[second]) / 2))
+        adjusted.append(_minus_z(pairs, (of_members[first] + of_members[second]) / 2))
     return _with_margin(effect(*adjusted), adjusted, _margin_within_strata(levels, indicators[:, 0], strata))
 
 
 def _margin_within_strata(levels: np.ndarray, in_first: np.ndarray, strata: np.ndarray) -> np.ndarray:
-    """Give half the 95% interval of two groups' adjusted difference, allowing for unequal variances (HC2)."""
+    """Compute half the 95% interval of two groups' adjusted difference, by HC2 (MacKinnon and White 1985)."""
     x = _predictor_within_strata(in_first, levels, strata)
     y = np.nan_to_num(within_strata(levels, strata))
     squares = np.square(x).sum(axis=0)
@@ -134,7 +137,7 @@ def pooled_within_strata(
     """Estimate an `effect` in the pairs of all groups, after taking out what each pair's stratum adds."""
     first, second = (labels[members] for members in np.triu_indices(len(labels), 1))
     within_group = np.column_stack([(first == group) & (second == group) for group in np.unique(labels)])
-    return effect(_less(pooled, strata_effects(pooled.z, within_group, pair_strata)))
+    return effect(_minus_z(pooled, strata_effects(pooled.z, within_group, pair_strata)))
 
 
 def pooled_beyond_covariates(
@@ -151,6 +154,6 @@ def pooled_beyond_covariates(
     `design` is that of `mixed.pair_design`, with `n_cells` columns before the covariates. `contrast` is what is tested.
     """
     model = mixed.fit(pooled.z, pooled.present, design)
-    adjusted = _less(pooled, design[:, n_cells:] @ np.nan_to_num(model.beta[:, n_cells:]).T)
+    adjusted = _minus_z(pooled, design[:, n_cells:] @ np.nan_to_num(model.beta[:, n_cells:]).T)
     margin = jackknife.margin(contrast[0] @ model.covariance @ contrast[0], model.df)
     return _with_margin(effect(adjusted), adjusted.split(sizes), margin)

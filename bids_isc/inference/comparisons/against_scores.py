@@ -1,4 +1,4 @@
-"""ISC against a score of each participant, tested by handing the scores to other participants.
+"""ISC against a score of each participant, such as behaviour, tested by permuting the scores.
 
 The draws are rows of rearranged scores, the first as observed.
 """
@@ -20,13 +20,19 @@ _ROUNDING = 1e-5  # of a sum of squares in float32
 
 
 def permuted_correlations(values: np.ndarray, *, scores: np.ndarray, centre: bool) -> np.ndarray:
-    """Correlate values (participants, units) with each row of `scores`: (rows, units). See `permutation.centred`."""
+    """Correlate values (participants, units) with each row of `scores`: (rows, units), as `score_correlations` does.
+
+    For `centre`, see `permutation.centred`.
+    """
     table = score_correlations(values, scores)
     return centred(table) if centre else table
 
 
 def similarity_correlations(pairs: Pairs, *, scores: np.ndarray, model: str, centre: bool = False) -> np.ndarray:
-    """Give Spearman's correlation of pairwise ISC with the similarity of the pairs' scores (Finn et al. 2020).
+    """Run inter-subject representational similarity analysis (IS-RSA; Finn et al. 2020) for each row of `scores`.
+
+    The statistic is that of a Mantel test: Spearman's correlation of pairwise ISC with the similarity of the pairs'
+    scores. It is NaN with fewer than three pairs, or where either is constant.
 
     Parameters
     ----------
@@ -61,7 +67,7 @@ def similarity_correlations(pairs: Pairs, *, scores: np.ndarray, model: str, cen
 
 
 def _ranked_similarity(level: np.ndarray, model: str) -> np.ndarray:
-    """Give the centred rank of a pair's similarity for every two levels of the score, given each participant's level.
+    """Rank the pairs' similarity, centred, for every two levels of the score, given each participant's level.
 
     Participants with equal scores are interchangeable, so a pair's two levels decide its rank in every draw.
     """
@@ -77,7 +83,7 @@ def _ranked_similarity(level: np.ndarray, model: str) -> np.ndarray:
 
 
 def similarity_effect(pairs: Pairs, *, score: np.ndarray, model: str, strata: np.ndarray | None = None) -> Effect:
-    """Give the rank correlation of `similarity_correlations` in the data, within the pairs' `strata` if given."""
+    """Estimate the rank correlation (units,) of `similarity_correlations`, within the pairs' `strata` if given."""
     if strata is None:
         return Effect.without_interval(similarity_correlations(pairs, scores=score[np.newaxis], model=model)[0])
     level = np.unique(score, return_inverse=True)[1]
@@ -101,7 +107,10 @@ def correlation_effect(values: np.ndarray, *, scores: np.ndarray, strata: np.nda
 
 
 def score_correlations(values: np.ndarray, draws: np.ndarray) -> np.ndarray:
-    """Correlate each draw's predictor (items,) with `values` (items, locations), over the items that are not NaN."""
+    """Compute Pearson's r of each predictor of `draws` (draws, items) with `values` (items, locations), skipping NaN.
+
+    Returns (draws, locations), NaN with fewer than three items, or where either is constant over them.
+    """
     n, mean, squares = jackknife.moments(values)
     valid = ~np.isnan(values)
     deviations = np.nan_to_num(values - mean)

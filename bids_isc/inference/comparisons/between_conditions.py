@@ -11,9 +11,10 @@ from bids_isc.measures.series import batches
 
 
 def jackknife_test(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Divide a mean over pairs by its jackknife standard error, given its pseudo-values (participants, units).
+    """Test a mean over pairs against zero by the jackknife (Tukey 1958), given its pseudo-values (participants, units).
 
-    Returns Student's t and its two-sided p, each (units,). Both are NaN where fewer than two values are not.
+    Returns Student's t and its two-sided p, each (units,). NaN is skipped. Both are NaN where fewer than two
+    participants are left, or their values do not vary.
     """
     t, df = jackknife.t_test(levels)
     return t, jackknife.two_sided_p(t, df)
@@ -26,7 +27,10 @@ def flipped_jackknife(levels: np.ndarray, *, signs: np.ndarray) -> Iterator[np.n
 
 
 def flipped_t(values: np.ndarray, signs: np.ndarray) -> np.ndarray:
-    """Give Student's t of (participants, locations), skipping NaN, under each row of signs: (rows, locations)."""
+    """Compute Student's t of (participants, locations) under each row of sign flips, skipping NaN.
+
+    Returns (rows, locations), NaN with fewer than two participants.
+    """
     n = jackknife.moments(values)[0]
     values = np.nan_to_num(values)
     mean = signs.astype(float) @ values / n
@@ -34,14 +38,17 @@ def flipped_t(values: np.ndarray, signs: np.ndarray) -> np.ndarray:
 
 
 def paired_t_test(a: Pairs, b: Pairs) -> tuple[np.ndarray, np.ndarray]:
-    """Run the paired t-test on leave-one-out z (Nastase et al. 2019, appendix B): t and two-sided p."""
+    """Run the paired t-test on leave-one-out z (Nastase et al. 2019, appendix B).
+
+    Returns t and its two-sided p, each (units,), and NaN where fewer than two participants have both conditions.
+    """
     first, second = (fisher_z(pairs.estimate("loo", "mean").values) for pairs in (a, b))
     t, df = jackknife.t_test(first - second)
     return t, jackknife.two_sided_p(t, df)
 
 
 def pearson_filon(pooled: Pairs, n_times: int) -> np.ndarray:
-    """Compare each pair's correlation in two conditions by the ZPF statistic (Raghunathan et al. 1996).
+    """Compare each pair's r in two conditions by the modified Pearson-Filon statistic, ZPF (Raghunathan et al. 1996).
 
     `pooled` lists the participants in the first condition, and then again in the second. Returns (pairs, locations),
     NaN where either participant is missing in either condition.
@@ -68,7 +75,10 @@ def pearson_filon(pooled: Pairs, n_times: int) -> np.ndarray:
 
 
 def flipped_zpf(pooled: Pairs, *, signs: np.ndarray, n_times: int) -> np.ndarray:
-    """Give the sum over pairs of ZPF times the pair's sign (Herbec et al. 2015): (1 + draws, locations)."""
+    """Sum ZPF over pairs, under each row of `signs` (1 + draws, pairs), as Herbec et al. (2015) did.
+
+    Returns (1 + draws, locations). Pairs that are NaN are skipped, and the sum is NaN where all are.
+    """
     zpf = pearson_filon(pooled, n_times)
     filled = np.nan_to_num(zpf)
     table = np.vstack([signs[part].astype(float) @ filled for part in batches(len(signs), len(zpf))])

@@ -9,18 +9,18 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from bids_isc._kernels.compiling import compiled
+from bids_isc._kernels.correlation_loops import loo_of_members
 from bids_isc.inference.comparisons import jackknife, mixed
 from bids_isc.inference.comparisons.effects import at_size, common_size
 from bids_isc.inference.comparisons.permutation import centred
 from bids_isc.inference.comparisons.resampling import of_pairs, of_unlike_pairs, weighted_summaries
-from bids_isc.measures.estimators import fisher_z, loo_value, square, summarize
+from bids_isc.measures.estimators import fisher_z, square, summarize
 from bids_isc.measures.pairs import Pairs
 from bids_isc.measures.series import batches
 
 
 def permuted_difference(pooled: Pairs, *, labels: np.ndarray, estimator: str, summary: str, centre: bool) -> np.ndarray:
-    """Tell how far groups differ in ISC, computed again for each row of `labels` (Chen et al. 2016).
+    """Compute the groups' difference in ISC for each row of `labels`: subject-wise permutation (G. Chen et al. 2016).
 
     Returns (1 + draws, locations): the z of group 0 minus that of group 1, or among more groups the spread of their
     z, weighted by size. NaN where a group has fewer than two participants with data. Where some are missing, the
@@ -45,42 +45,24 @@ def permuted_difference(pooled: Pairs, *, labels: np.ndarray, estimator: str, su
 
 
 def _loo_within(matrix: np.ndarray, inside: np.ndarray, size: np.ndarray, summary: str) -> np.ndarray:
-    """Give leave-one-out ISC among each row's members, converted to a group of `size`."""
+    """Compute leave-one-out ISC among each row's members, converted to a group of `size`."""
     members = np.nonzero(inside)[1].reshape(len(inside), -1)
     present = np.diagonal(matrix).T.copy()
     out = np.empty((len(inside), matrix.shape[2]), np.float32)
     for locations in batches(matrix.shape[2], len(matrix) ** 2, max(2**16, 16 * len(matrix) ** 2)):
         narrow = np.ascontiguousarray(matrix[..., locations])
         for draws in batches(len(inside), members.shape[1] * narrow.shape[2], 2**18):
-            r = summarize(_member_values(narrow, members[draws].copy()), summary)
+            r = summarize(loo_of_members(narrow, members[draws].copy()), summary)
             n = inside[draws].astype(np.float32) @ present[:, locations]
             out[draws, locations] = at_size(r, "loo", n, size[locations].astype(np.float32))
     return out
 
 
-@compiled
-def _member_values(matrix: np.ndarray, members: np.ndarray) -> np.ndarray:
-    n_locations = matrix.shape[2]
-    values = np.zeros((*members.shape, n_locations), np.float32)
-    total = np.empty(n_locations, np.float32)
-    for draw in range(len(members)):
-        total[:] = 0
-        for row, i in enumerate(members[draw]):
-            sums = values[draw, row]
-            for j in members[draw]:
-                entries = matrix[i, j]
-                for v in range(n_locations):
-                    sums[v] += entries[v]
-            total += sums
-        for row, i in enumerate(members[draw]):
-            for v in range(n_locations):
-                values[draw, row, v] = loo_value(values[draw, row, v], total[v], matrix[i, i, v] > 0)
-    return values
-
-
 def permuted_within_between(pooled: Pairs, *, labels: np.ndarray, summary: str, centre: bool) -> np.ndarray:
-    """Give the z of pairs within groups, each group counting alike, minus that of pairs between: (1 + draws,
-    locations).
+    """Compute ISC within groups minus ISC between groups, for each row of `labels` (G. Chen et al. 2016).
+
+    Both are in Fisher z, and each group counts alike. Returns (1 + draws, locations), NaN where a group has no pair
+    with data.
     """
     summaries = partial(weighted_summaries, pooled.values, summary=summary)
     n_groups = labels.max() + 1
@@ -90,9 +72,9 @@ def permuted_within_between(pooled: Pairs, *, labels: np.ndarray, summary: str, 
 
 
 def t_test(*groups: Pairs) -> tuple[np.ndarray, np.ndarray]:
-    """Give Student's t on each group's leave-one-out z (Nastase et al.
+    """Run the two-sample t-test on leave-one-out z (Nastase et al. 2019), or a one-way ANOVA of more groups.
 
-    2019), or F among more than two groups; and p.
+    Returns t or F and its p, each (units,), and NaN where a group has fewer than two participants with data.
     """
     values = (pairs.estimate("loo", "mean").values for pairs in groups)
     n, mean, squares = np.stack([jackknife.moments(fisher_z(one)) for one in values], axis=1)
@@ -105,14 +87,20 @@ def t_test(*groups: Pairs) -> tuple[np.ndarray, np.ndarray]:
 
 
 def separate_mixed_test(*groups: Pairs) -> tuple[np.ndarray, np.ndarray]:
-    """Fit one mixed model per group, and give Welch's test of their intercepts: t or F, and p."""
+    """Fit one mixed model per group (G. Chen et al. 2017), and compare their intercepts by Welch's test.
+
+    Returns t or F and its p, each (units,), and NaN where a group has fewer than four participants with data.
+    """
     fits = [mixed.fit(pairs.z, pairs.present, np.ones((len(pairs.values), 1))) for pairs in groups]
     mean, variance, df = np.stack([[fit.beta[:, 0], fit.covariance[:, 0, 0], fit.df] for fit in fits], axis=1)
     return _with_p(*welch(mean, variance, df), len(groups))
 
 
 def welch_test(*levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Run Welch's test on each group's pseudo-values (participants, units), skipping NaN: t or F, and p."""
+    """Run Welch's test (Welch 1947, 1951) on each group's jackknife pseudo-values (participants, units), skipping NaN.
+
+    Returns t or F and its p, each (units,), and NaN where a group has fewer than two values, or they do not vary.
+    """
     n, mean, squares = np.stack([jackknife.moments(of_group) for of_group in levels], axis=1)
     return _with_p(*welch(mean, squares / (n * (n - 1)), n - 1), len(levels))
 
@@ -144,8 +132,9 @@ def over_labels(
 
 
 def regrouped(values: np.ndarray, labels: np.ndarray, n_groups: int) -> np.ndarray:
-    """Give the statistic of `welch_test` of (participants, locations), grouped by each row of labels: (rows,
-    locations).
+    """Compute the statistic of `welch_test` of values (participants, locations) under each row of labels.
+
+    Returns (rows, locations), NaN where a group has fewer than two values.
     """
     powers = np.stack([~np.isnan(values), np.nan_to_num(values), np.nan_to_num(values) ** 2])
     table = np.empty((len(labels), values.shape[1]), np.float32)
@@ -158,7 +147,10 @@ def regrouped(values: np.ndarray, labels: np.ndarray, n_groups: int) -> np.ndarr
 
 
 def welch(mean: np.ndarray, variance: np.ndarray, df: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Compare estimates (groups, ...) of unequal variance (Welch 1951): t of two or F of more, and the error df."""
+    """Compare estimates (groups, ...) of unequal variance by Welch's t (1947) for two groups, or F (1951) for more.
+
+    Returns the statistic and the error's degrees of freedom, each (...,), and NaN where a variance is NaN or zero.
+    """
     k = len(mean)
     weight = 1 / np.where(variance > 1e-14, variance, np.nan)
     share = weight / weight.sum(axis=0)

@@ -37,7 +37,12 @@ from bids_isc.measures.pairs import Pairs, shared_participants
 
 @singledispatch
 def build_comparison(design: Design, builder: Builder, measure: HasPairs, units: Units) -> Test:
-    """Build the test that `builder.options` names.
+    """Build the test that `builder.options` names, for the type of the design.
+
+    To add a design, register a function with these arguments by ``@build_comparison.register``. It sets
+    `builder.prepare`, which turns chunks into batches of inputs, and `builder.effect`. Then it finishes with
+    `builder.parametric` for a function that gives a statistic and p, each (units,), or with `builder.resampled` for one
+    that gives (1 + draws, units). Those functions return NaN at units that cannot be tested.
 
     Raises
     ------

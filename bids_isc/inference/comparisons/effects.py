@@ -21,7 +21,7 @@ _BOOTSTRAP_DRAWS = 1000
 
 
 def isc_effect(chunk: np.ndarray, estimate: Estimate, *, estimator: str, summary: str, random_seed: int) -> Effect:
-    """Add its interval to a chunk's estimate of ISC. The interval is NaN with fewer than three participants.
+    """Add the 95% confidence interval (locations,) to a chunk's ISC. It is NaN with fewer than three participants.
 
     A mean's interval is the jackknife's, on Fisher z. The jackknife fails for a median, whose interval takes
     its width from a percentile bootstrap of the pairs, converted to the estimator's scale. That is too narrow for a
@@ -43,7 +43,7 @@ def isc_effect(chunk: np.ndarray, estimate: Estimate, *, estimator: str, summary
 
 
 def _percentiles(values: np.ndarray, counts: np.ndarray, weigh: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """Give the median of the values, and the 2.5th and 97.5th percentile of its bootstrap: (3, locations)."""
+    """Compute the median of the values, and the 2.5th and 97.5th percentile of its bootstrap: (3, locations)."""
     medians = weighted_summaries(values, counts, weigh, "median")
     ordered = np.sort(medians[1:], axis=0)
     defined = np.count_nonzero(~np.isnan(medians[1:]), axis=0)
@@ -82,7 +82,10 @@ def _z_without_from_sums(sums: np.ndarray, present: np.ndarray, values: np.ndarr
 
 
 def condition_effect(a: Pairs, b: Pairs, *, estimator: str, random_seed: int) -> Effect:
-    """Estimate the measure in `a` minus that in `b`, with the jackknife's interval."""
+    """Estimate the measure in `a` minus that in `b`, with the jackknife's 95% interval (Tukey 1958).
+
+    All are (units,). The difference is NaN with fewer than two participants, and its interval with fewer than three.
+    """
     r = []
     without = []
     for pairs in (a, b):
@@ -95,7 +98,7 @@ def condition_effect(a: Pairs, b: Pairs, *, estimator: str, random_seed: int) ->
 
 
 def common_size(n_present: np.ndarray, sizes: Sequence[int] | np.ndarray) -> np.ndarray:
-    """Give the size at which groups' leave-one-out ISC is compared: the smallest one's share of those with data."""
+    """Find the size at which groups' leave-one-out ISC is compared: the smallest one's share of those with data."""
     return np.maximum(n_present * min(sizes) // sum(sizes), 2)
 
 
@@ -111,6 +114,8 @@ def group_effect(*groups: Pairs, estimator: str, summary: str) -> Effect:
 
     Leave-one-out ISC grows with the group, so each is first converted to the `common_size`. The interval is the
     jackknife's on Welch's degrees of freedom, and there is none for a median or for more than two groups.
+
+    All are (units,), and NaN where a group has fewer than two participants with data.
     """
     estimates = [pairs.estimate(estimator, summary) for pairs in groups]
     n_present = np.sum([estimate.n for estimate in estimates], axis=0)
@@ -132,7 +137,10 @@ def group_effect(*groups: Pairs, estimator: str, summary: str) -> Effect:
 
 
 def within_between_effect(pooled: Pairs, *, labels: np.ndarray, summary: str) -> Effect:
-    """Estimate the measure within groups, each group counting alike, minus that between groups. No interval."""
+    """Estimate the measure within groups, each group counting alike, minus that between groups. No interval.
+
+    It is (units,), and NaN where a group has no pair with data.
+    """
     first, second = (labels[members] for members in np.triu_indices(len(labels), 1))
     within = [summarize(pooled.values[(first == group) & (second == group)], summary) for group in np.unique(labels)]
     mean_within = np.tanh(np.mean(fisher_z(np.array(within)), axis=0))

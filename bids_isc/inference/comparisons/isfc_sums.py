@@ -1,7 +1,7 @@
 """The sums from which ISFC is compared, since a value for every pair at every edge would not fit into the memory.
 
-All are of an edge's mean r over ordered pairs of participants, which needs only each series and the group's total.
-*Ends* are the seeds and the targets of one condition or group, as two chunks.
+All are of an edge's mean r over ordered pairs of participants, which needs only each series and the group's total. An
+edge has two *ends*, its seed and its target. `Ends` holds those of one condition or group, as two chunks.
 """
 
 from collections.abc import Callable, Iterator
@@ -22,7 +22,7 @@ class Ends(NamedTuple):
 
     @property
     def series(self) -> np.ndarray:
-        """The series whose autocorrelation tells whether the segments are too short."""
+        """The chunk on which a test checks the autocorrelation. The targets stand for both ends."""
         return self.targets
 
 
@@ -30,7 +30,10 @@ _NO_PAIR = 0.01  # a count of pairs below this is rounding error
 
 
 def pseudo_values(seeds: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Give Tukey's pseudo-values of the mean over pairs: (participants, seeds * targets), NaN for those in no pair."""
+    """Compute jackknife pseudo-values (Tukey 1958) of ISFC's mean over pairs, from two chunks.
+
+    Returns (participants, seeds * targets), NaN for a participant who is in no pair, or in all.
+    """
 
     def per_participant(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         outgoing = first.transpose(0, 2, 1) @ (second.sum(axis=0) - second)
@@ -53,7 +56,7 @@ def _marks(seeds: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def paired(a: Ends, b: Ends) -> tuple[Ends, Ends]:
-    """Give two conditions' ends, in which a series that is missing in either is missing in both."""
+    """Make a series that is missing in either of two conditions missing in both."""
     seeds = _shared_participants(a[0], b[0])
     targets = seeds if a[1] is a[0] else _shared_participants(a[1], b[1])
     return Ends(seeds[0], targets[0]), Ends(seeds[1], targets[1])
@@ -71,6 +74,8 @@ def permuted_difference(*samples: Ends, labels: np.ndarray, centre: bool) -> Ite
     """Yield how far groups differ, computed again for each row of `labels` (Chen et al. 2016).
 
     That is the mean of group 0 minus that of group 1, or among more groups the spread of their means, weighted by size.
+
+    Batches are (rows, seeds, targets), and NaN where a group has no pair with data.
     """
     seeds, targets = (np.concatenate(chunks) for chunks in zip(*samples, strict=True))
     sums = _pair_sums(seeds, targets)
@@ -92,7 +97,7 @@ def permuted_difference(*samples: Ends, labels: np.ndarray, centre: bool) -> Ite
 
 
 def _pair_sums(seeds: np.ndarray, targets: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """Give a function from members (draws, participants) to the sum over their ordered pairs."""
+    """Make a function from members (draws, participants) to the sum over their ordered pairs."""
     within = seeds.transpose(0, 2, 1) @ targets
 
     def sums(members: np.ndarray) -> np.ndarray:

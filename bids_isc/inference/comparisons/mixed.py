@@ -1,4 +1,4 @@
-"""The mixed model with crossed random effects of participants (G. Chen et al. 2017).
+"""The linear mixed-effects model (LME) with crossed random effects of participants (G. Chen et al. 2017).
 
 The Fisher z of pair (i, j) is ``x_ij'b + u_i + u_j + e_ij``. Among the n participants with data, its covariance
 has only three eigenvalues: that of the grand mean, that of differences among participants, and that of the
@@ -32,7 +32,7 @@ class Fit:
 
 
 def fit(z: np.ndarray, present: np.ndarray, design: np.ndarray) -> Fit:
-    """Fit the model by REML.
+    """Fit the model by restricted maximum likelihood (REML). `Fit` states the result's shapes, and where it is NaN.
 
     Parameters
     ----------
@@ -60,7 +60,7 @@ def fit(z: np.ndarray, present: np.ndarray, design: np.ndarray) -> Fit:
 
 
 def _strata(z: np.ndarray, present: np.ndarray, design: np.ndarray) -> np.ndarray:
-    """Give cross-products of the columns [design, z] in the three eigenspaces: (3, locations, k + 1, k + 1)."""
+    """Compute cross-products of the columns [design, z] in the three eigenspaces: (3, locations, k + 1, k + 1)."""
     k = design.shape[1]
     n = np.maximum(present.sum(axis=0), 3)[:, None, None]
     z = z.astype(float)
@@ -87,7 +87,7 @@ def _strata(z: np.ndarray, present: np.ndarray, design: np.ndarray) -> np.ndarra
 
 
 def _weighted(strata: np.ndarray, n: np.ndarray, log_among: np.ndarray) -> np.ndarray:
-    """Give cross-products weighted by the inverse covariance. `log_among` is the log of its middle eigenvalue."""
+    """Compute cross-products weighted by the inverse covariance. `log_among` is the log of its middle eigenvalue."""
     among = np.exp(log_among)[:, None, None]
     return strata[0] / _mean_eigenvalue(n, log_among)[:, None, None] + strata[1] / among + strata[2]
 
@@ -123,7 +123,10 @@ def _search(strata: np.ndarray, n: np.ndarray) -> np.ndarray:
 
 
 def wald(model: Fit, contrast: np.ndarray, sides: str = "two") -> tuple[np.ndarray, np.ndarray]:
-    """Test that contrasts (rows, k) of the fixed effects are zero: t and p for one row, F and p for several."""
+    """Run the Wald test that contrasts (rows, k) of the fixed effects are zero.
+
+    Returns t and p for one row, or F and p for several. Each is (locations,), and NaN where the fit is.
+    """
     estimates = model.beta @ contrast.T
     covariance = contrast @ model.covariance @ contrast.T
     if len(contrast) == 1:
@@ -157,7 +160,7 @@ def slope(pairs: Pairs, *, design: np.ndarray, column: int) -> Effect:
 
 
 def pair_design(labels: np.ndarray, covariates: np.ndarray | None = None) -> tuple[np.ndarray, list[tuple[int, int]]]:
-    """Give the fixed effects of pairs.
+    """Build the design matrix of the pairs' fixed effects.
 
     Parameters
     ----------

@@ -44,7 +44,7 @@ def permute(
     firsts, unit_of, strata = _units_that_move(values, blocks)
     unit_values = values[firsts]
     members = [np.flatnonzero(strata == stratum) for stratum in np.unique(strata)]
-    count = math.prod(_count(unit_values[units]) for units in members)
+    count = math.prod(_count_permutations(unit_values[units]) for units in members)
     if count == 1:
         raise DesignError(
             "The exchangeability blocks allow no permutation: nobody differs within one, and no two of the same "
@@ -52,6 +52,7 @@ def permute(
             {"exchangeability_blocks": None},
         )
     if unnamed := unnamed and blocks is None:
+        # Groups of one size can swap their labels in (number of such groups)! ways, which all count as one.
         group_sizes = Counter(values).values()
         for n_groups_of_one_size in Counter(group_sizes).values():
             count //= math.factorial(n_groups_of_one_size)
@@ -99,12 +100,13 @@ def strata_of_pairs(values: np.ndarray, blocks: np.ndarray | None) -> np.ndarray
     return numbers if numbers.any() else None
 
 
-def _count(values: np.ndarray) -> int:
+def _count_permutations(values: np.ndarray) -> int:
+    """Count the distinct orders of values that may repeat: the multinomial coefficient."""
     return math.factorial(len(values)) // math.prod(map(math.factorial, Counter(values).values()))
 
 
 def _distinct(table: np.ndarray, unnamed: bool) -> np.ndarray:
-    """Give the first of all rows that are the same permutation, in their order."""
+    """Keep the first of all rows that are the same permutation, in their order."""
     keys = table.copy()
     for value in np.unique(table[0]) if unnamed else ():  # call each group by its first member
         inside = table == value

@@ -1,10 +1,10 @@
-"""Draws that only reweight values already computed: bootstraps and sign flips of participants (Chen et al. 2016)."""
+"""Subject-wise bootstraps and sign flips (G. Chen et al. 2016), which only reweight values already computed."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from bids_isc._kernels.compiling import compiled
+from bids_isc._kernels.median_loops import weighted_medians
 from bids_isc._kernels.pair_sums import quadratic_forms
 from bids_isc.inference.comparisons.pair_medians import pair_medians
 from bids_isc.measures.estimators import fisher_z
@@ -23,7 +23,7 @@ def bootstrap_counts(n_participants: int, n_draws: int, random_seed: int) -> np.
 
 
 def random_signs(n_items: int, n_draws: int, random_seed: int, *, symmetric: bool = False) -> tuple[np.ndarray, bool]:
-    """Give distinct signs (1 + draws, items), all positive in draw 0, and whether they are all there are.
+    """Draw distinct signs (1 + draws, items), all positive in draw 0, and whether they are all there are.
 
     `symmetric` says that flipping every sign leaves the statistic as it is, which halves their number.
     """
@@ -42,7 +42,7 @@ def random_signs(n_items: int, n_draws: int, random_seed: int, *, symmetric: boo
 
 
 def of_pairs(draws: np.ndarray) -> np.ndarray:
-    """Give the product of each pair's two entries: (draws, participants) to (draws, pairs).
+    """Multiply each pair's two entries: (draws, participants) to (draws, pairs).
 
     A participant drawn twice makes no pair with itself, since only distinct participants are paired.
     """
@@ -91,7 +91,7 @@ def weighted_summaries(
     for part in batches(len(draws), len(values)):
         weights = weigh(draws[part])
         if summary == "median":
-            out[part] = _medians(values, order, valid.sum(axis=0), np.ascontiguousarray(weights.T, np.int32)).T
+            out[part] = weighted_medians(values, order, valid.sum(axis=0), np.ascontiguousarray(weights.T, np.int32)).T
         else:
             weights = weights.astype(np.float32, copy=False)
             total = weights @ counted
@@ -112,42 +112,23 @@ def _pair_means(values: np.ndarray, weights: np.ndarray, counts: np.ndarray) -> 
     return np.tanh(quadratic_forms(z, weights) / np.where(total > 0, total, np.nan), dtype=np.float32)
 
 
-@compiled
-def _medians(values: np.ndarray, order: np.ndarray, n_valid: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    # Walk up the sorted values once, for all draws side by side, counting those that lie below the middle.
-    n_draws = weights.shape[1]
-    out = np.empty((len(order), n_draws), np.float32)
-    everything = weights.sum(axis=0).astype(np.int32)
-    for v in range(len(order)):
-        total = everything.copy()
-        for item in order[v, n_valid[v] :]:
-            total -= weights[item]
-        excess = -total
-        lower = np.zeros(n_draws, np.int32)
-        upper = np.zeros(n_draws, np.int32)
-        for item in order[v, : n_valid[v]]:
-            for draw in range(n_draws):
-                balance = np.int32(excess[draw] + 2 * weights[item, draw])
-                excess[draw] = balance
-                lower[draw] += balance < 0
-                upper[draw] += balance <= 0
-        for draw in range(n_draws):
-            if total[draw]:
-                out[v, draw] = (values[order[v, lower[draw]], v] + values[order[v, upper[draw]], v]) / 2
-            else:
-                out[v, draw] = np.nan
-    return out
-
-
 def bootstrap(values: np.ndarray, *, counts: np.ndarray, estimator: str, summary: str) -> np.ndarray:
-    """Give ISC, then each resample's ISC minus the observed one (Hall and Wilson 1991): (1 + draws, locations)."""
+    """Run the subject-wise bootstrap (G. Chen et al. 2016) on ISC (participants or pairs, locations), skipping NaN.
+
+    Returns (1 + draws, locations): ISC, and then each resample's ISC minus the observed one (Hall and Wilson 1991). A
+    resample without any value is NaN. `counts` comes from `bootstrap_counts`.
+    """
     table = weighted_summaries(values, counts, of_pairs if estimator == "pairwise" else np.asarray, summary)
     table[1:] -= table[0]
     return table
 
 
 def sign_flips(values: np.ndarray, *, signs: np.ndarray, estimator: str, summary: str) -> np.ndarray:
-    """Give ISC with each participant's value, or all pairs it is in, multiplied by its sign: (1 + draws, locations)."""
+    """Compute ISC with each participant's value, or all of their pairs, times their sign (G. Chen et al. 2016).
+
+    `values` is (participants or pairs, locations), and `signs` (1 + draws, participants). NaN is skipped. Returns (1 +
+    draws, locations), NaN where all values are.
+    """
     if (estimator, summary) == ("pairwise", "mean"):
         return _pair_means(values, signs, np.ones_like(signs[:1]))
     if estimator == "pairwise" and signs.shape[1] >= _MANY_PARTICIPANTS:

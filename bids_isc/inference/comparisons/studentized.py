@@ -1,9 +1,12 @@
-"""Resampling tests of the mean over pairs, divided by a standard error so that they hold for unlike data."""
+"""Studentized permutation and sign-flip tests: the mean over pairs is divided by a standard error in every draw.
+
+Studentizing keeps a permutation test of groups approximately valid when their variances differ (Janssen 1997). The
+standard errors for pairs are this project's own.
+"""
 
 import numpy as np
 
-from bids_isc._kernels.compiling import compiled
-from bids_isc._kernels.pair_sums import member_sums, quadratic_forms
+from bids_isc._kernels.pair_sums import group_row_moments, member_sums, quadratic_forms
 from bids_isc.inference.comparisons import between_groups, jackknife
 from bids_isc.inference.comparisons.permutation import centred
 from bids_isc.measures.estimators import square
@@ -14,17 +17,19 @@ _NUMBERS_PER_PRODUCT = 2**20
 
 
 def flipped_pairs(pairs: Pairs, *, signs: np.ndarray) -> np.ndarray:
-    """Give the sum of the pairs' z over its standard deviation under sign flips: (1 + draws, locations).
+    """Divide the sum of the pairs' Fisher z by its standard deviation under sign flips: (1 + draws, locations).
 
     Each row of `signs` flips whole participants. The divisor puts all locations on one scale for the max statistic,
     so that those with a strong response, whose flipped sums vary most, do not hide the others.
+
+    Pairs that are NaN are skipped, and the result is NaN where all are.
     """
     z = np.nan_to_num(pairs.z)
     return jackknife.t_ratio(quadratic_forms(z, signs), np.square(z).sum(axis=0))
 
 
 def permuted_groups(pooled: Pairs, *, labels: np.ndarray, centre: bool) -> np.ndarray:
-    """Give Welch's t, or F, of the groups' mean pairwise z, for each row of labels: (1 + draws, locations).
+    """Compute Welch's t, or F, of the groups' mean pairwise z, for each row of labels: (1 + draws, locations).
 
     Both the means and their variances are computed again in each draw. They follow from each participant's sum of z
     within their group, which is one matrix product for every group but the last, and from the groups' sums of squares.
@@ -46,7 +51,9 @@ def permuted_groups(pooled: Pairs, *, labels: np.ndarray, centre: bool) -> np.nd
     for draws in batches(len(labels), n_groups * totals.size, _NUMBERS_PER_PRODUCT):
         members = (labels[draws] == np.arange(n_groups)[:, np.newaxis, np.newaxis]).astype(np.float32)
         products = members[:-1].reshape(-1, n_participants) @ matrix.reshape(n_participants, -1)
-        rows = _row_moments(products.reshape(n_groups - 1, -1, *totals.shape), totals, labels[draws].astype(np.int64))
+        rows = group_row_moments(
+            products.reshape(n_groups - 1, -1, *totals.shape), totals, labels[draws].astype(np.int64)
+        )
         n = members @ present.astype(np.float32)
         n[n < 3] = np.nan
         table[draws] = between_groups.welch(*_mean_and_variance(rows, squares[:, draws], n), n - 1)[0]
@@ -67,7 +74,7 @@ def _squares_within(squares: np.ndarray, labels: np.ndarray, n_groups: int) -> n
 
 
 def _mean_and_variance(rows: np.ndarray, squares: np.ndarray, n: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Estimate each group's mean over pairs and its variance, from `_row_moments` and `_squares_within`.
+    """Estimate each group's mean over pairs and its variance, from `group_row_moments` and `_squares_within`.
 
     The jackknife counts each pair's own noise twice, and more so in permuted groups that mix two responses. So the
     variance that independent pairs would have is taken off once, and also serves as the floor.
@@ -78,31 +85,3 @@ def _mean_and_variance(rows: np.ndarray, squares: np.ndarray, n: np.ndarray) -> 
     by_jackknife = 2 * (sum_of_squared_rows - np.square(sum_of_rows) / n) / (n_pairs * np.square(n - 2))
     of_independent_pairs = (squares / n_pairs - np.square(mean)) / n_pairs
     return mean, np.maximum(by_jackknife - of_independent_pairs, of_independent_pairs)
-
-
-@compiled
-def _row_moments(products: np.ndarray, totals: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Add up the row sums of each group's matrix of pairs, and their squares: (2, groups, draws, locations).
-
-    `products` (groups - 1, draws, participants, locations) holds each participant's sum over a group's members.
-    `totals` holds their sum over everyone, from which the last group's follows.
-    """
-    last = len(products)
-    n_locations = totals.shape[1]
-    moments = np.zeros((2, last + 1, len(labels), n_locations))
-    remainder = np.empty(n_locations, np.float32)
-    for draw in range(len(labels)):
-        for participant, group in enumerate(labels[draw]):
-            if group < last:
-                row = products[group, draw, participant]
-            else:
-                row = remainder
-                for v in range(n_locations):
-                    row[v] = totals[participant, v]
-                for other in range(last):
-                    for v in range(n_locations):
-                        row[v] -= products[other, draw, participant, v]
-            for v in range(n_locations):
-                moments[0, group, draw, v] += row[v]
-                moments[1, group, draw, v] += np.float64(row[v]) ** 2
-    return moments

@@ -34,7 +34,11 @@ class HasPairs(Protocol):
 
 
 class Summaries(ABC):
-    """A measure's effects and jackknife pseudo-values. A *sample* is whatever `batches` yields for one of them.
+    """How a measure's effects and jackknife pseudo-values are computed, for comparing conditions or groups.
+
+    A measure with a value for each pair uses `PairSummaries`. Subclass this where those would not fit into the memory,
+    as for ISFC. A *sample* is one condition's or group's data at a batch of units, in the form that `batches` yields.
+    Effects are (units,), and NaN where too few participants have data.
 
     Attributes
     ----------
@@ -50,7 +54,7 @@ class Summaries(ABC):
 
     @abstractmethod
     def cost(self, n_participants: int) -> int:
-        """Give the size, per unit, of the largest table that a sample takes."""
+        """Count the numbers per unit in the largest array that a sample needs."""
 
     @abstractmethod
     def batches(self, chunks: Sequence[Any], cost: int, *, paired: bool = False) -> Iterator[Sequence[Any]]:
@@ -58,9 +62,9 @@ class Summaries(ABC):
 
     @abstractmethod
     def pseudo_values(self, sample: Any, less: Any = None) -> np.ndarray:
-        """Give Tukey's pseudo-values (participants, units) of a sample's mean over pairs, or of a paired difference.
+        """Compute jackknife pseudo-values (Tukey 1958) of the mean over pairs in `sample`, minus that in any `less`.
 
-        They are NaN for participants without data.
+        Returns (participants, units), NaN for participants without data.
         """
 
     @abstractmethod

@@ -89,7 +89,7 @@ class Model:
         return everything if needed == of_pairs else Regressors.of(of_participants + needed, len(self.participants))
 
     def pair_predictors(self, term: Term) -> tuple[np.ndarray, np.ndarray]:
-        """Give a term of pairs its predictor (participants, participants), and a stack of those to adjust it for.
+        """Build a pair term's predictor (participants, participants), and a stack of those to adjust it for.
 
         These are the other predictors of pairs and the cells of the factors, all centred. Each participant's own
         level of ISC stands in for the other terms of participants.
@@ -109,7 +109,7 @@ class Model:
         return tested.pair_columns()[0], others[independent_columns(gram_beyond_levels(others))]
 
     def blocks_for(self, term: Term) -> Blocks | None:
-        """Give the blocks that a term's draws respect. A term that asks whether the blocks matter has none."""
+        """Return the blocks that a term's draws respect. A term that asks whether the blocks matter has none."""
         if self.blocks is not None and term.is_of_pairs:
             numbers = self.blocks.numbers
             if not adds_to(term.variables[0].values, [1.0 * (numbers[:, np.newaxis] == numbers)]):

@@ -54,7 +54,7 @@ class Adjustment:
             self._others.append(_of_unit_length(self.apply(other), other))
 
     def apply(self, matrix: np.ndarray) -> np.ndarray:
-        """Give the residuals of a matrix."""
+        """Regress the loadings' changes and the other predictors out of a matrix, and return the residuals."""
         for direction in self._directions:
             changes = _changes(matrix, direction)
             fitted = np.stack([changes, direction], axis=2) @ np.stack([direction, changes], axis=1)

@@ -29,7 +29,7 @@ _TIE = 1e-5
 
 
 class PairContrast:
-    """The slope on one predictor of pairs, with its draws.
+    """The slope on one predictor of pairs, with its permutation test (MRQAP; Dekker, Krackhardt and Snijders 2007).
 
     Parameters
     ----------
@@ -62,7 +62,11 @@ class PairContrast:
         return n_matrices * matrix_bytes
 
     def test(self, conditions: Sequence[np.ndarray], present: np.ndarray, confidence: float) -> TermResult:
-        """Test the slope in the mean of the conditions, each given as correlations (pairs, units)."""
+        """Test the slope in the mean of the conditions, each given as correlations (pairs, units).
+
+        `present` is (participants, units), and the pairs of those who are absent are skipped. The result is NaN where
+        fewer than `MIN_FOR_PAIR_TERMS` are present, or the predictor cannot be told from the others.
+        """
         n, n_units = present.shape
         first, second = np.triu_indices(n, 1)
         place = np.zeros((n, n), np.intp)
@@ -86,7 +90,7 @@ class PairContrast:
         return TermResult(effect, effect - margin, effect + margin, p, table)
 
     def _fit(self, matrices: list[np.ndarray], mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give the residuals to permute against, and the slope, its variance and their degrees of freedom."""
+        """Return the residuals to permute against, and the slope, its variance and their degrees of freedom."""
         others = [_centred(other, mask) for other in self._others]
         predictor = _centred(self._predictor, mask)
         smallest = 1e-6 * dot(predictor, predictor)
@@ -141,7 +145,7 @@ class PairContrast:
         return table / np.sqrt(np.maximum(np.vecdot(residuals, residuals), np.float32(1e-30)))
 
     def _lost_in_draws(self) -> float:
-        """Give the factor by which a draw is too small: unlike the predictor, it lies partly in what was taken out."""
+        """Find the factor by which a draw is too small: unlike the predictor, it lies partly in what was taken out."""
         n = len(self._weights)
         df = n * (n - 3) / 2
         taken = len(self._others) + sum(n - 2 - axis for axis in range(len(self._axes)))
@@ -174,7 +178,7 @@ def _weights(predictor: np.ndarray, others: Sequence[np.ndarray], axes: Sequence
 
 
 def _variance(errors: np.ndarray, adjusted: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give the variance of a slope over participants, and its degrees of freedom.
+    """Estimate the variance of a slope over participants, and its degrees of freedom.
 
     `errors` holds half of each pair's part in the slope's error. Pairs that share a member may be correlated.
     """

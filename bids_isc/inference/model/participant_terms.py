@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bids_isc._kernels.compiling import compiled
+from bids_isc._kernels.pair_sums import weighted_residual_squares
 from bids_isc.inference.model.regressors import Regressors
 from bids_isc.inference.model.terms import TermResult
 from bids_isc.measures.estimators import square
@@ -80,7 +80,7 @@ class _Jackknife:
         return _Solution(inverse, directions, np.where(is_estimable & (df > 0), df, np.nan))
 
     def deviations(self, residuals: np.ndarray, directions: np.ndarray, present: np.ndarray) -> np.ndarray:
-        """Give the changes on leaving each block out (blocks, units), so that their squares sum to the variance."""
+        """Compute the changes on leaving each block out (blocks, units), whose squares sum to the variance."""
         scores = self.regressors.of_pairs @ residuals
         in_use = present
         if self.membership is not None:
@@ -91,7 +91,7 @@ class _Jackknife:
         return _centred(changes, in_use)
 
     def of_levels(self, solution: _Solution) -> np.ndarray:
-        """Give the effect, and then the deviations, as weights on the levels: (1 + blocks, participants).
+        """Express the effect, and then the deviations, as weights on the levels: (1 + blocks, participants).
 
         Each pair is taken to be the mean of its two members' levels, and nobody to be missing.
         """
@@ -119,7 +119,7 @@ class _Jackknife:
 
 
 class ParticipantContrast:
-    """One contrast of the coefficients, with its draws.
+    """One contrast of the coefficients, tested by the jackknife (Tukey 1958), with draws for the corrections.
 
     Parameters
     ----------
@@ -165,7 +165,11 @@ class ParticipantContrast:
         return max(_NUMBERS_AT_ONCE, _FEWEST_UNITS_AT_ONCE * self._numbers_per_unit)
 
     def test(self, outcome: np.ndarray, present: np.ndarray, confidence: float) -> TermResult:
-        """Test the contrast in an outcome (pairs, units), which is NaN for the pairs of those who are not present."""
+        """Test the contrast in an outcome (pairs, units), which is NaN for the pairs of those who are not present.
+
+        `present` is (participants, units). The result is NaN where the contrast cannot be estimated without each
+        participant or block in turn, or has no variance.
+        """
         fits = [
             self._fit(square(outcome[:, units], np.zeros_like(present[:, units], float)), present[:, units])
             for units in batches(present.shape[1], self._numbers_per_unit, self._budget)
@@ -208,7 +212,7 @@ class ParticipantContrast:
         return _Fit(effect, variance, df, levels)
 
     def _drawn(self, fit: _Fit, present: np.ndarray) -> np.ndarray:
-        """Give the t of each draw: (draws, units)."""
+        """Compute the t of each draw: (draws, units)."""
         # The residuals of the model without the contrast are those of the whole model, with the effect put back.
         levels = (fit.levels + np.outer(self._level_change, np.nan_to_num(fit.effect))) * present
         # A place keeps its spread whoever takes it, so that a group that varies more does so in every draw.
@@ -230,27 +234,11 @@ class ParticipantContrast:
 def _variance_of_pairs(
     residuals: np.ndarray, levels: np.ndarray, weights: np.ndarray, present: np.ndarray
 ) -> np.ndarray:
-    """Give the variance of a contrast that comes from noise of single pairs."""
+    """Estimate the variance of a contrast that comes from noise of single pairs."""
     n = np.maximum(present.sum(axis=0), 4)
     weights = np.broadcast_to(weights, residuals.shape)
     # The levels have used up n of the n (n - 1) / 2 degrees of freedom.
-    return _weighted_squares(residuals, levels, weights, np.ascontiguousarray(present)) * (n - 1) / (n - 3)
-
-
-@compiled
-def _weighted_squares(
-    residuals: np.ndarray, levels: np.ndarray, weights: np.ndarray, present: np.ndarray
-) -> np.ndarray:
-    """Sum, over the pairs with data, the square of the weight times what the levels leave of the residual."""
-    n, n_units = levels.shape
-    total = np.zeros(n_units)
-    for i in range(n):
-        for j in range(i + 1, n):
-            for unit in range(n_units):
-                if present[i, unit] and present[j, unit]:
-                    left = residuals[i, j, unit] - (levels[i, unit] + levels[j, unit]) / 2
-                    total[unit] += (left * weights[i, j, unit]) ** 2
-    return total
+    return weighted_residual_squares(residuals, levels, weights, np.ascontiguousarray(present)) * (n - 1) / (n - 3)
 
 
 def _centred(changes: np.ndarray, in_use: np.ndarray) -> np.ndarray:
@@ -271,5 +259,5 @@ def _row_grams(columns: np.ndarray, patterns: np.ndarray) -> np.ndarray:
 
 
 def _satterthwaite(leverage: np.ndarray) -> np.ndarray:
-    """Count the blocks that carry a contrast, from (patterns, blocks)."""
+    """Estimate the degrees of freedom (Satterthwaite 1946) from the leverage (patterns, blocks) of each block."""
     return np.square(leverage.sum(axis=1)) / np.maximum(np.square(leverage).sum(axis=1), 1e-300)

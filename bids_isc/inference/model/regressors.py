@@ -107,7 +107,7 @@ def independent_columns(gram: np.ndarray) -> np.ndarray:
 
 
 def beyond_levels(matrices: np.ndarray) -> np.ndarray:
-    """Take out of (..., participants, participants) the sum of one number for each member of a pair."""
+    """Regress each participant's additive effect, u[i] + u[j], out of (..., participants, participants)."""
     n = matrices.shape[-1]
     off_diagonal = 1 - np.eye(n)
     sums = (matrices * off_diagonal).sum(axis=-1, keepdims=True)
@@ -116,7 +116,7 @@ def beyond_levels(matrices: np.ndarray) -> np.ndarray:
 
 
 def gram_beyond_levels(matrices: np.ndarray) -> np.ndarray:
-    """Give the cross-products of a stack of predictors beyond the levels, as shares of their variation."""
+    """Compute the cross-products of a stack of predictors after `beyond_levels`, as shares of their variation."""
     n = matrices.shape[-1]
     first, second = np.triu_indices(n, 1)
     spread = matrices[:, first, second].std(axis=1, keepdims=True) * np.sqrt(len(first))

@@ -61,7 +61,11 @@ class TermTest:
         return self.contrasts[0].working_bytes
 
     def run(self, conditions: Sequence[Pairs]) -> TermResult:
-        """Test the term at some units, given the pairs of each of the model's conditions."""
+        """Test the term at some units, given the pairs of each of the model's conditions.
+
+        `TermResult` states the shapes. An omnibus takes the largest contrast, and corrects its p by Šidák's formula
+        (1967). It is NaN where any of its contrasts is.
+        """
         conditions = shared_participants(conditions)
         count = len(self.contrasts)
         results = (

@@ -21,9 +21,10 @@ from bids_isc.inference.nulls.surrogates import PAGE, Phases, TimeShifts
 def surrogate_isfc(
     seeds: np.ndarray, targets: np.ndarray, *, surrogates: TimeShifts | Phases, adjust_variance: bool = True
 ) -> Iterator[np.ndarray]:
-    """Yield the data's statistic and then the draws', some at a time: (draws, seeds, targets).
+    """Yield the ISFC statistic of the data and then of the draws, in batches of (draws, seeds, targets).
 
-    It is in standard deviations of a null without shared noise, and NaN where no two participants have the ends.
+    `seeds` and `targets` are chunks. The statistic is in standard deviations of a null without shared noise. It is NaN
+    unless one participant has the seed and another the target.
     """
     first, real = unit_spectra(seeds, surrogates.segments)
     second = first if targets is seeds else unit_spectra(targets, surrogates.segments)[0]
@@ -47,6 +48,8 @@ def variance_inflation(seeds: np.ndarray, targets: np.ndarray, segments: tuple[i
     """Tell how many times more ISFC varies by chance, given each end's shared response, than it does in surrogates.
 
     Returns (seeds, targets): a ratio of standard deviations, at least 1.
+
+    This correction is the project's own.
     """
     first, real = unit_spectra(seeds, segments)
     plain, wide = _variances(first, unit_spectra(targets, segments)[0], real)
@@ -54,7 +57,7 @@ def variance_inflation(seeds: np.ndarray, targets: np.ndarray, segments: tuple[i
 
 
 def _variances(seeds: np.ndarray, targets: np.ndarray, real: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give the statistic's variance with random phases at both ends, and that plus what fixing either end adds."""
+    """Compute the statistic's variance with random phases at both ends, and that plus what fixing either end adds."""
     weights = np.where(real, 1, 0.5).astype(np.float32)[:, np.newaxis]  # the mean square of a sign, or of a cosine
 
     def against(rest: np.ndarray, own: np.ndarray) -> np.ndarray:
@@ -78,7 +81,7 @@ def _stacked(spectra: np.ndarray) -> np.ndarray:
 
 
 def _rotations(surrogates: TimeShifts | Phases, page: int) -> np.ndarray:
-    """Give each frequency's matrix that turns `_stacked` spectra into the real and imaginary totals of a page."""
+    """Build each frequency's matrix that turns `_stacked` spectra into the real and imaginary totals of a page."""
     if isinstance(surrogates, Phases):
         angles = surrogates.angles(page)
     else:
@@ -96,5 +99,5 @@ def _rotations(surrogates: TimeShifts | Phases, page: int) -> np.ndarray:
 
 
 def _totals(rotations: np.ndarray, stacked: np.ndarray) -> np.ndarray:
-    """Give the sum over participants in each draw: (draws, real and imaginary part of each frequency, locations)."""
+    """Sum the rotated spectra over participants: (draws, real and imaginary part of each frequency, locations)."""
     return (rotations @ stacked).reshape(-1, PAGE, stacked.shape[2]).transpose(1, 0, 2)

@@ -1,6 +1,6 @@
 """ISC under phase randomisation, without leaving the frequency domain.
 
-The result is what `draws.surrogate_statistics` gives for `Phases`, only sooner.
+The result is what `surrogates.surrogate_statistics` gives for `Phases`, only sooner.
 """
 
 from collections.abc import Iterator
@@ -8,9 +8,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import fft
 
-from bids_isc._kernels.compiling import compiled
-from bids_isc._kernels.lanes import load, spread, store, tiles, zero_rows
+from bids_isc._kernels.lanes import tiles
 from bids_isc._kernels.plain_lanes import WIDTH
+from bids_isc._kernels.surrogate_loops import rotated_row_sums
 from bids_isc._kernels.transforms import kept_terms
 from bids_isc.inference.nulls.surrogates import PAGE, Phases, TimeShifts
 from bids_isc.inference.nulls.timeshift import numbers_held, pair_batches, shifted_isc, summarize_pairs
@@ -21,7 +21,7 @@ _NARROW_BAND = 1 / 3  # of all frequencies
 
 
 def unit_spectra(chunk: np.ndarray, segments: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Give the spectra of a chunk's segments, one after another, scaled to keep dot products.
+    """Compute the spectra of a chunk's segments, one after another, scaled to keep dot products.
 
     Returns
     -------
@@ -37,7 +37,10 @@ def unit_spectra(chunk: np.ndarray, segments: tuple[int, ...]) -> tuple[np.ndarr
 
 
 def randomized_isc(chunk: np.ndarray, *, surrogates: Phases, estimator: str, summary: str) -> np.ndarray:
-    """Give the group's ISC in the data and in each draw: (1 + draws, locations)."""
+    """Compute the group's ISC in a chunk and under phase randomisation (Theiler et al. 1992; Nastase et al. 2019).
+
+    Returns (1 + draws, locations), NaN where fewer than two participants have data.
+    """
     present = presence(chunk)
     spectra = unit_spectra(chunk, surrogates.segments)[0]
     n, n_frequencies, n_locations = spectra.shape
@@ -50,7 +53,7 @@ def randomized_isc(chunk: np.ndarray, *, surrogates: Phases, estimator: str, sum
         sin = np.sin(angles)
         if estimator == "loo":
             for locations, tile in tiles(parts):
-                values = loo_from_sums(_rotated_sums(tile, cos, sin), present[:, locations].copy())
+                values = loo_from_sums(rotated_row_sums(tile, cos, sin), present[:, locations].copy())
                 out[draws, locations] = summarize(values, summary)
             continue
         rotations = (cos + 1j * sin).transpose(3, 0, 2, 1).reshape(n, -1, n_frequencies).copy()
@@ -61,14 +64,17 @@ def randomized_isc(chunk: np.ndarray, *, surrogates: Phases, estimator: str, sum
 
 
 def shifted_band_isc(chunk: np.ndarray, shifts: TimeShifts, inside: np.ndarray, estimator: str) -> np.ndarray:
-    """Give the mean ISC under time shifts of series within the band that `inside` marks, in the form that is faster."""
+    """Compute the mean ISC of band-passed series under time shifts (Kauppi et al. 2010), by the faster of two routes.
+
+    `inside` marks the band's frequencies. Returns (1 + draws, locations), NaN where fewer than two have data.
+    """
     if estimator == "loo" and inside.mean() < _NARROW_BAND:
         return shifted_in_band(chunk, shifts, inside)
     return shifted_isc(chunk, surrogates=shifts, estimator=estimator, summary="mean")
 
 
 def shifted_in_band(chunk: np.ndarray, shifts: TimeShifts, inside: np.ndarray) -> np.ndarray:
-    """Give the mean leave-one-out ISC under time shifts, (1 + draws, locations), of series that lie within a band.
+    """Compute what `shifted_band_isc` does for leave-one-out ISC, from the band's Fourier terms alone.
 
     A shift only turns the phases. `inside` marks the band among the frequencies of each segment in turn.
     """
@@ -91,37 +97,9 @@ def shifted_in_band(chunk: np.ndarray, shifts: TimeShifts, inside: np.ndarray) -
         cos = np.cos(angles)
         sin = np.sin(angles)
         for locations, tile in tiles(parts):
-            values = loo_from_sums(_rotated_sums(tile, cos, sin), present[:, locations].copy())
+            values = loo_from_sums(rotated_row_sums(tile, cos, sin), present[:, locations].copy())
             out[draws, locations] = summarize(values, "mean")
     return out[: shifts.n_draws + 1]
-
-
-@compiled
-def _rotated_sums(tile: np.ndarray, cosines: np.ndarray, sines: np.ndarray) -> np.ndarray:
-    # The rows of a participant's tile are the real and the imaginary part of each frequency in turn.
-    n_pages, n_frequencies, n_draws, n_participants = cosines.shape
-    sums = zero_rows(n_pages * n_draws * n_participants).reshape(n_pages * n_draws, n_participants, WIDTH)
-    rotated = zero_rows(2 * n_participants)
-    for page in range(n_pages):
-        for f in range(n_frequencies):
-            for draw in range(n_draws):
-                real_sum = imaginary_sum = spread(0.0)
-                for i in range(n_participants):
-                    cos = spread(cosines[page, f, draw, i])
-                    sin = spread(sines[page, f, draw, i])
-                    x = load(tile, 2 * (i * n_frequencies + f))
-                    y = load(tile, 2 * (i * n_frequencies + f) + 1)
-                    real = x * cos - y * sin
-                    imaginary = x * sin + y * cos
-                    store(rotated, 2 * i, real)
-                    store(rotated, 2 * i + 1, imaginary)
-                    real_sum += real
-                    imaginary_sum += imaginary
-                for i in range(n_participants):
-                    slot = (page * n_draws + draw) * n_participants + i
-                    so_far = load(sums, slot) + load(rotated, 2 * i) * real_sum
-                    store(sums, slot, so_far + load(rotated, 2 * i + 1) * imaginary_sum)
-    return sums
 
 
 def _rotated_pairs(spectra: np.ndarray, rotations: np.ndarray) -> Iterator[np.ndarray]:

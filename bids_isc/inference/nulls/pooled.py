@@ -19,6 +19,8 @@ class Pooled(Test):
     """Rank each location's ISC among the shifted ISC of all locations, kept as a histogram.
 
     This takes every location to have the same null, which holds only as far as their autocorrelation is alike.
+
+    It takes one chunk. The statistic and p are (locations,), and NaN where fewer than two participants have data.
     """
 
     shifts: TimeShifts

@@ -25,9 +25,10 @@ TABLE_BYTES = 2 * np.float32().itemsize * _TABLE_NUMBERS
 
 
 def searchlight_table(by_point: np.ndarray, sets: Sets, shifts: TimeShifts) -> np.ndarray:
-    """Give the statistic of each searchlight in the data and in each draw: (1 + draws, sets).
+    """Compute each searchlight's statistic in the data and under time shifts: (1 + draws, sets).
 
-    `by_point` is a chunk with the axes (points, participants, time).
+    `by_point` is a chunk with the axes (points, participants, time). Missing series add nothing, so no entry is NaN.
+    The statistic is this project's own.
     """
     segments = shifts.segments
     starts = shifts.shifts(slice(0, shifts.n_draws + 1))
@@ -49,7 +50,7 @@ def searchlight_table(by_point: np.ndarray, sets: Sets, shifts: TimeShifts) -> n
 
 
 def _remainder(by_point: np.ndarray, complete: np.ndarray, incomplete: np.ndarray) -> np.ndarray:
-    """Give the series whose products a ragged set has beyond those of its complete points, centred among themselves.
+    """Build the series whose products a ragged set has beyond those of its complete points, centred among themselves.
 
     They are the centred series of the incomplete points, and one for the mean that is left in the complete ones.
     """
@@ -59,7 +60,7 @@ def _remainder(by_point: np.ndarray, complete: np.ndarray, incomplete: np.ndarra
 
 
 def _moments(by_point: np.ndarray) -> np.ndarray:
-    """Give each point's sum of squares, and of products at lag 1, over participants and time: (points, 2)."""
+    """Compute each point's sum of squares, and of products at lag 1, over participants and time: (points, 2)."""
     squares = np.vecdot(by_point, by_point).sum(axis=1)
     lagged = np.vecdot(by_point[..., 1:], by_point[..., :-1]).sum(axis=1)
     return np.column_stack([squares, lagged])

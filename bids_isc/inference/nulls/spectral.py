@@ -26,7 +26,7 @@ def analytic(chunk: np.ndarray, *, segments: tuple[int, ...]) -> tuple[np.ndarra
 
 
 def effective_df(chunk: np.ndarray, *, segments: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Give the F test of consistency among participants, on the degrees of freedom that autocorrelation leaves.
+    """Run the F test of consistency among participants, on the degrees of freedom that autocorrelation leaves.
 
     A pair's correlation has variance 1 / df, where df follows from the two autocorrelation functions (Bartlett
     1946). The variance of the group's mean series is then set against that of everyone's deviations from it,
@@ -43,7 +43,7 @@ def effective_df(chunk: np.ndarray, *, segments: tuple[int, ...]) -> tuple[np.nd
 
 
 def _moments(chunk: np.ndarray, segments: tuple[int, ...]) -> tuple[np.ndarray, ...]:
-    """Give the sum of all correlations off the diagonal, its variance and third cumulant under the null, and n."""
+    """Compute the sum of all correlations off the diagonal, its variance and third cumulant under the null, and n."""
     spectra, real = unit_spectra(chunk, segments)
     p1, p2, p3 = np.zeros((3, *spectra.shape[1:]))
     for spectrum in spectra:

@@ -2,6 +2,9 @@
 
 A draw alters each participant once, within each segment, the same way at every location. Draw 0 is the
 data as they are. Any analysis can bring its own statistic through `surrogate_statistics`.
+
+A *page* is a fixed run of draws that one random generator makes. Batches of draws hold whole pages, so no draw depends
+on how the work is divided.
 """
 
 import itertools
@@ -24,7 +27,9 @@ _SHIFT_PAGE = 256
 
 @dataclass(frozen=True)
 class Surrogates(ABC):
-    """A fixed list of draws. They are made from the seed when needed, so that many draws take no memory.
+    """The base of all surrogate data: a fixed list of draws. A new kind needs only `apply`.
+
+    The draws are made from the seed when needed, so that many draws take no memory.
 
     Attributes
     ----------
@@ -53,7 +58,10 @@ class Surrogates(ABC):
 
     @abstractmethod
     def apply(self, chunk: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield the chunk as it is, then as each draw alters it."""
+        """Yield the chunk (participants, time, locations) as it is, and then as each of the `n_draws` draws alters it.
+
+        Each result must be a chunk again: standardised, without NaN, and all zeros for a missing series.
+        """
 
     def page_batches(self, cost: int) -> Iterator[tuple[slice, range]]:
         """Walk over all draws in whole pages, at `cost` numbers a draw. The last page may hold draws to spare."""
@@ -69,7 +77,7 @@ class Surrogates(ABC):
 
 @dataclass(frozen=True)
 class TimeShifts(Surrogates):
-    """Circular shifts of every participant (Kauppi et al. 2010)."""
+    """Circular time shifts of every participant, within each segment (Kauppi et al. 2010)."""
 
     @cached_property
     def _n_possible(self) -> int:
@@ -84,7 +92,7 @@ class TimeShifts(Surrogates):
         return min(self.requested, self._n_possible - 1)
 
     def shifts(self, draws: slice) -> np.ndarray:
-        """Give the time point at which each series starts: (draws, segments, participants)."""
+        """Draw the time point at which each series starts: (draws, segments, participants)."""
         pages = range(draws.start // _SHIFT_PAGE, (draws.stop - 1) // _SHIFT_PAGE + 1)
         return np.concatenate(list(map(self._page, pages)))[draws.start % _SHIFT_PAGE :][: draws.stop - draws.start]
 
@@ -110,10 +118,10 @@ class TimeShifts(Surrogates):
 
 @dataclass(frozen=True)
 class Phases(Surrogates):
-    """Random phases at every frequency (Theiler et al. 1992), shared by a participant's locations."""
+    """Phase randomisation (Theiler et al. 1992): random phases, which all of a participant's locations share."""
 
     def angles(self, page: int) -> np.ndarray:
-        """Give the rotations of the `PAGE` draws from ``page * PAGE`` on: (frequencies, PAGE, participants) float32.
+        """Draw the rotations of the `PAGE` draws from ``page * PAGE`` on: (frequencies, PAGE, participants) float32.
 
         The frequencies are those of each segment in turn.
         """
@@ -138,7 +146,7 @@ class Phases(Surrogates):
 
 @dataclass(frozen=True)
 class MovingBlocks(Surrogates):
-    """Stretches of `block_length` time points, drawn with replacement (Künsch 1989).
+    """The moving-block bootstrap: stretches of `block_length` time points, drawn with replacement (Künsch 1989).
 
     Stretches wrap around a segment's end, so that every time point is equally likely (Politis and Romano 1992).
     """
@@ -146,7 +154,7 @@ class MovingBlocks(Surrogates):
     block_length: int
 
     def times(self, page: int) -> np.ndarray:
-        """Give each time point's source in the `PAGE` draws from ``page * PAGE`` on: (PAGE, participants, time)."""
+        """Draw each time point's source in the `PAGE` draws from ``page * PAGE`` on: (PAGE, participants, time)."""
         generator = self._generator(page)
         parts = []
         for part, length in zip(segment_slices(self.segments), self.segments, strict=True):
@@ -171,5 +179,7 @@ def surrogate_statistics(
 
     `statistic` takes as many chunks as are given, all altered by the same draw, and returns a vector. If that has
     one value per location, bind the two keywords and pass the result to `bids_isc.inference.procedures.Resampled`.
+
+    A NaN that the statistic returns stays in the table.
     """
     return np.array([statistic(*altered) for altered in zip(*map(surrogates.apply, chunks), strict=True)])

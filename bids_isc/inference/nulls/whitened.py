@@ -1,6 +1,8 @@
-"""The nulls of patterns, lags, bands and repeats, and of one set of series against another.
+"""Null distributions of patterns, lags, bands and repeats, and of one set of participants against another.
 
-Each function gives a table (1 + draws, locations), or one column of it, whose first row is the data's statistic.
+Each function gives a table (1 + draws, locations), or one column of it, whose first row is the data's statistic. Most
+statistics are sums of products of prewhitened series, and are this project's own. A missing series adds nothing to such
+a sum, which is NaN only where a function says so.
 
 Within one set, every participant is shifted on their own. Between two sets that would be wrong: it would also remove
 what each set shares within itself, and with it most of the chance of a likeness between them. So there a draw alters
@@ -103,7 +105,7 @@ Null = PhaseSurrogates | CosineFlips | SignFlips
 
 
 def whiten(series: np.ndarray, lag_one: np.ndarray, segments: tuple[int, ...]) -> np.ndarray:
-    """Subtract from (participants, time, locations) the time point before, times the autocorrelation at lag 1.
+    """Prewhiten (participants, time, locations) by an AR(1) filter within segments. A `lag_one` of NaN counts as 0.
 
     Autocorrelated, high-passed series are not quite the circles that surrogates take them for, so their correlation
     varies more in place than in the draws. Whitening takes the weight off the slowest terms, where that happens.
@@ -118,7 +120,7 @@ def whiten(series: np.ndarray, lag_one: np.ndarray, segments: tuple[int, ...]) -
 
 
 def _pooled_autocorrelation(vectors: np.ndarray) -> np.ndarray:
-    """Give one autocorrelation at lag 1 for all of (participants, time, features)."""
+    """Estimate one autocorrelation at lag 1 for all of (participants, time, features)."""
     rows = np.ascontiguousarray(vectors.transpose(2, 0, 1)).reshape(vectors.shape[2], -1)
     across_participants = (vectors[1:, 0] * vectors[:-1, -1]).sum()
     lagged = np.vecdot(rows[:, 1:], rows[:, :-1]).sum() - across_participants
@@ -142,7 +144,7 @@ def _white_cross(first: np.ndarray, second: np.ndarray, lag_one: np.ndarray, seg
 
 
 class PatternNull:
-    """The null of patterns within one set, for one region or searchlight after another."""
+    """The null of spatial ISC within one group. `add` each region or searchlight, and then take the `table`."""
 
     def __init__(self, surrogates: Null) -> None:
         self._surrogates = surrogates
@@ -155,7 +157,7 @@ class PatternNull:
         self._waiting: list[np.ndarray] = []
 
     def add(self, vectors: np.ndarray) -> None:
-        """Take the vectors (participants, time, features) of the next set."""
+        """Take the centred patterns (participants, time, features) of the next region or searchlight."""
         if isinstance(self._surrogates, CosineFlips):
             terms = fft.dct(vectors, axis=1, norm="ortho").swapaxes(0, 1)
             products = np.triu(terms @ terms.swapaxes(1, 2), 1)
@@ -178,7 +180,7 @@ class PatternNull:
 
 
 def pattern_terms(patterns: np.ndarray, counterparts: np.ndarray, surrogates: Null) -> np.ndarray:
-    """Reduce the centred patterns of two sets to one column of terms, for `pattern_table`."""
+    """Reduce two sets' centred patterns (participants, time, points) to their product at each frequency or event."""
     patterns = unit_length(patterns)
     counterparts = unit_length(counterparts)
     if isinstance(surrogates, CosineFlips) and surrogates.principal:
@@ -199,7 +201,7 @@ def _products_of_events(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def pattern_table(terms: np.ndarray, surrogates: Null) -> np.ndarray:
-    """Make the table of two sets' patterns from `pattern_terms` side by side."""
+    """Compute the null of spatial ISC between two sets, (1 + draws, regions), from `pattern_terms` side by side."""
     if isinstance(surrogates, CosineFlips):
         return surrogates.signs[..., 0] @ terms
     assert isinstance(surrogates, PhaseSurrogates)
@@ -207,7 +209,10 @@ def pattern_table(terms: np.ndarray, surrogates: Null) -> np.ndarray:
 
 
 def lag_table(chunk: np.ndarray, surrogates: Null, max_lag: int) -> np.ndarray:
-    """Make the table of each participant against the rest, at their own best lag."""
+    """Compute the null of lagged ISC: the sum over participants of their product with the rest, at their best lag.
+
+    Returns (1 + draws, locations), NaN where fewer than two participants have data.
+    """
     white = standardize(whiten(chunk, autocorrelation(chunk), surrogates.segments))
     if isinstance(surrogates, SignFlips):
         return _flipped_best_lags(white, surrogates, max_lag)
@@ -237,14 +242,17 @@ def _flipped_best_lags(chunk: np.ndarray, flips: SignFlips, max_lag: int) -> np.
 
 
 def two_sets_table(chunk: np.ndarray, counterparts: np.ndarray, surrogates: Null, max_lag: int = 0) -> np.ndarray:
-    """Make the table of a chunk against each of its participants' counterparts, at the best lag up to `max_lag`."""
+    """Compute the null of ISC between two sets, at the best lag up to `max_lag`: (1 + draws, locations).
+
+    `counterparts` has the chunk's shape, and holds the series that each participant is correlated with.
+    """
     assert isinstance(surrogates, PhaseSurrogates)
     cross = _white_cross(chunk, counterparts, autocorrelation(counterparts), surrogates.segments)
     return fourier.rotated_products(cross.sum(axis=0, keepdims=True), surrogates, max_lag)
 
 
 def repeats_table(first: np.ndarray, second: np.ndarray, surrogates: Null) -> np.ndarray:
-    """Make the table of each participant's first presentation against their own second."""
+    """Compute the null of intra-subject correlation between two presentations, as chunks: (1 + draws, locations)."""
     assert isinstance(surrogates, PhaseSurrogates)
     cross = _white_cross(first, second, autocorrelation(second), surrogates.segments)
     return fourier.rotated_products(cross, surrogates)
@@ -253,7 +261,9 @@ def repeats_table(first: np.ndarray, second: np.ndarray, surrogates: Null) -> np
 def band_table(
     chunk: np.ndarray, clock: Clock, band: frequency_bands.Band, surrogates: Null, estimator: str | None
 ) -> np.ndarray:
-    """Make the table of ISC in a band or, without an `estimator`, of the cosine of the phase.
+    """Compute the null of ISC in a band or, without an `estimator`, of ISC in the cosine of the phase.
+
+    Returns (1 + draws, locations), NaN where fewer than two participants have data.
 
     The surrogates' segments must be those of the clock without gaps. Cut out of a narrow band again, dropped time
     points would leave jumps that all participants share.
