@@ -15,7 +15,6 @@ from bids_isc.reporting.html.canvas import Drawing, add_colour_bar, add_legend, 
 from bids_isc.reporting.html.charts import plot_histograms
 from bids_isc.reporting.html.colours import Categories, ColourScale, colour_scale, colours_of
 from bids_isc.reporting.html.markup import shortened
-from bids_isc.reporting.html.picture import fill_with_picture
 from bids_isc.reporting.html.slices import choose_cuts, paint_slices, significant
 from bids_isc.reporting.html.viewer import viewer
 
@@ -175,7 +174,8 @@ def _add_pictures(figure: Figure, pictures: Mapping[str, np.ndarray], top: float
     left = (width - picture_width * len(pictures)) / 2
     bottom = top - picture_height
     axes = figure.add_axes((left / width, bottom / height, 1 - 2 * left / width, picture_height / height))
-    fill_with_picture(axes, np.hstack(list(pictures.values())))
+    axes.imshow(np.hstack(list(pictures.values())), aspect="auto")
+    axes.set_axis_off()
     for index, name in enumerate(pictures):
         centre = left + (index + 0.5) * picture_width
         figure.text(centre, bottom - 0.11, name, transform=figure.dpi_scale_trans, ha="center", fontsize=6)

@@ -1,11 +1,10 @@
-"""What all matplotlib figures share: the style, the widths, legends and colour bars, and the export."""
+"""What all matplotlib figures share: the style, the widths, legends and colour bars, and PNG files."""
 
 from __future__ import annotations
 
 import functools
 import gc
 import io
-import re
 import textwrap
 import threading
 import warnings
@@ -14,11 +13,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
-from urllib.parse import quote, unquote
+from urllib.parse import quote
 
 import matplotlib
 import numpy as np
-from markupsafe import Markup, escape
+from markupsafe import Markup
 from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -27,12 +26,11 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.textpath import text_to_path
+from matplotlib.textpath import TextToPath
+from PIL import Image
 
 from bids_isc.reporting.html.colours import ALERT, ColourScale
 from bids_isc.reporting.html.markup import number, shortened
-from bids_isc.reporting.html.picture import embed_pictures
-from bids_isc.reporting.html.png import png_file
 
 ONE_COLUMN = 89 / 25.4  # inches
 TWO_COLUMNS = 183 / 25.4
@@ -41,6 +39,7 @@ LETTER_WIDTH = 0.056  # inches, of an average letter
 LINE_HEIGHT = 0.095  # inches, the least distance between two names on an axis
 SHORT_LABEL = 2  # letters; such a label stands upright, since "r" on its side looks like a dash
 LONGEST_NAME = 34  # letters, on an axis
+TOOLTIP_SCHEME = "tooltip:"
 
 _STYLE_SHEET = Path(__file__).parent / "assets/figures.mplstyle"
 # matplotlib bundles the first. The others serve for letters that it lacks, where they are installed.
@@ -49,7 +48,6 @@ _LONGEST_KEY = 40  # letters, in a legend
 _KEY_WIDTH = 0.28  # inches, of a legend's swatch and the gaps around it
 _KEY_HEIGHT = 0.135
 _MEASURED_NAMES = 6  # those with the most letters
-_CONTROL_CHARACTERS = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")  # which XML forbids
 _LOCK = threading.RLock()
 
 
@@ -108,8 +106,8 @@ def wrapped(text: str, inches: float) -> str:
 
 
 def tooltip(text: str) -> str:
-    """Return the `url` for an artist that `to_svg` turns into a tooltip with this text."""
-    return "tooltip:" + quote(text, safe="", errors="replace")
+    """Return the `url` for an artist that `svg_export` turns into a tooltip with this text."""
+    return TOOLTIP_SCHEME + quote(text, safe="", errors="replace")
 
 
 def legend_shape(names: Collection[str], width: float) -> tuple[int, float]:
@@ -183,7 +181,8 @@ def names_width(names: Collection[str]) -> float:
     """Measure the inches that the longest of these names takes on an axis."""
     font = font_manager.FontProperties(size=matplotlib.rcParams["xtick.labelsize"])
     longest = [shortened(name, LONGEST_NAME) for name in sorted(names, key=len)[-_MEASURED_NAMES:]]
-    points = [text_to_path.get_text_width_height_descent(name, font, ismath=False)[0] for name in longest]
+    ruler = TextToPath()
+    points = [ruler.get_text_width_height_descent(name, font, ismath=False)[0] for name in longest]
     return 1.04 * max(points, default=0) / 72  # hinted and bold letters are a little wider
 
 
@@ -200,29 +199,12 @@ def fix_layout(figure: Figure) -> None:
         figure.set_layout_engine(None)
 
 
-def to_svg(figure: Figure) -> str:
-    """Export an SVG document with real text. The same figure always gives the same document."""
-    buffer = io.StringIO()
-    figure.savefig(buffer, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
-    svg = re.sub(r'<a xlink:href="tooltip:([^"]*)"[^>]*>', _as_title, buffer.getvalue()).replace("</a>", "</g>")
-    svg = re.sub(r"<image [^>]*>", _smooth_unless_cells, svg)
-    # Programs that lack matplotlib's font take a narrower one, in which the text still fits.
-    svg = re.sub(r"(<text [^>]*'DejaVu Sans')", r"\1, Arial, sans-serif", svg)
-    return embed_pictures(_CONTROL_CHARACTERS.sub("\ufffd", svg), figure)
-
-
-def _smooth_unless_cells(image: re.Match[str]) -> str:
-    """Let viewers scale pictures of the brain smoothly. The cells of a matrix stay sharp."""
-    return image[0] if 'id="cells"' in image[0] else re.sub(r' style="image-rendering[^"]*"', "", image[0])
-
-
-def _as_title(link: re.Match[str]) -> str:
-    return f"<g><title>{escape(unquote(link[1]))}</title>"
-
-
 def to_png(figure: Figure) -> bytes:
     """Export a PNG file at 300 dpi, on white."""
     canvas = figure.canvas
     assert isinstance(canvas, FigureCanvasAgg)
     canvas.draw()
-    return png_file(np.asarray(canvas.buffer_rgba())[..., :3], DPI)
+    image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+    buffer = io.BytesIO()
+    image.save(buffer, "png", dpi=(DPI, DPI), compress_level=1)
+    return buffer.getvalue()
