@@ -83,7 +83,7 @@ def _values(action: argparse.Action) -> dict[str, Any]:
         values = {"type": "File"}
     elif ("int" in kind or "float" in kind) and action.metavar != "SIZE":
         values = {"type": "Number", "integer": "float" not in kind}
-    elif choices := field.metadata["option"].choices:
+    elif (choices := field.metadata["option"].choices) and not field.metadata["option"].other_words:
         values["value-choices"] = list(choices)
     if isinstance(action.nargs, int):
         values |= {"min-list-entries": action.nargs, "max-list-entries": action.nargs}

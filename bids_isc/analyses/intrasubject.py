@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,8 +11,7 @@ from bids_isc.analyses.shared.elements import chance_options
 from bids_isc.analyses.shared.job import Job, View
 from bids_isc.cautions import Caution, Code
 from bids_isc.dataset.study import Study
-from bids_isc.dataset.timeline.conditions import Condition, NoSharedTime, Sample, TooFewParticipants, build_condition
-from bids_isc.dataset.timeline.division import divide
+from bids_isc.dataset.timeline.conditions import Sample, other_presentation
 from bids_isc.dataset.timeline.pairing import Pairing
 from bids_isc.errors import BadData, Refusal, listing
 from bids_isc.execution.executor import Executor
@@ -27,6 +26,7 @@ from bids_isc.reporting.figures import map_figure
 from bids_isc.reporting.findings import Content
 from bids_isc.reporting.outcome import Hypothesis, Outcome
 from bids_isc.settings import Settings
+from bids_isc.settings.group_options import PRESENTATION
 
 _MOST_DOTS = 2000
 _BETWEEN = "between"
@@ -64,14 +64,21 @@ def plan(study: Study, settings: Settings) -> Iterator[Job | Caution]:
     """Correlate the two presentations in each condition that was repeated."""
     if settings.repeats in ("average", "all"):
         raise Refusal("--analysis intrasubject needs the presentations apart.", {"repeats": "first"})
+    if settings.splits_presentations:
+        others = tuple(name for name in settings.split_by if name != PRESENTATION)
+        raise Refusal("--analysis intrasubject pairs the first two presentations itself.", {"split_by": others or None})
+    _, catalog = study.reader.stored()
     without_repeats = []
     for condition in study.conditions:
-        second = _second_presentation(study, condition)
+        second = other_presentation(condition, catalog, 1)
         subjects = tuple(subject for subject in condition.participants if second and second.sources.get(subject))
         if second is None or len(subjects) < 2:
             without_repeats.append(condition.name)
             continue
-        samples = (Sample(condition.name, condition, subjects), Sample(second.name, second, subjects))
+        samples = (
+            Sample(condition.name, condition, subjects),
+            Sample(f"{condition.name}, second presentation", second, subjects),
+        )
         pairing = Pairing.of_conditions(*samples, settings)
         design = Repeats((len(subjects), len(subjects)), pairing.clock.segments)
         hypothesis = Hypothesis(condition.name, {}, samples, design, chance_options(settings), {"Estimator": None})
@@ -98,17 +105,6 @@ def plan(study: Study, settings: Settings) -> Iterator[Job | Caution]:
     if without_repeats:
         message = f"There is no intra-subject correlation for {listing(without_repeats)}, for lack of repeats."
         yield Caution(Code.LEFT_OUT, message)
-
-
-def _second_presentation(study: Study, condition: Condition) -> Condition | None:
-    """Line up the second presentation of those who have all its segments; None if fewer than two do."""
-    _, catalog = study.reader.stored()
-    catalog = replace(catalog, settings=replace(catalog.settings, missing_segments="drop-participant"))
-    occurrences = next(items for _, entities, items in divide(catalog) if entities == condition.entities)
-    try:
-        return build_condition(f"{condition.name}, second presentation", condition.entities, occurrences, catalog, 1)
-    except (TooFewParticipants, NoSharedTime):
-        return None
 
 
 def _extras(job: Job, outcome: Outcome, executor: Executor) -> Content:

@@ -22,7 +22,7 @@ from bids_isc.settings import Settings
 from bids_isc.settings.analysis_table import Analysis, chosen_analyses, settings_of
 from bids_isc.settings.remedies import raise_with_remedies
 
-_CHANGE_THE_STUDY = {"contrast", "atlas", "spheres", "repeats", "analysis"}
+_CHANGE_THE_STUDY = {"contrast", "atlas", "spheres", "repeats", "split_by", "analysis"}
 """The options in remedies that can change the conditions or the locations."""
 
 

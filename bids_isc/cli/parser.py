@@ -89,7 +89,7 @@ def help_of(field: Field[Any]) -> str:
     option: Option = field.metadata["option"]
     text, _, default = option.help.partition(" Default: ")
     if option.choices and field.name != "analysis":  # the analyses have a list of their own
-        text += f" Choices: {', '.join(option.choices)}."
+        text += f" Choices: {', '.join(option.choices)}{f', or {option.other_words}' if option.other_words else ''}."
     if not default and option.parse is not None and field.default not in (None, ()):
         values = field.default if isinstance(field.default, tuple) else (field.default,)
         default = " ".join(f"{value:g}" if isinstance(value, float) else str(value) for value in values) + "."

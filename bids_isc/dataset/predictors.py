@@ -65,6 +65,8 @@ def read_predictors(
                 others = f" {pairs_file.path.name} has {listing(pairs_file.names)}." if pairs_file else ""
                 raise BadUsage(f"--model: {unknown}{others}") from unknown
             predictors.columns[column] = list(np.mean([_OF_RUNS[column](sample) for sample in samples], axis=0))
+        else:
+            predictors.cautions.extend(_mean_of_conditions(study, samples, column))
         if column in as_numbers and tables and tables.has_levels(column):
             predictors.with_levels.append(column)
     return predictors
@@ -96,6 +98,22 @@ def _of_tables(study: Study, samples: Sequence[Sample], column: str, as_numbers:
             if 2 * sum(word.lstrip("+-").replace(",", "").replace(".", "").isdecimal() for word in known) > len(known):
                 raise
     return words or _words(study, samples, column)
+
+
+def _mean_of_conditions(study: Study, samples: Sequence[Sample], column: str) -> Iterator[Caution]:
+    """Warn if a score differs between a participant's conditions, since a term has one value for each participant."""
+    if len(samples) == 1 or column == STIMULUS_COLUMN:
+        return
+    try:
+        scores = np.array([sample.pick(study.scores(sample.condition, column)) for sample in samples])
+    except BadData:  # a column of words
+        return
+    if (np.ptp(scores, axis=0) > 0).any():
+        yield Caution(
+            Code.INTERPRETATION,
+            f"'{column}' differs between a participant's conditions, and a model with the term {CONDITION} takes its "
+            "mean over them. To relate each condition to its own score, drop that term, or use --covariates.",
+        )
 
 
 def _words(study: Study, samples: Sequence[Sample], column: str) -> list[str | None]:

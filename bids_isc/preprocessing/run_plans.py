@@ -42,7 +42,7 @@ from bids_isc.io.writing.records import Reason, fingerprints
 from bids_isc.preprocessing import response_functions
 from bids_isc.preprocessing.nuisance_regressors import MIN_DEGREES_OF_FREEDOM, NuisanceDesign, build_design
 from bids_isc.preprocessing.physiology import FROM_TRIGGERS
-from bids_isc.preprocessing.segments import Segment, cut
+from bids_isc.preprocessing.segments import Segment, cut, without_cues
 from bids_isc.settings import Settings
 from bids_isc.settings.participant_options import ParticipantSettings
 from bids_isc.text import folded
@@ -126,6 +126,26 @@ def _cut(
     timing: Sequence[Event], clock: RunClock, censored: np.ndarray, settings: ParticipantSettings
 ) -> list[Segment]:
     return cut(timing, clock, censored, (settings.trim_start, settings.trim_end), settings.interpolate_tr)
+
+
+def chosen_for_cutting(
+    selected: Sequence[Event], clock: RunClock, settings: ParticipantSettings
+) -> tuple[list[Event], list[Caution]]:
+    """Give those of the events of --trial-type that become segments, and a warning of the others."""
+    trim = (settings.trim_start, settings.trim_end)
+    every_row = events.EVERY_ROW in settings.trial_type
+    return without_cues(selected, settings.interpolate_tr or clock.tr, trim, every_row=every_row)
+
+
+def cut_events(table: TextTable, clock: RunClock, settings: ParticipantSettings) -> list[Event]:
+    """Give the events that --trial-type would make segments of in a run, or none if that would be refused."""
+    try:
+        selected = events.select_events(table, settings.trial_type, settings.stimulus_column)
+        chosen, _ = chosen_for_cutting(selected, clock, settings)
+        _cut(chosen, clock, np.zeros(clock.n_volumes, bool), settings)
+    except AppError:
+        return []
+    return chosen
 
 
 def _exclusion(plan: RunPlan, freedom: int, settings: ParticipantSettings) -> str | None:
@@ -321,6 +341,9 @@ class Planner:
         chosen = events.select_events(table, self.settings.trial_type, self.settings.stimulus_column)
         times = Times(np.array([event.onset for event in chosen]), np.array([event.duration for event in chosen]))
         cautions += events.check_events(table, times, Extent.of_run(run.name, clock), "--segments-file")
+        if self._segments_table is None:
+            chosen, of_cues = chosen_for_cutting(chosen, clock, self.settings)
+            cautions += of_cues
         return [replace(event, where=f"{event.where} ({run.name})") for event in chosen]
 
     def _glance_at_events(
@@ -353,15 +376,16 @@ class Planner:
         rows = [row for rows in by_type.values() for row in rows]
         start = self.settings.trim_start
         stop = seconds - self.settings.trim_end
-        if stimuli.seconds_without_stimulus(table, rows, start, stop) >= stimuli.LONG_WITHOUT_STIMULUS_SECONDS:
-            return [
-                Caution(
-                    Code.SAMPLE,
-                    "The whole run is analysed, but its events show long stretches without the stimulus. "
-                    f"To cut the stimulus out, pass --trial-type {shlex.join(sorted(by_type))}.",
-                )
-            ]
-        return []
+        if stimuli.seconds_without_stimulus(table, rows, start, stop) < stimuli.LONG_WITHOUT_STIMULUS_SECONDS:
+            return []
+        remedy = "give its timing with --segments-file"
+        if cut_events(table, clock, replace(self.settings, trial_type=tuple(by_type))):
+            remedy = f"pass --trial-type {shlex.join(sorted(by_type))}"
+        message = (
+            "The whole run is analysed, but its events show long stretches without the stimulus. "
+            f"To cut the stimulus out, {remedy}."
+        )
+        return [Caution(Code.SAMPLE, message)]
 
     def _doubts(self, plan: RunPlan) -> list[Caution]:
         settings = self.settings

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_isc.errors import BadData, Problems
+from bids_isc.cautions import Caution, Code
+from bids_isc.errors import BadData, Problems, listing
 from bids_isc.io.runs.timing import RunClock
 from bids_isc.io.user_tables.events import Event
 
@@ -51,6 +52,30 @@ class Segment:
 def usual_crop(seconds: float, tr: float) -> float:
     """Give the seconds that may be cropped from a segment of this length, unless --max-crop says otherwise."""
     return max(EARLY_END_VOLUMES * tr, min(_CROP_SHARE * seconds, _CROP_SECONDS))
+
+
+def without_cues(
+    events: Sequence[Event], tr: float, trim: tuple[float, float], *, every_row: bool
+) -> tuple[list[Event], list[Caution]]:
+    """Pass over the events that are too short to be a segment, such as a cue beside a story, and warn of them.
+
+    That is safe only if their trial type or stimulus tells them from those that stay, which are matched by their
+    order otherwise. A trial type that the user has named must keep some events, unless `every_row` was asked for.
+    """
+    trimmed = sum(math.ceil(seconds / tr - _SLACK) for seconds in trim)
+    long = [event for event in events if math.floor(event.duration / tr + _SLACK) - trimmed >= MIN_VOLUMES]
+    names = {(event.trial_type, event.stim_file) for event in long}
+    types = {event.trial_type for event in long}
+    cues = [
+        event
+        for event in events
+        if long and (event.trial_type, event.stim_file) not in names and (every_row or event.trial_type in types)
+    ]
+    if not cues:
+        return list(events), []
+    passed_over = sorted({" ".join(filter(None, [cue.trial_type, cue.stim_file])) or "no name" for cue in cues})
+    message = f"Events that are too short to be a segment were passed over: {listing(passed_over)}."
+    return [event for event in events if event not in cues], [Caution(Code.LEFT_OUT, message)]
 
 
 def cut(

@@ -13,7 +13,7 @@ from bids_isc.settings.analysis_table import chosen_analyses, refused_options
 from bids_isc.settings.group_options import GroupSettings, MatchingSettings
 from bids_isc.settings.job_options import JobSettings, SelectionSettings
 from bids_isc.settings.option import OptionSection
-from bids_isc.settings.participant_options import ParticipantSettings
+from bids_isc.settings.participant_options import STIMULUS_COLUMN, ParticipantSettings
 from bids_isc.settings.statistics_options import StatisticsSettings
 
 
@@ -45,6 +45,11 @@ class Settings(
     def by_events(self) -> bool:
         """Whether all that is analysed is matched by events' names, so that time points need not line up."""
         return bool(self.event_column) and set(self.analysis) == {"spatial"}
+
+    @property
+    def pools_stimuli(self) -> bool:
+        """Whether segments are matched whatever their stim_file."""
+        return self.pool_stimuli or self.groups == STIMULUS_COLUMN
 
     @property
     def correlates_conditions(self) -> bool:

@@ -8,11 +8,26 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from bids_isc.errors import BadUsage
+from bids_isc.errors import BadUsage, Refusal
 from bids_isc.settings.analysis_table import ANALYSES
 from bids_isc.settings.option import OptionSection, label, number, option, path, plain_name
 
 GREY_MATTER = "gm"
+
+TRIAL_TYPE = "trial-type"
+STIMULUS = "stimulus"
+SESSION = "session"
+RUN = "run"
+PRESENTATION = "presentation"
+SPLITS = (TRIAL_TYPE, STIMULUS, SESSION, RUN, PRESENTATION)
+"""The labels that every segment has. Any other word of --split-by names a column."""
+
+
+def _segment_label(word: str) -> str:
+    if not word:
+        raise ValueError(f"is empty. Name a column, or one of {', '.join(SPLITS)}.")
+    choice = word.casefold().replace("_", "-")
+    return choice if choice in SPLITS else word
 
 
 def _mask(word: str) -> Path | str:
@@ -95,8 +110,8 @@ class MatchingSettings(OptionSection):
 
     join_tasks: tuple[str, ...] = option(
         (),
-        "Join tasks, in this order, into one condition, as in film=part1,part2. The new name works wherever a task's "
-        "does.",
+        "Join tasks, in this order, into one condition, as in film=part1,part2. A stimulus is matched in whichever of "
+        "them it was shown. The new name works wherever a task's does.",
         _joined_task,
         nargs="+",
         metavar="NAME=TASK,TASK",
@@ -110,8 +125,13 @@ class MatchingSettings(OptionSection):
     )
     split_by: tuple[str, ...] = option(
         (),
-        "Make each trial type, or each stimulus, a condition of its own.",
-        choices=("trial-type", "stimulus"),
+        "Make a condition of each trial type, stimulus, session, run, showing of a stimulus (named from 1), or value "
+        "of a column such as drug.",
+        _segment_label,
+        choices=SPLITS,
+        other_words="a column of sessions.tsv or scans.tsv",
+        metavar="LABEL",
+        common=True,
         nargs="+",
     )
     stimulus: tuple[str, ...] = option(
@@ -120,7 +140,8 @@ class MatchingSettings(OptionSection):
     pool_stimuli: bool = option(False, "Match segments whatever their stim_file, as for a story and its translation.")
     repeats: str | None = option(
         None,
-        "Treat a participant's runs as repeated presentations, and use the first, average them, or join them all. "
+        "Of a stimulus that is shown several times, within runs or across them, use the first showing, average them, "
+        "or join them all. "
         "Default: first, where stim_file shows a repeat.",
         choices=("first", "average", "all"),
     )
@@ -163,7 +184,21 @@ class MatchingSettings(OptionSection):
         definitions = (word.partition("=") for word in self.join_tasks)
         return {name: tasks.split(",") for name, _, tasks in definitions}
 
+    @property
+    def splits_presentations(self) -> bool:
+        """Whether each showing of a stimulus is a condition."""
+        return PRESENTATION in self.split_by
+
+    @property
+    def asks_about_repeats(self) -> bool:
+        """Whether the user says that there are repeats, so that no stim_file has to show it."""
+        return self.repeats in ("first", "average") or self.splits_presentations
+
     def problems(self) -> Iterator[BadUsage]:
+        if self.splits_presentations and self.repeats in ("average", "all"):
+            reason = f"--split-by {PRESENTATION} keeps apart what --repeats {self.repeats} puts together."
+            others = tuple(name for name in self.split_by if name != PRESENTATION)
+            yield Refusal(reason, {"repeats": None}, {"split_by": others or None})
         if len(self.joined) < len(set(self.join_tasks)):
             yield BadUsage("--join-tasks gives one name to two conditions. Give each a name of its own.")
         counts = Counter(task for tasks in self.joined.values() for task in tasks)

@@ -22,6 +22,8 @@ class Option:
     metavar: str | tuple[str, ...] | None = None
     nargs: int | str | None = None
     choices: tuple[str, ...] = ()
+    other_words: str = ""
+    """What it takes beside the choices, such as "a column". Then `parse` is its own."""
     aliases: tuple[str, ...] = ()
     common: bool = False
     """Shown by --help, and not only by --help-all."""
@@ -40,7 +42,7 @@ class OptionSection:
 
 def option(default: Any, help: str, parse: Callable[[str], Any] | None = None, **details: Any) -> Any:
     """Declare a field of a `OptionSection`; `details` are those of `Option`."""
-    if "choices" in details:
+    if "choices" in details and "other_words" not in details:
         parse = _one_of(details["choices"])
     return field(default=default, metadata={"option": Option(help, parse, **details)})
 

@@ -42,6 +42,9 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "--plant", nargs="+", choices=EXTRAS, default=(), help="Further effects to plant. Default: none."
     )
+    parser.add_argument(
+        "--visits", action="store_true", help="Make it a crossover, with a drug at one visit and placebo at the other."
+    )
     return parser
 
 
@@ -58,5 +61,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _CANNOT_CREATE
     analyse = f"bids-isc {shlex.quote(str(root))} {shlex.quote(str(root / 'derivatives' / 'bids-isc'))}"
     print(f"Wrote simulated data to {root}. To analyse them:")
-    print(f"  {analyse} participant --trial-type story\n  {analyse} group")
+    conditions = (
+        f" --task-id {options['tasks'][0]} --split-by drug --contrast active placebo" if options["visits"] else ""
+    )
+    print(f"  {analyse} participant --trial-type story\n  {analyse} group{conditions}")
     return 0

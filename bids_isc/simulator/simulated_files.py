@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import json
 import os
 import wave
@@ -80,6 +81,7 @@ def write_truth(
     responses: dict[str, np.ndarray],
     signal: float,
     plant: Collection[str],
+    visits: bool,
 ) -> None:
     """Write what was planted. ``responses`` holds each task's shared series, ``(story volumes, regions)``."""
     names = [region.name for region in REGIONS]
@@ -94,6 +96,8 @@ def write_truth(
     for extra in EXTRAS:
         if extra in plant:
             planted[extra.replace("-", "")] = [int(signal > 0 and inside) for inside in in_network_of(extra)]
+    if visits:
+        planted["drug"] = [int(signal > 0 and region.network == simulated_study.DRUG_NETWORK) for region in REGIONS]
     write_table(folder / "truth_regions.tsv", {**labels, **planted})
     for effect, in_region in planted.items():
         mask = np.array([0, *in_region], dtype=bool)[anatomy.atlas]
@@ -117,6 +121,7 @@ def simulate(
     signal: float = 1.0,
     random_seed: int = 0,
     plant: Sequence[str] = (),
+    visits: bool = False,
 ) -> Path:
     """Write a simulated story-listening study, and return its folder.
 
@@ -139,6 +144,9 @@ def simulate(
     plant
         Further effects, each in a network of its own: ``interaction`` of group and condition, ``families`` that
         share a response, and each group's ``own-response``.
+    visits
+        Make it a crossover: everyone hears each story at two visits, under a drug that weakens the auditory response
+        and under placebo, in a counterbalanced order.
 
     Raises
     ------
@@ -160,16 +168,23 @@ def simulate(
     }
     _write_descriptions(root, people, list(responses), plant)
     anatomy = make_anatomy(float(voxel_size))
-    write_truth(root / "code", anatomy, people, responses, signal, plant)
+    write_truth(root / "code", anatomy, people, responses, signal, plant, visits)
 
     def write_participant(person: simulated_study.Participant) -> None:
         _write_tissues(root, person.label, anatomy)
-        for task, shared in responses.items():
+        if visits:
+            _write_sessions(root, person)
+        for session, (task, shared) in itertools.product(
+            simulated_study.SESSIONS if visits else [""], responses.items()
+        ):
             response = person.response(shared, task, plant, random_seed)
-            rng = np.random.default_rng([random_seed, 2, person.number, simulated_study.TASKS.index(task)])
-            run = make_run(anatomy, person, signal * person.amplitudes(task, plant) * response, rng)
-            _write_raw(root, person.label, task, run, anatomy)
-            _write_preprocessed(root, person.label, task, run, anatomy)
+            seed = [random_seed, 2, person.number, simulated_study.TASKS.index(task)]
+            rng = np.random.default_rng([*seed, int(session)] if session else seed)
+            run = make_run(anatomy, person, signal * person.amplitudes(task, plant, session) * response, rng)
+            owner = [f"sub-{person.label}", *([f"ses-{session}"] if session else [])]
+            stem = Path(*owner, "func", "_".join([*owner, f"task-{task}"]))
+            _write_raw(root / stem, task, run, anatomy)
+            _write_preprocessed(root / _FMRIPREP / stem, task, run, anatomy)
 
     with threadpool_limits(1), ThreadPoolExecutor(min(_MAX_THREADS, os.cpu_count() or 1)) as pool:
         list(pool.map(write_participant, people))
@@ -217,17 +232,20 @@ def _make_room(root: Path) -> None:
     if root.exists() and not _is_simulation(root) and (not root.is_dir() or any(root.iterdir())):
         raise FileExistsError(f"{root} holds something that the simulator did not write. Name a new or empty folder.")
     patterns = [f"{_FMRIPREP}/sub-*/anat/sub-*_{_SPACE}_label-*_probseg.nii.gz"]
-    patterns += [f"code/truth_desc-{extra.replace('-', '')}_mask.nii.gz" for extra in simulated_study.EXTRAS]
+    patterns += [f"code/truth_desc-{extra.replace('-', '')}_mask.nii.gz" for extra in (*simulated_study.EXTRAS, "drug")]
+    patterns += ["sub-*/sub-*_sessions.tsv"]
     for task in simulated_study.TASKS:
         patterns += [f"task-{task}_bold.json", f"stimuli/{task}.wav", f"code/truth_task-{task}_*.tsv"]
-        patterns += [f"sub-*/func/sub-*_task-{task}_{name}" for name in ("bold.nii.gz", "events.tsv")]
-        patterns += [
-            f"{_FMRIPREP}/sub-*/func/sub-*_task-{task}_{name}.*"
-            for name in (f"{_SPACE}_desc-preproc_bold", f"{_SPACE}_desc-brain_mask", "desc-confounds_timeseries")
-        ]
+        for stem in (f"sub-*/func/sub-*_task-{task}", f"sub-*/ses-*/func/sub-*_task-{task}"):
+            patterns += [f"{stem}_{name}" for name in ("bold.nii.gz", "events.tsv")]
+            patterns += [
+                f"{_FMRIPREP}/{stem}_{name}.*"
+                for name in (f"{_SPACE}_desc-preproc_bold", f"{_SPACE}_desc-brain_mask", "desc-confounds_timeseries")
+            ]
     for path in [path for pattern in patterns for path in root.glob(pattern)]:
         path.unlink()
-    for pattern in ("sub-*/*", "sub-*", f"{_FMRIPREP}/sub-*/*", f"{_FMRIPREP}/sub-*"):
+    folders = ("sub-*/ses-*/*", "sub-*/*", "sub-*")
+    for pattern in (*folders, *(f"{_FMRIPREP}/{folder}" for folder in folders)):
         for folder in list(root.glob(pattern)):
             with contextlib.suppress(OSError):  # only empty folders go
                 folder.rmdir()
@@ -268,8 +286,17 @@ def _write_tissues(root: Path, label: str, anatomy: SimulatedAnatomy) -> None:
         write_image(folder / f"sub-{label}_{_SPACE}_label-{tissue}_probseg.nii.gz", probability, anatomy.affine)
 
 
-def _write_raw(root: Path, label: str, task: str, run: SimulatedRun, anatomy: SimulatedAnatomy) -> None:
-    stem = root / f"sub-{label}" / "func" / f"sub-{label}_task-{task}"
+def _write_sessions(root: Path, person: Participant) -> None:
+    sessions = simulated_study.SESSIONS
+    columns = {
+        "session_id": [f"ses-{session}" for session in sessions],
+        "acq_time": [f"1900-01-{7 * int(session):02d}T10:00:00" for session in sessions],
+        "drug": [person.drug(session) for session in sessions],
+    }
+    write_table(root / f"sub-{person.label}/sub-{person.label}_sessions.tsv", columns)
+
+
+def _write_raw(stem: Path, task: str, run: SimulatedRun, anatomy: SimulatedAnatomy) -> None:
     step = int(np.ceil(30 / anatomy.voxel_size))
     coarse = np.moveaxis(run.bold[:, ::step, ::step, ::step], 0, -1).astype(np.int16)
     write_image(Path(f"{stem}_bold.nii.gz"), coarse, anatomy.affine @ np.diag([step, step, step, 1]))
@@ -280,8 +307,7 @@ def _write_raw(root: Path, label: str, task: str, run: SimulatedRun, anatomy: Si
     write_table(Path(f"{stem}_events.tsv"), {**events, "trial_type": ["story"], "stim_file": [f"{task}.wav"]})
 
 
-def _write_preprocessed(root: Path, label: str, task: str, run: SimulatedRun, anatomy: SimulatedAnatomy) -> None:
-    stem = root / _FMRIPREP / f"sub-{label}" / "func" / f"sub-{label}_task-{task}"
+def _write_preprocessed(stem: Path, task: str, run: SimulatedRun, anatomy: SimulatedAnatomy) -> None:
     write_image(Path(f"{stem}_{_SPACE}_desc-preproc_bold.nii.gz"), np.moveaxis(run.bold, 0, -1), anatomy.affine)
     timing = {
         "RepetitionTime": simulated_study.REPETITION_TIME,

@@ -68,6 +68,11 @@ _FAMILY_AMPLITUDE = 1.3
 _OWN_SHARE = 0.5  # of a response's variance, where a family or a group has a response of its own
 
 
+SESSIONS = ("1", "2")
+DRUG_NETWORK = "Auditory"
+_DRUG_GAIN = 0.4
+
+
 def in_network_of(extra: str) -> np.ndarray:
     """Mark the regions in which an extra is planted, ``(regions,)``."""
     return np.array([region.network == EXTRAS[extra] for region in REGIONS])
@@ -88,7 +93,12 @@ class Participant:
         index = self.number - 1
         return 2 * (index // 4) + index % 2 + 1
 
-    def amplitudes(self, task: str, plant: Collection[str] = ()) -> np.ndarray:
+    def drug(self, session: str) -> str:
+        """Tell what was given at a visit. Within each group, the order alternates."""
+        active_visit = SESSIONS[(self.number - 1) // 2 % 2]
+        return "active" if session == active_visit else "placebo"
+
+    def amplitudes(self, task: str, plant: Collection[str] = (), session: str = "") -> np.ndarray:
         """Give the size of the shared response in each region, ``(regions,)``."""
         factors = {"group": _GROUP_GAINS[self.group], "score": 0.1 + 1.9 * (self.score - 40) / 60}
         networks = [NETWORKS[region.network] for region in REGIONS]
@@ -99,6 +109,8 @@ class Participant:
             sizes[in_network_of("interaction")] = self.gain * (strong if is_strong else weak)
         if "families" in plant:
             sizes[in_network_of("families")] = self.gain * _FAMILY_AMPLITUDE
+        if self.drug(session) == "active":
+            sizes[[region.network == DRUG_NETWORK for region in REGIONS]] *= _DRUG_GAIN
         return sizes
 
     def response(self, shared: np.ndarray, task: str, plant: Collection[str], random_seed: int) -> np.ndarray:

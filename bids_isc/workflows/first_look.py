@@ -2,49 +2,112 @@
 
 from __future__ import annotations
 
-import shlex
+import logging
 import statistics
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
-from bids_isc.errors import AppError, flag, listing
+from bids_isc.cautions import Caution, Code, log_cautions
+from bids_isc.errors import AppError, listing
+from bids_isc.io.names import natural
 from bids_isc.io.runs.discovery import Run
 from bids_isc.io.runs.input_folders import FMRIPREP, Dataset, variants
 from bids_isc.io.runs.timing import same_tr
-from bids_isc.io.user_tables import events, stimuli
+from bids_isc.io.user_tables import events
 from bids_isc.io.user_tables.participant_tables import ParticipantTables
-from bids_isc.settings import OPTIONS, Settings
-from bids_isc.settings.participant_options import STIMULUS_COLUMN
-from bids_isc.settings.reading import plain_values
+from bids_isc.preprocessing.run_plans import RunPlan
+from bids_isc.settings import Settings
+from bids_isc.workflows.design_table import lined_up
+from bids_isc.workflows.participant_preview import unmatched_patterns
+from bids_isc.workflows.rehearsal import Options, Rehearsal
 from bids_isc.workflows.survey import TaskSurvey, survey
 
 _MOST_TASKS = 24
 _MOST_TYPES = 4
 _MOST_COLUMNS = 8
-_NOT_REPEATED = ("dry_run", "debug", "config_file", "task_id")
-
-_Options = dict[str, Any]
+_MOST_WARNINGS = 3
 
 
-def guide(dataset: Dataset, runs: Sequence[Run], settings: Settings) -> Iterator[str]:
-    """Yield about a screen of lines, which ends with the commands."""
-    tasks = survey(dataset, runs, settings)
-    if not tasks:
-        return
-    yield f"{len({run.subject for run in runs})} participant(s) and {len(tasks)} task(s) in {runs[0].space}:"
-    yield from _task_table(tasks)
-    yield from _tables(dataset, runs)
-    yield from _other_series(dataset, settings)
-    yield from _remarks(tasks)
-    usable = [task for task in tasks if not task.obstacle]
-    if usable:
-        yield "Commands that fit. Check them against what you know of the study; --dry-run shows what each would use:"
-        yield from (f"  {command}" for command in _commands(usable, tasks, dataset, settings))
-    else:
-        yield "No task can be lined up as it is. The manual's recipes show how to write a --segments-file."
+class _Holder(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.records: list[logging.LogRecord] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.records.append(record)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[logging.LogRecord]]:
+    """Collect the warnings that the body logs, in place of showing them."""
+    logger = logging.getLogger("bids_isc")
+    holder = _Holder()
+    before = logger.handlers, logger.propagate
+    logger.handlers, logger.propagate = [holder], False
+    try:
+        yield holder.records
+    finally:
+        logger.handlers, logger.propagate = before
+
+
+def guide(
+    dataset: Dataset, runs: Sequence[Run], settings: Settings, held: Sequence[logging.LogRecord] | None = None
+) -> list[str]:
+    """Give about a screen of lines, which ends with commands that have been planned at both levels.
+
+    `held` are the warnings about the user's own command, if they have not been shown. Then a few of those about the
+    suggested commands are logged in their place, or a few of these if there is no command to suggest.
+    """
+    with held_warnings() as of_suggestion:
+        tasks = survey(dataset, runs, settings)
+        if not tasks:
+            return []
+        usable = [task for task in tasks if not task.obstacle]
+        rehearsal = Rehearsal(dataset, runs, tasks, settings, _for_all_runs(usable, dataset))
+        commands = rehearsal.commands()
+        log_cautions(_of_plans(rehearsal.plans, settings))
+        lines = [
+            f"{len({run.subject for run in runs})} participant(s) and {len(tasks)} task(s) in {runs[0].space}:",
+            *_task_table(tasks),
+            *_tables(dataset, runs),
+            *_other_series(dataset, settings),
+            *_remarks(tasks),
+        ]
+    if held is not None:
+        log_cautions(_in_brief(of_suggestion if commands else held))
+    if not commands:
+        return [*lines, "No task can be lined up as it is. The manual's recipes show how to write a --segments-file."]
+    lines.append(
+        "Commands that fit. Check them against what you know of the study; --dry-run shows what each would use:"
+    )
+    return [*lines, *(f"  {command}" for command in commands)]
+
+
+def _of_plans(plans: Sequence[RunPlan], settings: Settings) -> list[Caution]:
+    """Give what the participant level would warn of, with the runs counted where they are many."""
+    names: dict[Caution, list[str]] = defaultdict(list)
+    for plan in plans:
+        for caution in dict.fromkeys(plan.cautions):
+            names[caution].append(plan.run.name)
+    of_runs = [caution.about(listing(runs, 2)) for caution, runs in names.items()]
+    return [*unmatched_patterns(plans, settings), *of_runs]
+
+
+def _in_brief(records: Sequence[logging.LogRecord]) -> list[Caution]:
+    """Keep the first few warnings, and count the rest. Those that differ only in a file's name count as one."""
+    kinds: dict[str, dict[str, None]] = defaultdict(dict)
+    for record in records:
+        message = record.getMessage()
+        kinds[message if record.msg == "%s" else str(record.msg)][message] = None
+    messages = [first + (f" {len(others)} more are like this." if others else "") for first, *others in kinds.values()]
+    if len(messages) > _MOST_WARNINGS:
+        messages[_MOST_WARNINGS - 1 :] = [
+            f"There are {len(messages) - _MOST_WARNINGS + 1} more warnings. A dry run with --task-id shows them."
+        ]
+    return [Caution(Code.PREPROCESSING, message) for message in messages]
 
 
 def lacks_confounds(dataset: Dataset, runs: Sequence[Run]) -> bool:
@@ -57,17 +120,30 @@ def _span(values: Collection[float]) -> str:
 
 
 def _task_table(tasks: Sequence[TaskSurvey]) -> Iterator[str]:
-    rows = [("task", "participants", "runs each", "length of a run", "events")]
+    rows = [["task", "participants", "sessions", "runs each", "length of a run", "events"]]
     for task in tasks[:_MOST_TASKS]:
         runs_each = Counter(scan.run.subject for scan in task.scans).values()
         volumes = _span([scan.clock.n_volumes for scan in task.scans])
         length = f"{volumes} volumes of {_span([scan.clock.tr for scan in task.scans])} s"
-        rows.append((task.task, str(len(task.participants)), _span(runs_each), length, _events(task)))
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        yield "  " + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+        rows.append([task.task, str(len(task.participants)), _sessions(task), _span(runs_each), length, _events(task)])
+    if not any(row[2] for row in rows[1:]):
+        rows = [row[:2] + row[3:] for row in rows]
+    yield from lined_up(rows)
     if len(tasks) > _MOST_TASKS:
         yield f"  and {len(tasks) - _MOST_TASKS} more; --task-id shows them"
+
+
+def _sessions(task: TaskSurvey) -> str:
+    """Name a task's sessions, and count their participants where not everyone has them."""
+    having = defaultdict(set)
+    for scan in task.scans:
+        if session := scan.run.entities.get("ses"):
+            having[session].add(scan.run.subject)
+    names = [
+        name if having[name] == task.participants else f"{name} ({len(having[name])})"
+        for name in sorted(having, key=natural)
+    ]
+    return listing(names, _MOST_TYPES)
 
 
 def _events(task: TaskSurvey) -> str:
@@ -115,38 +191,9 @@ def _remarks(tasks: Sequence[TaskSurvey]) -> Iterator[str]:
         yield f"Left out below: {listing(names)} ({obstacle})."
 
 
-def _commands(
-    usable: Sequence[TaskSurvey], tasks: Sequence[TaskSurvey], dataset: Dataset, settings: Settings
-) -> Iterator[str]:
-    """Give a participant command for each set of tasks that are cut alike, and then those of the group level."""
-    given = plain_values(settings, [name for name in OPTIONS if name in settings.given and name not in _NOT_REPEATED])
-
-    def command(level: str, chosen: Sequence[TaskSurvey], options: _Options, *, named: bool) -> str:
-        selection = {
-            "task_id": [task.task for task in chosen] if named or settings.task_id else [],
-            "exclude": [*settings.exclude, *(name for task in chosen for name in task.exclusions)],
-        }
-        return _command_line(settings, level, options | given | selection)
-
-    cut_alike = defaultdict(list)
-    for task in usable:
-        cut_alike[task.trial_types, task.stimulus_column].append(task)
-    for (trial_types, column), alike in cut_alike.items():
-        cutting = {"trial_type": list(trial_types), "stimulus_column": None if column == STIMULUS_COLUMN else column}
-        yield command("participant", alike, cutting | _for_all_runs(usable, dataset), named=len(alike) < len(tasks))
-    shared = [task for task in usable if not task.several_stimuli]
-    varied = [task for task in usable if task.several_stimuli]
-    if shared:
-        joins = stimuli.likely_parts({task.task: task.participants for task in shared}, [task.task for task in tasks])
-        yield command("group", shared, {"join_tasks": joins}, named=bool(varied))
-    if varied:
-        splitting = {"name": "stimuli" if shared else None, "split_by": ["stimulus"]}
-        yield command("group", varied, splitting, named=bool(shared))
-
-
-def _for_all_runs(tasks: Sequence[TaskSurvey], dataset: Dataset) -> _Options:
+def _for_all_runs(tasks: Sequence[TaskSurvey], dataset: Dataset) -> Options:
     """Choose the options of cleaning, which must be the same for every task."""
-    options: _Options = {}
+    options: Options = {}
     scans = [scan for task in tasks for scan in task.scans]
     if lacks_confounds(dataset, [scan.run for scan in scans]):
         options["confounds"] = "none"
@@ -155,13 +202,3 @@ def _for_all_runs(tasks: Sequence[TaskSurvey], dataset: Dataset) -> _Options:
         if not all(same_tr(scan.clock.tr, usual, scan.clock.n_volumes) for scan in task.scans):
             options["interpolate_tr"] = max(scan.clock.tr for scan in scans)
     return options
-
-
-def _command_line(settings: Settings, level: str, options: Mapping[str, Any]) -> str:
-    words = ["bids-isc", str(settings.bids_dir), str(settings.output_dir), level]
-    for name, value in options.items():
-        if value is True:
-            words.append(flag(name))
-        elif value is not None and value is not False and value != []:
-            words += [flag(name), *map(str, value if isinstance(value, list) else [value])]
-    return shlex.join(words)

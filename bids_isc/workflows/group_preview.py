@@ -17,7 +17,7 @@ from bids_isc.io.writing.output_names import file_name
 from bids_isc.reporting.model_parts import design_lines
 from bids_isc.reporting.writer import result_entities
 from bids_isc.settings import Settings
-from bids_isc.workflows import group_report, group_resources, offset_tables
+from bids_isc.workflows import design_table, group_report, group_resources, offset_tables
 
 _GROUP_MAPS = 8  # of one test: the effect, its interval, p-values and counts
 
@@ -40,6 +40,7 @@ def preview(
             yield f"  segment  {name}: {span.stop - span.start} time points from {condition.times[span.start]:.1f} s"
         pattern = file_name(result_entities([condition], study.space, locations), "*")
         yield f"  outputs  {folder / pattern}  ({', '.join(settings.analysis)})"
+    yield from design_table.table_lines(study.conditions)
     for name, _, reason in zip(*group_report.exclusions(study).values(), strict=True):
         yield f"{name}: excluded, {reason}"
     yield from (

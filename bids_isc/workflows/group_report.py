@@ -21,13 +21,14 @@ from bids_isc.reporting.sections import threshold_sentences
 from bids_isc.reporting.writer import DerivativeWriter, time_axis
 from bids_isc.settings import Settings
 from bids_isc.settings.analysis_table import chosen_analyses
-from bids_isc.settings.group_options import GREY_MATTER
+from bids_isc.settings.group_options import GREY_MATTER, PRESENTATION, RUN, SESSION, STIMULUS, TRIAL_TYPE
 from bids_isc.settings.reading import plain_values
-from bids_isc.workflows import offset_tables
+from bids_isc.workflows import design_table, offset_tables
 from bids_isc.workflows.run_reports import SIMULATED
 
 _TOLD_IN_METHODS = (Code.PREPROCESSING, Code.TEST_REPLACED)
 """The paragraphs on cleaning and on the tests already say what was really done."""
+_SPLITS = {SESSION: "session", RUN: "run", PRESENTATION: "presentation of a stimulus"}
 _OTHER_FILES = {
     "CITATION.md": "The methods text with its references. CITATION.html and CITATION.tex hold the same.",
     "CITATION.bib": "Those references in BibTeX.",
@@ -78,6 +79,12 @@ def describe_sample(study: Study, writer: DerivativeWriter) -> Findings:
         columns=columns,
         formats={"TR (s)": "g", "Censored": ".1%"},
     )
+    headings, *rows = design_table.design_rows(conditions)
+    design = parts.Table(
+        title="Design",
+        caption=design_table.CAPTION,
+        columns={heading: [row[place] for row in rows] for place, heading in enumerate(headings)},
+    )
     excluded = parts.Table(
         title="Left out",
         caption="Many exclusions in one group or condition can bias a comparison.",
@@ -86,7 +93,7 @@ def describe_sample(study: Study, writer: DerivativeWriter) -> Findings:
     )
     files = writer.results.claim_files()
     return Findings(
-        sections=[parts.Section(title="Participants and segments", parts=[overview, excluded], files=files)]
+        sections=[parts.Section(title="Participants and segments", parts=[design, overview, excluded], files=files)]
     )
 
 
@@ -120,7 +127,10 @@ def _sample_methods(study: Study, settings: Settings) -> list[parts.Method]:
         "any_censored": any(condition.censored.any() for condition in study.conditions),
         "max_censored": 100 * settings.max_censored,
         "max_mean_fd": settings.max_mean_fd,
-        "repeats": any(condition.repeated for condition in study.conditions),
+        "repeats": any(condition.repeated for condition in study.conditions) and not settings.splits_presentations,
+        "split_by": [
+            _SPLITS.get(name, f"value of {name}") for name in settings.split_by if name not in (TRIAL_TYPE, STIMULUS)
+        ],
         "overlapping": any(condition.overlapping for condition in study.conditions),
         "averaged": settings.repeats == "average",
         "resampled": len(study.reader.resampled),

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -15,7 +16,6 @@ from bids_isc.execution.scratch import temporary_folder
 from bids_isc.execution.workers import Workers, start_workers
 from bids_isc.io.names import stem
 from bids_isc.io.runs.accounting import Unused, account, unused_cautions
-from bids_isc.io.runs.confounds import columns_like, is_pattern
 from bids_isc.io.runs.discovery import Run, Selection, discover
 from bids_isc.io.runs.input_folders import Dataset, locate, subjects
 from bids_isc.io.runs.timing import same_tr
@@ -29,8 +29,8 @@ from bids_isc.reporting import archive
 from bids_isc.reporting.boilerplate_text import citation_files
 from bids_isc.reporting.cleaning_methods import cleaning_methods
 from bids_isc.settings import Settings
-from bids_isc.workflows.first_look import guide, lacks_confounds
-from bids_isc.workflows.participant_preview import preview
+from bids_isc.workflows.first_look import guide, held_warnings, lacks_confounds
+from bids_isc.workflows.participant_preview import preview, unmatched_patterns
 from bids_isc.workflows.run_reports import archive_path, describe_run, draw_report
 
 log = logging.getLogger(__name__)
@@ -88,16 +88,18 @@ def _dry_run(
     is_new = not stored_runs(settings.output_dir)
     each_run = not is_new or any(settings.changed(name) for name in _CHOOSING)
     as_suggested = not each_run and "confounds" not in settings.given and lacks_confounds(dataset, selection.runs)
+    held = None
     try:
-        plans, damage = _plan_all(
-            selection.runs, dataset, replace(settings, confounds="none") if as_suggested else settings
-        )
+        with nullcontext() if each_run else held_warnings() as held:
+            plans, damage = _plan_all(
+                selection.runs, dataset, replace(settings, confounds="none") if as_suggested else settings
+            )
         lines = [f"{stem(entities)}: excluded, {reason}" for entities, reason in selection.left_out]
         lines += [f"Not used: {item.name} ({item.reason})" for item in unused if each_run]
         print(*lines, *preview(plans, settings, workers, each_run=each_run), sep="\n")
     finally:
         if is_new:
-            print("", *guide(dataset, selection.runs, settings), sep="\n")
+            print("", *guide(dataset, selection.runs, settings, held), sep="\n")
     damage.raise_any()
 
 
@@ -121,7 +123,9 @@ def _plan_all(runs: Sequence[Run], dataset: Dataset, settings: Settings) -> tupl
     if not plans or not all(isinstance(error, CorruptFile) for error in problems.errors):
         problems.raise_any()
     of_runs = [caution.about(plan.run.name) for plan in plans for caution in plan.cautions]
-    log_cautions([*merged_over_runs(of_runs, len(runs)), *_across_runs(plans, settings)])
+    log_cautions(
+        [*merged_over_runs(of_runs, len(runs)), *unmatched_patterns(plans, settings), *_mixed_trs(plans, settings)]
+    )
     return plans, problems
 
 
@@ -140,13 +144,7 @@ def _side_tasks(runs: Sequence[Run], plans: Sequence[RunPlan], planner: Planner,
     return tasks
 
 
-def _across_runs(plans: Sequence[RunPlan], settings: Settings) -> Iterator[Caution]:
-    """Warn of patterns that match no confound of any run, and of tasks with mixed TRs."""
-    regressors = sorted({name for plan in plans for name in plan.confounds.columns})
-    for pattern in settings.confound_columns:
-        if is_pattern(pattern) and not columns_like(regressors, pattern):
-            message = f"--confound-columns {pattern} matches no column of any run. Check its spelling."
-            yield Caution(Code.OPTION, message)
+def _mixed_trs(plans: Sequence[RunPlan], settings: Settings) -> Iterator[Caution]:
     for task in sorted({plan.run.entities["task"] for plan in plans}) if not settings.interpolate_tr else ():
         of_task = [plan for plan in plans if plan.run.entities["task"] == task]
         trs = Counter(plan.clock.tr for plan in of_task)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
+from bids_isc.cautions import Caution, Code
 from bids_isc.execution.resources import RESERVE, amount
 from bids_isc.execution.workers import Workers
+from bids_isc.io.runs.confounds import columns_like, is_pattern
 from bids_isc.io.writing.records import run_folder
 from bids_isc.preprocessing.cleaning import locations_in_mask, memory_needed, scratch_needed
 from bids_isc.preprocessing.run_plans import RunPlan
@@ -41,3 +43,12 @@ def _run(plan: RunPlan, settings: Settings) -> Iterator[str]:
     state = " (up to date)" if up_to_date(plan, settings) else ""
     for name in (name for names in output_names(plan).values() for name in names):
         yield f"  output   {run_folder(settings.output_dir, run.entities) / name}{state}"
+
+
+def unmatched_patterns(plans: Sequence[RunPlan], settings: Settings) -> Iterator[Caution]:
+    """Warn of the patterns of --confound-columns that match no confound of any run."""
+    regressors = sorted({name for plan in plans for name in plan.confounds.columns})
+    for pattern in settings.confound_columns:
+        if is_pattern(pattern) and not columns_like(regressors, pattern):
+            message = f"--confound-columns {pattern} matches no column of any run. Check its spelling."
+            yield Caution(Code.OPTION, message)

@@ -52,7 +52,7 @@ def check_conditions(study: Study, settings: Settings, executor: Executor, write
         write_suggestions(study, lags, writer)
     for checks in checked:
         table = _table(checks)
-        of_checks = [*_out_of_step(checks, lags, suggestions_name(study)), *_warnings(checks)]
+        of_checks = [*_out_of_step(checks, lags, suggestions_name(study)), *_warnings(checks), *checks.of_repeats]
         cautions = [caution.about(checks.condition.name) for caution in of_checks]
         findings.cautions += cautions
         of_condition = writer.of(checks.condition).warning_of(cautions).adding(ReliableLocations=checks.n_reliable)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bids_isc.cautions import Caution
 from bids_isc.dataset.confounding import mean_displacement
 from bids_isc.dataset.locations import Locations, Regions
 from bids_isc.dataset.reference_group import reference_samples
@@ -22,6 +23,7 @@ from bids_isc.measures import screening
 from bids_isc.measures.estimators import group_isc
 from bids_isc.settings import Settings
 from bids_isc.settings.participant_options import STIMULUS_COLUMN
+from bids_isc.workflows.repeat_checks import check_repeats
 from bids_isc.workflows.suggested_offsets import run_lags
 
 _RELIABLE_SHARE = 0.05
@@ -58,6 +60,8 @@ class Checks:
     """(participants, time, peaks)"""
     run_lags: dict[str, int]
     """By a run's name, the volumes by which it is surely out of step, or 0."""
+    of_repeats: list[Caution]
+    """Warnings that the responses do not fit what was taken for parts or for repeats."""
 
     @property
     def shifted(self) -> np.ndarray:
@@ -137,6 +141,7 @@ def measure(study: Study, settings: Settings, condition: Condition, executor: Ex
         peak_r=r[peaks],
         peak_series=at_peaks.copy(),
         run_lags=lags,
+        of_repeats=check_repeats(study, settings, condition, reliable, best, executor),
     )
 
 

@@ -5,13 +5,13 @@ from __future__ import annotations
 import itertools
 import statistics
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bids_isc.errors import AppError, listing
+from bids_isc.errors import AppError, closest, listing
 from bids_isc.io.images import open_image
 from bids_isc.io.names import natural, pick
 from bids_isc.io.runs.cleaned import check_length, on_clock_of_scan
@@ -21,13 +21,14 @@ from bids_isc.io.runs.timing import RunClock, read_clock
 from bids_isc.io.tables import TextTable
 from bids_isc.io.user_tables import events, stimuli
 from bids_isc.io.user_tables.events import EVERY_ROW, Event
-from bids_isc.preprocessing.segments import cut, usual_crop
+from bids_isc.preprocessing.run_plans import cut_events
+from bids_isc.preprocessing.segments import usual_crop
 from bids_isc.settings import Settings
 from bids_isc.settings.participant_options import STIMULUS_COLUMN
 from bids_isc.text import folded
 
 _MOST_TYPES_NAMED = 6
-_MOST_EXCLUDED_SHARE = 0.25
+MOST_EXCLUDED_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -53,8 +54,6 @@ class TaskSurvey:
     """What to pass as --trial-type; nothing for whole runs."""
     stimulus_column: str = STIMULUS_COLUMN
     exclusions: list[str] = field(default_factory=list)
-    several_stimuli: bool = False
-    """Whether participants got different stimuli."""
     obstacle: str | None = None
     """Why the suggested commands leave the task out."""
     remarks: list[str] = field(default_factory=list)
@@ -70,7 +69,14 @@ def survey(dataset: Dataset, runs: Sequence[Run], settings: Settings) -> list[Ta
     for run in runs:
         with suppress(AppError):
             by_task[run.entities["task"]].append(_scan(dataset, run))
-    return [_survey(task, by_task[task], settings) for task in sorted(by_task, key=natural) if by_task[task]]
+    tasks = [
+        TaskSurvey(task, by_task[task], settings.trial_type, settings.stimulus_column)
+        for task in sorted(by_task, key=natural)
+        if by_task[task]
+    ]
+    for task in tasks:
+        _survey(task, [other for other in tasks if other is not task], settings)
+    return tasks
 
 
 def _scan(dataset: Dataset, run: Run) -> SurveyedScan:
@@ -86,18 +92,60 @@ def _scan(dataset: Dataset, run: Run) -> SurveyedScan:
     return SurveyedScan(run, clock, None)
 
 
-def _survey(task: str, scans: list[SurveyedScan], settings: Settings) -> TaskSurvey:
-    result = TaskSurvey(task, scans, settings.trial_type, settings.stimulus_column)
+def _survey(result: TaskSurvey, others: Sequence[TaskSurvey], settings: Settings) -> None:
     if len(result.participants) < 2 and not settings.participant_label:
-        result.obstacle = "only one participant has it"
-    elif stimuli.is_side_task(task) and not settings.task_id:
-        result.obstacle = "its name suggests no shared stimulus"
-    elif not settings.segments_file:
-        result.trial_types = result.trial_types or _trial_types(result)
-        if result.stimulus_column == STIMULUS_COLUMN:
-            result.stimulus_column = _stimulus_column(result)
-        _check_segments(result, settings)
-    return result
+        result.obstacle = "only one participant has it" + _if_mislabelled(result, others)
+        return
+    if stimuli.is_side_task(result.task) and not settings.task_id:
+        if any(len(other.participants) > 1 and not stimuli.is_side_task(other.task) for other in others):
+            result.obstacle = "its name suggests no shared stimulus"
+            return
+        result.remarks.append("its name suggests no shared stimulus, but there is no task that does")
+    if settings.segments_file:
+        return
+    if not result.trial_types:
+        result.trial_types = _trial_types(result)
+        result.remarks += _types_left_out(result)
+    if result.stimulus_column == STIMULUS_COLUMN:
+        result.stimulus_column = _stimulus_column(result)
+    _check_segments(result, settings)
+
+
+def _if_mislabelled(lone: TaskSurvey, others: Sequence[TaskSurvey]) -> str:
+    """Point to a task with a similar label that the one participant of another task lacks."""
+    lacking = [
+        other.task for other in others if len(other.participants) > 1 and not lone.participants & other.participants
+    ]
+    if meant := closest(lone.task, lacking):
+        return f"; if it is their {meant}, analyse it too and pass --join-tasks {meant}={meant},{lone.task}"
+    return ""
+
+
+def _types_left_out(result: TaskSurvey) -> Iterator[str]:
+    """Say which trial types the suggestion does not cut out, and why."""
+    if not result.trial_types or EVERY_ROW in result.trial_types:
+        return
+    durations = defaultdict(list)
+    with_stimulus = set()
+    for table in (scan.events for scan in result.scans if scan.events is not None):
+        rows = zip(
+            table.optional("trial_type"), table.numbers("duration"), table.optional(STIMULUS_COLUMN), strict=True
+        )
+        for name, seconds, stimulus in rows:
+            if name and name not in result.trial_types:
+                durations[name].append(np.nan_to_num(seconds))
+                with_stimulus |= {name} if stimulus else set()
+    names = defaultdict(list)
+    for name, of_type in durations.items():
+        if stimuli.is_baseline(name, has_stimulus=name in with_stimulus):
+            names["named like a baseline"].append(name)
+        elif not stimuli.are_long(np.array(of_type)):
+            names["too brief"].append(name)
+        else:
+            names["overlapping, unnamed or brief beside the others"].append(name)
+    if names:
+        reasons = "; ".join(f"{listing(types, _MOST_TYPES_NAMED)} ({reason})" for reason, types in names.items())
+        yield f"--trial-type leaves out {reasons}"
 
 
 def _trial_types(result: TaskSurvey) -> tuple[str, ...]:
@@ -126,9 +174,14 @@ def _trial_types(result: TaskSurvey) -> tuple[str, ...]:
 
 
 def _stimulus_column(result: TaskSurvey) -> str:
-    """Find the column that names the stimuli, where stim_file does not and the events are cut."""
+    """Find the column that names the stimuli, where the events are cut and stim_file does not."""
     tables = [(scan.run.subject, scan.events) for scan in result.scans if scan.events is not None]
-    if not (result.trial_types and tables) or any(any(table.optional(STIMULUS_COLUMN)) for _, table in tables):
+    if not (result.trial_types and tables):
+        return STIMULUS_COLUMN
+    if _files_name_runs(result):
+        result.remarks.append("stim_file seems to name each run's file, so trial_type is taken to name the clips")
+        return "trial_type"
+    if any(any(table.optional(STIMULUS_COLUMN)) for _, table in tables):
         return STIMULUS_COLUMN
     for column in events.other_columns(tables[0][1]):
         by_subject: dict[str, list[str]] = defaultdict(list)
@@ -139,40 +192,48 @@ def _stimulus_column(result: TaskSurvey) -> str:
     return STIMULUS_COLUMN
 
 
+def _files_name_runs(result: TaskSurvey) -> bool:
+    """Tell whether each run has a stim_file of its own for all its trial types, some of which it shows twice."""
+    files: dict[str, list[str | None]] = defaultdict(list)
+    for scan in result.scans:
+        if scan.events is None:
+            continue
+        rows = zip(scan.events.optional("trial_type"), scan.events.optional(STIMULUS_COLUMN), strict=True)
+        cut_out = [(name, file) for name, file in rows if EVERY_ROW in result.trial_types or name in result.trial_types]
+        of_run = {file for _, file in cut_out}
+        if len(of_run) != 1 or None in of_run or not 1 < len(set(cut_out)) < len(cut_out):
+            return False
+        files[scan.run.subject] += of_run
+    return any(len(set(own)) > 1 for own in files.values())
+
+
 def _segments(scan: SurveyedScan, result: TaskSurvey, settings: Settings) -> list[Event]:
     """Give the segments that the suggested options cut from a run; none if they fail."""
+    if result.trial_types:
+        cutting = replace(settings, trial_type=result.trial_types, stimulus_column=result.stimulus_column)
+        return cut_events(scan.events, scan.clock, cutting) if scan.events is not None else []
     with suppress(AppError):
-        if not result.trial_types:
-            shown = events.stimuli(scan.events, result.stimulus_column) if scan.events else []
-            return [Event(0, scan.seconds, stim_file=" + ".join(sorted(set(filter(None, shown)))) or None)]
-        if scan.events is not None:
-            chosen = events.select_events(scan.events, result.trial_types, result.stimulus_column)
-            uncensored = np.zeros(scan.clock.n_volumes, bool)
-            cut(chosen, scan.clock, uncensored, (settings.trim_start, settings.trim_end), settings.interpolate_tr)
-            return chosen
+        shown = events.stimuli(scan.events, result.stimulus_column) if scan.events else []
+        return [Event(0, scan.seconds, stim_file=" + ".join(sorted(set(filter(None, shown)))) or None)]
     return []
 
 
 def _check_segments(result: TaskSurvey, settings: Settings) -> None:
-    """Foresee what the two levels would refuse: runs that cannot be cut, other stimuli, and unequal lengths."""
+    """Exclude the few runs that cannot be cut or have another length. If there are many, that is an obstacle."""
     segments = {scan.run.name: _segments(scan, result, settings) for scan in result.scans}
     uncut = [name for name in segments if not segments[name]]
-    if len(uncut) > _MOST_EXCLUDED_SHARE * len(segments):
+    if len(uncut) > MOST_EXCLUDED_SHARE * len(segments):
         result.obstacle = f"the events of {len(uncut)} runs cannot be cut; pass --task-id and --trial-type to see why"
         return
     if uncut:
         result.remarks.append(f"{len(uncut)} run(s) have no usable events, and are excluded")
         result.exclusions += uncut
-    shown: dict[str, set[str]] = defaultdict(set)
-    for scan in result.scans:
-        shown[scan.run.subject].update(event.stim_file for event in segments[scan.run.name] if event.stim_file)
-    kinds = {frozenset(names) for names in shown.values() if names}
-    result.several_stimuli = any(first.isdisjoint(second) for first, second in itertools.combinations(kinds, 2))
+    are_named = any(event.stim_file for of_run in segments.values() for event in of_run)
     numbers = Counter(repr(pick(scan.run.entities, ("sub", "ses", "run"))) for scan in result.scans)
     odd = _odd_lengths(result.scans, segments, settings)
-    if max(numbers.values()) > 1 and not kinds:
+    if max(numbers.values()) > 1 and not are_named:
         result.obstacle = "several scans have one run number; choose among them with --bids-filter-file"
-    elif len(odd) > _MOST_EXCLUDED_SHARE * len(result.participants):
+    elif len(odd) > MOST_EXCLUDED_SHARE * len(result.participants):
         result.obstacle = (
             "lengths differ between participants; if they share a stimulus, give its timing with --segments-file"
         )
@@ -183,11 +244,14 @@ def _check_segments(result: TaskSurvey, settings: Settings) -> None:
 
 def _odd_lengths(scans: Sequence[SurveyedScan], segments: dict[str, list[Event]], settings: Settings) -> list[str]:
     """List the participants with a segment too long or too short to be cropped to the others' length."""
+    visits = {(scan.run.subject, scan.run.entities.get("ses")) for scan in scans}
+    has_visits = len(visits) > len({subject for subject, _ in visits})
     counts: Counter[tuple[object, ...]] = Counter()
     durations: dict[tuple[object, ...], dict[str, float]] = defaultdict(dict)
     for scan in scans:
         for event in segments[scan.run.name]:
-            kind = (event.trial_type, event.stim_file)
+            # Whoever lacks a visit must not have their next one compared with it.
+            kind = (event.trial_type, event.stim_file, scan.run.entities.get("ses") if has_visits else None)
             counts[scan.run.subject, kind] += 1
             if event.stimulus_onset is None:
                 durations[kind, counts[scan.run.subject, kind]][scan.run.subject] = event.duration

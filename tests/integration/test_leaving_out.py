@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from toy import AFFINE, PLAIN, RESPONSIVE, Toy, read_tsv, smooth_signal, write_json, write_tsv
 
-from bids_isc.dataset.timeline.numbering import Scan, places, presentations
+from bids_isc.dataset.timeline.numbering import RunNumber, Scan, places, presentations
 from bids_isc.errors import BadData
 
 NOISE = 0.2
@@ -102,7 +102,13 @@ def test_leaving_out_a_last_run_does_not_match_series_numbers(toy, tmp_path, how
 
 def scans(numbers, left_out=()):
     return [
-        Scan(("", str(run)), f"run-{run}", None if run in left_out else 40, usable=run not in left_out, doubtful=False)
+        Scan(
+            RunNumber("film", "", str(run)),
+            f"run-{run}",
+            None if run in left_out else 40,
+            usable=run not in left_out,
+            doubtful=False,
+        )
         for run in numbers
     ]
 
@@ -134,8 +140,10 @@ def test_numbers_with_two_readings_are_refused():
 
 def test_a_later_presentation_never_moves_up():
     series = {"a": scans([1, 2, 3]), "b": scans([0, 1, 2], [0]), "c": scans([2, 3, 4], [3])}
-    shown = {subject: [run for _, run in numbers] for subject, numbers in presentations(series).items()}
-    assert shown == {"a": ["1", "2", "3"], "b": [], "c": ["2"]}
+    shown = {
+        subject: {key.run: showing for key, showing in own.items()} for subject, own in presentations(series).items()
+    }
+    assert shown == {"a": {"1": 0, "2": 1, "3": 2}, "b": {"1": 1, "2": 2}, "c": {"2": 0, "4": 2}}
 
 
 @pytest.mark.parametrize("first", [1, 5])

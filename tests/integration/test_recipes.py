@@ -93,6 +93,30 @@ def thrones(toy):
     write_tsv(toy.raw / "behavioural_measures.tsv", scores)
 
 
+def crossover(toy):
+    labels = [f"0{number}" for number in range(1, 9)]
+    for number, label in enumerate(labels):
+        for session in (1, 2):
+            add(toy, f"sub-{label}_ses-{session}_task-film", 50, [("film", 0, 100)])
+        visits = {"session_id": ["ses-1", "ses-2"], "drug": np.roll(["active", "placebo"], number)}
+        write_tsv(toy.raw / f"sub-{label}/sub-{label}_sessions.tsv", visits | {"mood": toy.rng.normal(size=2)})
+    write_tsv(toy.raw / "participants.tsv", {"participant_id": labels, "group": list("aabbaabb")})
+
+
+def repeated_clips(toy):
+    for label in LABELS:
+        for run in (1, 2, 3):
+            events = {"onset": [0, 70], "duration": 60, "trial_type": "Intact A", "stim_file": f"{label}_{run}.mp4"}
+            add(toy, f"sub-{label}_task-movie_run-{run}", 66, [("A", 0, 60), ("A", 70, 60)], events)
+
+
+def dealt_videos(toy):
+    for number, label in enumerate(LABELS):
+        for run, video in enumerate(np.roll([1, 2, 3, 4], number), 1):
+            events = {"onset": [4], "duration": 150, "video": video}
+            add(toy, f"sub-{label}_task-run{run}", 78, [(str(video), 4, 150)], events)
+
+
 def cleaned_copies(toy, root, ending):
     """Plant the signal in the cleaned series alone."""
     for label in LABELS:
@@ -124,7 +148,7 @@ def recipe(heading):
 
 
 def assert_planted(toy, task):
-    isc = nib.load(toy.result(f"task-{task}_*_stat-r_desc-isc_statmap.nii.gz")).get_fdata()
+    isc = nib.load(toy.result(f"task-{task}*_stat-r_desc-isc_statmap.nii.gz")).get_fdata()
     assert isc[RESPONSIVE].mean() > 0.6
     assert abs(isc[2:].mean()) < 0.1
 
@@ -140,6 +164,9 @@ def beside_the_dataset(toy, monkeypatch):
         ("One story, with onsets that differ", narratives, "pieman"),
         ("Events without a trial type", alice, "alice"),
         ("Parts with task labels of their own", sherlock, "film"),
+        ("A crossover, or before and after", crossover, "film_*cond-active"),
+        ("Repeated viewings", repeated_clips, "movie"),
+        ("Clips dealt out over several tasks", dealt_videos, "videos"),
         ("Side tasks", expert, "vid1"),
         ("The stimulus in another column", forrest, "auditoryperception"),
         ("Scores outside participants.tsv", thrones, "GoT"),

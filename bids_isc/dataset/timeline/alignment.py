@@ -1,16 +1,16 @@
-"""Putting matched segments on one time axis."""
+"""Putting the participants' volumes of one matched segment on one time axis."""
 
 from __future__ import annotations
 
 import math
 import statistics
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from bids_isc.cautions import Caution, Code
-from bids_isc.dataset.timeline.matching import Occurrence
+from bids_isc.dataset.timeline.segment_labels import Occurrence, Shown
 from bids_isc.dataset.timeline.stored_runs import StoredRun
 from bids_isc.errors import BadData, listing
 from bids_isc.io.user_tables.time_units import Times, check_times, pieces_misfit
@@ -25,7 +25,7 @@ _LONGEST_STIMULUS_POINTS = 1_000_000
 
 @dataclass(frozen=True)
 class RunExcerpt:
-    """Uncensored rows of a stored series, and the time points that they go to."""
+    """The uncensored volumes (`rows`) of a run's stored series, and the shared time `points` that they stand at."""
 
     stored: StoredRun
     rows: np.ndarray
@@ -34,7 +34,7 @@ class RunExcerpt:
 
 @dataclass
 class Stretch:
-    """One matched segment, or one stimulus on its own clock."""
+    """The time axis of one matched segment, or of a whole stimulus whose segments have a stimulus_onset."""
 
     trial_type: str | None
     stimulus: str | None
@@ -70,59 +70,61 @@ def _shared_stimulus(items: Sequence[Occurrence]) -> str | None:
     return stimuli.pop() if len(stimuli) == 1 else None
 
 
-def segment_name(shown: Mapping[str, Sequence[Occurrence]]) -> str:
+def segment_name(shown: Shown) -> str:
     """Tell what messages call a matched segment."""
     items = [item for of_subject in shown.values() for item in of_subject]
     return _name(items[0].segment.trial_type, _shared_stimulus(items))
 
 
-def _is_on_clock(shown: Mapping[str, Sequence[Occurrence]]) -> bool:
+def _is_on_clock(shown: Shown) -> bool:
     return next(iter(shown.values()))[0].segment.stimulus_onset is not None
 
 
-def in_use(
-    shown: Mapping[str, Sequence[Occurrence]], settings: Settings, presentation: int
-) -> dict[str, list[Occurrence]]:
-    """Give the occurrences of a matched segment that count.
+def in_use(shown: Shown, settings: Settings, presentation: int | None) -> dict[str, list[Occurrence]]:
+    """Give the occurrences of a matched segment that are analysed.
 
-    Of repeats, that is `presentation`, unless all are averaged.
+    Of repeats, that is the showing `presentation`, from 0. With None it is the first, or all if they are averaged.
+    On the stimulus's clock runs can overlap in part, so there the showing is chosen for each time point.
     """
-    everything = _is_on_clock(shown) or settings.repeats == "average"
+    by_time_point = _is_on_clock(shown) and not settings.splits_presentations
+    everything = by_time_point or _averages(settings, presentation)
     usable = {}
     for subject, items in shown.items():
-        chosen = items if everything else items[presentation : presentation + 1]
-        if included := [item for item in chosen if not item.stored.exclusion]:
-            usable[subject] = included
+        if chosen := [item for item in items if item.is_usable and (everything or item.showing == (presentation or 0))]:
+            usable[subject] = chosen
     return usable
 
 
-def place(shown: Mapping[str, Sequence[Occurrence]], tr: float, settings: Settings, presentation: int) -> Stretch:
-    """Line up one matched segment that is `in_use` for someone."""
-    on_clock = _is_on_clock(shown)
-    average = settings.repeats == "average"
+def _averages(settings: Settings, presentation: int | None) -> bool:
+    return presentation is None and settings.repeats == "average"
+
+
+def place(shown: Shown, tr: float, settings: Settings, presentation: int | None) -> Stretch:
+    """Line up the occurrences of one matched segment that are `in_use`. Someone must have one."""
     usable = in_use(shown, settings, presentation)
-    doubts = _check_stimulus_onsets(usable, tr) if on_clock else []
-    stretch = _on_clock(usable, tr, settings, presentation) if on_clock else _cropped(usable, tr, settings)
-    stretch.cautions += doubts
-    if not on_clock and (repeated := [subject for subject, items in shown.items() if len(items) > 1]):
-        stretch.repeated = True
-        used = (
-            "the presentations were averaged"
-            if average
-            else "the first two are correlated within participants, and any other analysis uses the first"
-            if "intrasubject" in settings.analysis
-            else f"only presentation {presentation + 1} was used. If the runs are parts of it, pass --repeats all"
-        )
-        stretch.cautions.append(
-            Caution(
-                Code.NOTICE,
-                f"{len(repeated)} participant(s) got {stretch.name} more than once ({listing(repeated)}); {used}.",
-            )
-        )
+    average = _averages(settings, presentation)
+    if _is_on_clock(shown):
+        doubts = _check_stimulus_onsets(usable, tr)
+        showing = 0 if settings.splits_presentations else presentation or 0
+        stretch = _on_clock(usable, tr, settings, None if average else showing)
+        stretch.cautions += doubts
+        return stretch
+    stretch = _cropped(usable, tr, settings)
+    repeated = [subject for subject, items in shown.items() if any(item.showing for item in items)]
+    stretch.repeated = bool(repeated)
+    if repeated and presentation is None:
+        if average:
+            used = f"the presentations were averaged, up to {max(map(len, usable.values()))} for each"
+        elif "intrasubject" in settings.analysis:
+            used = "the first two are correlated within participants, and any other analysis uses the first"
+        else:
+            used = "only presentation 1 was used. If they are parts of it, pass --repeats all"
+        message = f"{len(repeated)} participant(s) got {stretch.name} more than once ({listing(repeated)}); {used}."
+        stretch.cautions.append(Caution(Code.NOTICE, message))
     return stretch
 
 
-def _check_stimulus_onsets(shown: Mapping[str, Sequence[Occurrence]], tr: float) -> list[Caution]:
+def _check_stimulus_onsets(shown: Shown, tr: float) -> list[Caution]:
     """Refuse a stimulus_onset that cannot be in seconds, and return a warning for all whose may not be."""
     misfits = {}
     for subject, items in shown.items():
@@ -173,7 +175,7 @@ def _trimmed_less(items: Sequence[Occurrence]) -> list[int]:
     return [max(trimmed) - count for count in trimmed]
 
 
-def _cropped(shown: Mapping[str, Sequence[Occurrence]], tr: float, settings: Settings) -> Stretch:
+def _cropped(shown: Shown, tr: float, settings: Settings) -> Stretch:
     items = [item for of_subject in shown.values() for item in of_subject]
     skipped = _trimmed_less(items)
     lengths = [item.segment.volumes - skip for item, skip in zip(items, skipped, strict=True)]
@@ -223,8 +225,12 @@ def _check_crop(name: str, items: Sequence[Occurrence], lengths: list[int], tr: 
     )
 
 
-def _on_clock(shown: Mapping[str, Sequence[Occurrence]], tr: float, settings: Settings, presentation: int) -> Stretch:
-    """Place segments by where in the stimulus they begin. What few saw is dropped later, as if censored."""
+def _on_clock(shown: Shown, tr: float, settings: Settings, showing: int | None) -> Stretch:
+    """Place segments by where in the stimulus they begin. What few saw is dropped later, as if censored.
+
+    Of a moment that someone saw several times, the `showing` (from 0) is used, or with None the average of all.
+    """
+    average = showing is None
     items = [item for of_subject in shown.values() for item in of_subject]
     seconds = {id(item): (item.segment.stimulus_onset or 0) + item.segment.delay for item in items}
     # The clock's volumes lie where most of the segments' do, so that rounding treats them alike.
@@ -241,7 +247,7 @@ def _on_clock(shown: Mapping[str, Sequence[Occurrence]], tr: float, settings: Se
         seen = np.zeros(length, int)
         for number, item in enumerate(of_subject):
             points = firsts[id(item)] - origin + np.arange(item.segment.volumes)
-            used = np.flatnonzero((seen[points] == presentation) | (settings.repeats == "average"))
+            used = np.flatnonzero((seen[points] == showing) | average)
             stretch.sources.setdefault(subject, []).append(_source(item, used, points[used]))
             owner[points[used]] = number
             seen[points] += 1
@@ -249,14 +255,13 @@ def _on_clock(shown: Mapping[str, Sequence[Occurrence]], tr: float, settings: Se
             stretch.repeated = True
         elif seen.max() > 1:
             stretch.overlapping = True
-    average = settings.repeats == "average"
     if stretch.repeated:
-        how = "averaged" if average else f"taken from presentation {presentation + 1}"
+        how = "averaged" if average else f"taken from presentation {(showing or 0) + 1}"
         stretch.cautions.append(
             Caution(Code.NOTICE, f"Parts of {stretch.name} that were shown more than once were {how}.")
         )
     if stretch.overlapping:
-        how = "they were averaged" if average else f"showing {presentation + 1} was used"
+        how = "they were averaged" if average else f"showing {(showing or 0) + 1} was used"
         stretch.cautions.append(Caution(Code.NOTICE, f"Where runs of {stretch.name} overlap, {how}."))
     common = (owners >= 0).mean(axis=0) > 0.5
     changes = ((owners[:, 1:] != owners[:, :-1]).mean(axis=0) > 0.5) | (common[1:] != common[:-1])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,17 +12,18 @@ import numpy as np
 
 from bids_isc.cautions import Caution, Code, warnings_in
 from bids_isc.dataset.timeline.alignment import RunExcerpt, Stretch, in_use, place, segment_name, uneven_volumes
-from bids_isc.dataset.timeline.division import divide
-from bids_isc.dataset.timeline.matching import Occurrence, by_task, match, name_whole_runs
-from bids_isc.dataset.timeline.mismatches import differing_events, differing_stimuli
+from bids_isc.dataset.timeline.division import Division, divide, refuse_visits_as_columns
+from bids_isc.dataset.timeline.matching import dealt_out_tasks, match
+from bids_isc.dataset.timeline.mismatches import differing_events, differing_stimuli, mixed_sessions
+from bids_isc.dataset.timeline.segment_labels import Occurrence, Shown, by_task, name_whole_runs
 from bids_isc.dataset.timeline.stored_runs import Catalog, StoredRun
 from bids_isc.errors import BadData, Problems, first_problem, listing
 from bids_isc.io.names import natural
 from bids_isc.io.runs.timing import same_tr
+from bids_isc.io.user_tables.stimuli import joining
 from bids_isc.measures.clock import Clock
 from bids_isc.preprocessing.segments import MIN_VOLUMES
 from bids_isc.settings import Settings
-from bids_isc.settings.participant_options import STIMULUS_COLUMN as STIMULUS_COLUMN
 
 
 class TooFewParticipants(BadData):
@@ -52,7 +53,7 @@ class Condition:
     """
 
     name: str
-    """The task, trial type or stimulus, in the user's words."""
+    """The task, or the labels that set the condition apart within it, in the user's words."""
     entities: dict[str, str]
     participants: tuple[str, ...]
     tr: float
@@ -62,9 +63,13 @@ class Condition:
     censored: np.ndarray
     """(participants, time): where a series holds no measurement."""
     stimuli: dict[str, str]
+    """The names of each participant's stimuli, joined."""
     sources: dict[str, list[RunExcerpt]]
+    """The stored volumes behind each participant's series. Those that stand at the same time point are averaged."""
     full_lengths: tuple[int, ...]
+    """The segments' lengths before time points were dropped."""
     kept: np.ndarray
+    """Whether each of those time points is kept."""
     left_out: dict[str, str]
     """Why each participant who has runs of the condition takes no part."""
     cautions: tuple[Caution, ...]
@@ -78,6 +83,8 @@ class Condition:
     """Whether a segment was cropped to give it one length in all participants."""
     of_events: bool = False
     """Whether each time point is the mean over a named event."""
+    presentation: int | None = None
+    """The one showing, from 0, that the condition is made of, if it was chosen by its number."""
 
     @property
     def segments(self) -> tuple[int, ...]:
@@ -131,34 +138,41 @@ def runs_in_use(conditions: Sequence[Condition]) -> list[StoredRun]:
     return list({run.run.name: run for condition in conditions for run in condition.runs()}.values())
 
 
-def build_conditions(catalog: Catalog, presentation: int = 0) -> tuple[list[Condition], list[Caution]]:
-    """Build all conditions that the settings call for, and give warnings about those that are passed over.
+def build_conditions(catalog: Catalog) -> tuple[list[Condition], list[Caution]]:
+    """Build all conditions that the settings call for, and give warnings about what is passed over.
 
     A task that cannot be lined up, such as free recall, is passed over unless the user asked for it.
     """
     settings = catalog.settings
+    divisions, cautions = divide(catalog)
     conditions = []
-    failures: list[tuple[str, str, BadData]] = []
-    for name, entities, occurring in divide(catalog):
+    failures: list[tuple[Division, BadData]] = []
+    in_analysis = []
+    for division in divisions:
         try:
-            conditions.append(build_condition(name, entities, occurring, catalog, presentation))
+            conditions.append(_build(division, settings))
         except BadData as failure:
-            failures.append((name, entities["task"], failure))
+            failures.append((division, failure))
+        else:
+            names = {stored.run.name for stored in conditions[-1].runs()}
+            used = [item for item in division.occurrences if item.stored.run.name in names]
+            in_analysis.append(replace(division, occurrences=used))
+    if settings.groups or settings.model:
+        refuse_visits_as_columns(in_analysis or divisions, catalog)
     lined_up = {condition.entities["task"] for condition in conditions}
     chosen = bool(settings.task_id or settings.contrast or settings.stimulus)
+    to_join = list(_tasks_to_join(divisions, settings))
     problems = Problems()
-    cautions = []
-    for name, task, error in failures:
+    for division, error in failures:
+        task = division.task
         if isinstance(error, TooFewParticipants) and conditions and not settings.contrast:
             cautions.append(Caution(Code.LEFT_OUT, f"Not analysed: {error}"))
         elif conditions and task not in lined_up and task not in settings.joined and not chosen:
-            cautions.append(
-                Caution(
-                    Code.LEFT_OUT,
-                    f"Not analysed: {name} cannot be lined up across participants. {first_problem(error)}",
-                )
-            )
+            message = f"Not analysed: {division.name} cannot be lined up across participants. {first_problem(error)}"
+            cautions.append(Caution(Code.LEFT_OUT, message))
         else:
+            for caution in to_join:
+                problems.add(BadData(caution.text))
             with problems.collect():
                 if conditions and task not in lined_up and not settings.contrast:
                     raise type(error)(f"{error} To do without {task}, name only the other tasks with --task-id.")
@@ -168,34 +182,57 @@ def build_conditions(catalog: Catalog, presentation: int = 0) -> tuple[list[Cond
         raise BadData(
             "Every run is excluded: " + listing(f"{run.run.name}, since {run.exclusion}" for run in catalog.runs)
         )
-    return conditions, cautions
+    return conditions, [*to_join, *cautions]
 
 
-def build_condition(
-    name: str, entities: dict[str, str], found: list[Occurrence], catalog: Catalog, presentation: int
-) -> Condition:
-    """Line up one of the conditions that `divide` gives. Of repeats, `presentation` (from 0) is used.
+def _tasks_to_join(divisions: Sequence[Division], settings: Settings) -> Iterator[Caution]:
+    """Warn of tasks that are analysed apart, although each participant got the same stimuli in other ones of them."""
+    if settings.contrast or settings.pools_stimuli:
+        return
+    apart = [item for division in divisions if division.task not in settings.joined for item in division.occurrences]
+    for tasks in dealt_out_tasks(apart):
+        yield Caution(
+            Code.SAMPLE,
+            f"The same stimuli were dealt out over the tasks {listing(tasks)}, differently for each participant. To "
+            f"match each wherever it was shown, pass --join-tasks {joining(tasks, settings.joined)}.",
+        )
+
+
+def other_presentation(condition: Condition, catalog: Catalog, presentation: int) -> Condition | None:
+    """Line up one showing, from 0, of a condition's stimuli, in those who have all of it. None if fewer than two do."""
+    divisions, _ = divide(catalog)
+    division = next(division for division in divisions if division.entities == condition.entities)
+    settings = replace(catalog.settings, missing_segments="drop-participant")
+    try:
+        return _build(replace(division, presentation=presentation), settings)
+    except (TooFewParticipants, NoSharedTime):
+        return None
+
+
+def _build(division: Division, settings: Settings) -> Condition:
+    """Line up one condition.
 
     Whenever someone is left out, all is decided again without them, so that they leave no trace in the result.
     """
+    found = division.occurrences
     exclusions = {
-        item.subject: f"{item.stored.run.name}: {item.stored.exclusion}" for item in found if item.stored.exclusion
+        item.subject: f"{item.stored.run.name}: {item.stored.exclusion}" for item in found if not item.is_usable
     }
-    remaining = {item.subject for item in found if not item.stored.exclusion}
+    remaining = {item.subject for item in found if item.is_usable}
     left_out = {subject: reason for subject, reason in exclusions.items() if subject not in remaining}
     incomplete: list[str] = []
     while True:
-        if not (remaining and catalog.settings.correlates_conditions):
-            _check_enough(name, remaining, left_out)
+        if not (remaining and settings.correlates_conditions):
+            _check_enough(division.name, remaining, left_out)
         items = [item for item in found if item.subject in remaining]
         if left_out:
             items = [item for of_task in by_task(items).values() for item in name_whole_runs(of_task)]
         try:
-            condition = _lined_up(name, entities, items, catalog, presentation)
+            condition = _lined_up(replace(division, occurrences=items), settings)
         except _Incomplete as error:
             for subject, reason in error.reasons.items():
                 cause = f" ({exclusions[subject]})" if subject in exclusions else ""
-                left_out[subject] = f"{reason}{cause}; see --missing-segments"
+                left_out[subject] = f"{reason}{cause}{error.remedy}"
                 incomplete.append(subject)
                 remaining.remove(subject)
         else:
@@ -203,10 +240,11 @@ def build_condition(
 
 
 class _Incomplete(Exception):
-    """Some participants lack a segment, and --missing-segments leaves them out."""
+    """Some participants are left out for what they lack."""
 
-    def __init__(self, lacking: dict[str, list[str]]) -> None:
+    def __init__(self, lacking: dict[str, list[str]], remedy: str = "; see --missing-segments") -> None:
         self.reasons = _reasons(lacking)
+        self.remedy = remedy
 
 
 def _reasons(lacking: dict[str, list[str]]) -> dict[str, str]:
@@ -214,15 +252,14 @@ def _reasons(lacking: dict[str, list[str]]) -> dict[str, str]:
     return {subject: f"{subject} lacks {', and '.join(parts)}" for subject, parts in lacking.items()}
 
 
-def _lined_up(
-    name: str, entities: dict[str, str], found: list[Occurrence], catalog: Catalog, presentation: int
-) -> Condition:
+def _lined_up(division: Division, settings: Settings) -> Condition:
     """Give the condition of exactly these participants."""
-    settings = catalog.settings
-    usable = [item for item in found if not item.stored.exclusion]
+    presentation = division.presentation
+    usable = [item for item in division.occurrences if item.is_usable]
     everyone = sorted({item.subject for item in usable}, key=natural)
-    pool = settings.pool_stimuli or settings.groups == STIMULUS_COLUMN
-    segments, cautions = _matched(found, catalog, pool_stimuli=pool)
+    segments, cautions = match(division.occurrences, division.absent, settings)
+    if presentation is not None:
+        segments = _with_showing(segments, everyone, presentation)
     segments = _of_most(segments, everyone, cautions)
     segments = [shown for shown in segments if in_use(shown, settings, presentation)]
     used = [in_use(shown, settings, presentation) for shown in segments]
@@ -235,54 +272,52 @@ def _lined_up(
     tr = _one_tr([item for shown in used for items in shown.values() for item in items] or usable)
     problems = Problems()
     stretches: list[Stretch] = []
-    for shown in segments:
+    for segment in segments:
         with problems.collect():
-            stretches.append(place(shown, tr, settings, presentation))
+            stretches.append(place(segment, tr, settings, presentation))
     problems.raise_any()
     dropped = _settle_missing(everyone, stretches, lacking, settings, cautions)
+    cautions += mixed_sessions(usable, used, settings)
     if not settings.by_events:
         cautions += differing_events(used, tr)
-        cautions += [] if pool else differing_stimuli(used)
+        cautions += [] if settings.pools_stimuli else differing_stimuli(used)
     stimuli = {
         subject: " + ".join(sorted({item.stimulus or "" for item in usable if item.subject == subject}))
         for subject in everyone
     }
     cautions += [caution for stretch in stretches for caution in stretch.cautions]
     cautions += uneven_volumes(stretches, tr)
-    return _joined(name, entities, tr, stretches, dropped, stimuli, cautions)
+    condition = _joined(division.name, division.entities, tr, stretches, dropped, stimuli, cautions)
+    return replace(condition, presentation=presentation)
 
 
-def _matched(
-    found: Sequence[Occurrence], catalog: Catalog, *, pool_stimuli: bool
-) -> tuple[list[dict[str, list[Occurrence]]], list[Caution]]:
-    """Match the segments within each task, and put one task after the other. Gives the segments and notices."""
-    segments = []
-    cautions = []
-    for task, of_task in by_task(found).items():
-        absent = [run for run in catalog.absent if run.entities["task"] == task]
-        matched = match(of_task, absent, pool_stimuli=pool_stimuli, repeats=catalog.settings.repeats)
-        segments += _in_usual_order(list(matched.segments.values()), of_task)
-        cautions += matched.cautions
-    return segments, cautions
+def _with_showing(segments: Sequence[Shown], everyone: Sequence[str], presentation: int) -> list[Shown]:
+    """Keep each segment for those who have this showing of it. Whoever has it of no segment is left out."""
+    kept: list[Shown] = []
+    for shown in segments:
+        having = [
+            subject
+            for subject, items in shown.items()
+            if any(item.showing == presentation and item.is_usable for item in items)
+        ]
+        if having:
+            kept.append({subject: shown[subject] for subject in having})
+    if lacking := [subject for subject in everyone if not any(subject in shown for shown in kept)]:
+        raise _Incomplete({subject: [f"presentation {presentation + 1}"] for subject in lacking}, remedy="")
+    return kept
 
 
-def _of_most(
-    segments: list[dict[str, list[Occurrence]]], everyone: Sequence[str], cautions: list[Caution]
-) -> list[dict[str, list[Occurrence]]]:
+def _of_most(segments: Sequence[Shown], everyone: Sequence[str], cautions: list[Caution]) -> list[Shown]:
     """Keep the segments that more than half of the participants have, and warn of the others."""
     common = []
     for shown in segments:
-        having = {subject for subject, items in shown.items() if any(not item.stored.exclusion for item in items)}
+        having = {subject for subject, items in shown.items() if any(item.is_usable for item in items)}
         if 2 * len(having) > len(everyone):
             common.append(shown)
         else:
             runs = listing(item.stored.run.name for items in shown.values() for item in items)
-            cautions.append(
-                Caution(
-                    Code.LEFT_OUT,
-                    f"A segment that only {len(having)} of {len(everyone)} participants have was not used: in {runs}.",
-                )
-            )
+            message = f"A segment that only {len(having)} of {len(everyone)} participants have was not used: in {runs}."
+            cautions.append(Caution(Code.LEFT_OUT, message))
     return common
 
 
@@ -309,15 +344,6 @@ def _one_tr(found: Sequence[Occurrence]) -> float:
             f"Run the participant level with --interpolate-tr {max(trs.values()):g}, or leave them out with --exclude."
         )
     return usual
-
-
-def _in_usual_order(
-    segments: list[dict[str, list[Occurrence]]], found: Sequence[Occurrence]
-) -> list[dict[str, list[Occurrence]]]:
-    """Order segments by their mean place in the participants' sessions."""
-    counts: dict[str, itertools.count[int]] = defaultdict(itertools.count)
-    places = {id(item): next(counts[item.subject]) for item in found}
-    return sorted(segments, key=lambda shown: np.mean([places[id(items[0])] for items in shown.values()]))
 
 
 def _settle_missing(
@@ -355,6 +381,7 @@ def _joined(
     stimuli: dict[str, str],
     cautions: list[Caution],
 ) -> Condition:
+    """Put the stretches one after another, and drop the time points that most participants lack."""
     participants = tuple(stimuli)
     offsets = list(itertools.accumulate((len(stretch.times) for stretch in stretches), initial=0))
     sources: dict[str, list[RunExcerpt]] = {subject: [] for subject in participants}

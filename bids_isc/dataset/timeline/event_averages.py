@@ -205,6 +205,7 @@ def _of_run(
 
 
 def _averaged(condition: Condition, found: _Found, keys: list[str]) -> Condition:
+    """Give the condition in which each of these events is one time point: the mean of the volumes that respond."""
     has = np.array([[subject in found[key] for key in keys] for subject in condition.participants])
     enough = has.sum(axis=1) >= FEWEST_EVENTS
     sources = {

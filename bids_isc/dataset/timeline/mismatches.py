@@ -1,20 +1,48 @@
-"""Warnings that segments were matched although their events suggest that they show different things."""
+"""Warnings that segments were matched or joined although their labels suggest that they do not belong together."""
 
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from bids_isc.cautions import Caution, Code
-from bids_isc.dataset.timeline.matching import Occurrence, stimulus_key
+from bids_isc.dataset.timeline.segment_labels import Occurrence, Shown, by_participant, stimulus_key
 from bids_isc.errors import listing
+from bids_isc.io.names import natural
 from bids_isc.io.user_tables.stimuli import names_stimuli
+from bids_isc.settings import Settings
 from bids_isc.text import folded
 
-Shown = Mapping[str, Sequence[Occurrence]]
-"""One matched segment, by participant."""
+
+def mixed_sessions(found: Sequence[Occurrence], used: Sequence[Shown], settings: Settings) -> list[Caution]:
+    """Say what became of the sessions, unless the condition has only one.
+
+    `found` are all of the condition's usable segments, and `used` those that are analysed.
+    """
+    items = [item for shown in used for own in shown.values() for item in own]
+    remedy = "To make each a condition, pass --split-by session, or --split-by and a column of sessions.tsv."
+    if sessions := _several_sessions(by_participant(items).values()):
+        averaged = settings.repeats == "average" and any(_several_sessions(shown.values()) for shown in used)
+        how = "averaged" if averaged else "joined one after another, as the parts of one stimulus"
+        return [Caution(Code.SAMPLE, f"The sessions {sessions} were {how}. {remedy}")]
+    if (sessions := _several_sessions(by_participant(found).values())) and not settings.splits_presentations:
+        counts = Counter(own[0].session for own in by_participant(items).values())
+        taken = listing(f"ses-{session} for {count}" for session, count in counts.items())
+        return [
+            Caution(Code.SAMPLE, f"Of the sessions {sessions}, each participant has one in use ({taken}). {remedy}")
+        ]
+    if sessions := _several_sessions([items]):
+        return [Caution(Code.NOTICE, f"The participants' runs are from different sessions: {sessions}.")]
+    return []
+
+
+def _several_sessions(groups: Iterable[Sequence[Occurrence]]) -> str:
+    """Name the sessions of those groups of segments that span more than one. Empty if none does."""
+    spanned = [{item.session for item in items} for items in groups]
+    names = sorted({session for sessions in spanned if len(sessions) > 1 for session in sessions}, key=natural)
+    return listing(f"ses-{name}" if name else "none" for name in names)
 
 
 def differing_stimuli(segments: Sequence[Shown]) -> list[Caution]:

@@ -5,13 +5,21 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from bids_isc.cautions import Caution, Code
 from bids_isc.errors import BadData, listing
 
-RunNumber = tuple[str, str]
-"""The session and the run."""
+
+class RunNumber(NamedTuple):
+    """What tells a participant's runs apart. The session is empty unless someone has several."""
+
+    task: str
+    session: str
+    run: str
+    showing: int = 0
+    """Counts within the run, where each of its segments is a showing of its own."""
 
 
 @dataclass(frozen=True)
@@ -21,10 +29,12 @@ class Scan:
     number: RunNumber
     name: str
     volumes: int | None
-    """Of its segments; None if it is not selected."""
+    """The length of its segments together; None if the run is not selected."""
     usable: bool
     doubtful: bool
     """Whether it may be no run of this series at all, like one that was broken off and begun again."""
+    n_segments: int | None = 1
+    """How many segments of the kind that is being matched it holds. None if that is not known."""
 
 
 Series = Mapping[str, Sequence[Scan]]
@@ -108,8 +118,9 @@ def _reference(series: Series) -> tuple[RunNumber, ...]:
 
 def _counts_from_one(numbers: Sequence[RunNumber]) -> bool:
     """Tell whether each session's runs are 1, 2, 3 and so on, and hence not the scanner's series numbers."""
-    per_session = Counter(session for session, _ in numbers)
-    return set(numbers) == {(session, str(run + 1)) for session, count in per_session.items() for run in range(count)}
+    per_session = Counter((number.task, number.session) for number in numbers)
+    counted = {RunNumber(*session, str(run + 1)) for session, count in per_session.items() for run in range(count)}
+    return set(numbers) == counted
 
 
 def _unsettled(series: Series) -> list[str]:
@@ -164,17 +175,37 @@ def _refusal(series: Series, odd: Sequence[str], usual: int) -> str:
     )
 
 
-def presentations(series: Series) -> dict[str, list[RunNumber]]:
-    """Give each participant's repeats up to the first that they lack, so that a later one never passes for it."""
-    usual, count = Counter(scans[0].number for scans in series.values()).most_common(1)[0]
+def by_showing(series: Series) -> Series:
+    """List each run once for each of its segments. A run whose events are unknown is taken to have as many as most."""
+    usual = _usual(scan.n_segments for scans in series.values() for scan in scans if scan.n_segments)
+    return {
+        subject: [
+            replace(scan, number=scan.number._replace(showing=showing))
+            for scan in scans
+            for showing in range(scan.n_segments or usual)
+        ]
+        for subject, scans in series.items()
+    }
+
+
+def presentations(series: Series) -> dict[str, dict[RunNumber, int]]:
+    """Say which showing, from 0, each selected run is. A later one never passes for one that the participant lacks.
+
+    Runs count in the order of scanning, with those that are left out. If someone has only some of the numbers that
+    most have, the others were showings too. A showing that is selected for nobody is not counted.
+    """
+    usual, n_usual = Counter(map(_numbers, series.values())).most_common(1)[0]
+    first, n_first = Counter(scans[0].number for scans in series.values()).most_common(1)[0]
     most = max(map(len, series.values()))
-    ranks = sorted({rank for scans in series.values() for rank, scan in enumerate(scans) if scan.volumes is not None})
-    shown: dict[str, list[RunNumber]] = {}
+    ranks: dict[str, dict[RunNumber, int]] = {}
     for subject, scans in series.items():
-        shown[subject] = []
-        if usual in _numbers(scans) or len(scans) == most or 2 * count < len(series):
-            for rank in ranks:
-                if rank >= len(scans) or scans[rank].volumes is None:
-                    break
-                shown[subject].append(scans[rank].number)
-    return shown
+        numbers = _numbers(scans)
+        if 2 * n_usual >= len(series) and set(numbers) < set(usual):
+            order = usual
+        elif first in numbers or len(scans) == most or 2 * n_first < len(series):
+            order = numbers
+        else:
+            continue
+        ranks[subject] = {scan.number: order.index(scan.number) for scan in scans if scan.volumes is not None}
+    selected = sorted({rank for own in ranks.values() for rank in own.values()})
+    return {subject: {number: selected.index(rank) for number, rank in own.items()} for subject, own in ranks.items()}

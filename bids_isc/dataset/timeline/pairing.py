@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from bids_isc.dataset.timeline.conditions import Condition, Sample, SegmentSpan
-from bids_isc.dataset.timeline.matching import stimulus_key
+from bids_isc.dataset.timeline.segment_labels import stimulus_key
 from bids_isc.errors import BadData, listing
 from bids_isc.measures.clock import Clock, interpolation, resample, standardize_segments
 from bids_isc.preprocessing.segments import MIN_VOLUMES
@@ -93,7 +93,7 @@ def shared_moments(conditions: Sequence[Condition]) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Pairing:
-    """How the chunks of a first and a second sample line up. It is small, and can be sent to any worker."""
+    """Which time points of a first sample go with which of a second, so that their series can be correlated."""
 
     clock: Clock
     """The shared time points, which are among the second sample's."""
@@ -138,7 +138,7 @@ class Pairing:
         return cls(clock, _different(first, second), weights, censored, tuple(ratios))
 
     def chunks(self, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give both samples' chunks on the shared time points.
+        """Give both samples' series, each (participants, time, locations), on the shared time points.
 
         Each shared piece is z-scored again: a piece of a scrambled story has lost its mean, so the intact one must too.
         """
@@ -184,7 +184,7 @@ def _matched(a: Condition, b: Condition) -> list[tuple[list[SegmentSpan], list[S
 
 
 def _duration(condition: Condition, span: SegmentSpan) -> tuple[float, bool]:
-    """Give how long the stimulus of a last span played, and whether its segments say where they lie in it."""
+    """Give the seconds for which the stimulus that ends with `span` played, and whether it has a stimulus_onset."""
     last = np.flatnonzero(condition.kept)[span.stop - 1]
     ends = []
     for source in itertools.chain.from_iterable(condition.sources.values()):
@@ -200,6 +200,7 @@ def _duration(condition: Condition, span: SegmentSpan) -> tuple[float, bool]:
 def _ratio(
     a: Condition, own: list[SegmentSpan], b: Condition, theirs: list[SegmentSpan], settings: Settings, stretch: bool
 ) -> float:
+    """Give a stimulus's duration in `a` over that in `b` if it is to be stretched. Otherwise they must be equal."""
     (first, first_placed) = _duration(a, own[-1])
     (second, second_placed) = _duration(b, theirs[-1])
     if stretch:

@@ -13,8 +13,7 @@ from typing import Any
 
 from bids_isc.cautions import Caution, Code, merged_over_runs
 from bids_isc.dataset.timeline.earlier_releases import brought_up_to_date
-from bids_isc.dataset.timeline.run_contents import Columns, RunContents, unused_segment_rows
-from bids_isc.dataset.timeline.run_offsets import checked_offsets
+from bids_isc.dataset.timeline.run_tables import Columns, RunContents, checked_offsets, unused_segment_rows
 from bids_isc.errors import AppError, BadData, BadUsage, MissingInput, Problems, flag, listing
 from bids_isc.execution.workers import Workers
 from bids_isc.io.images import open_image
@@ -92,22 +91,27 @@ class StoredRun:
 
 @dataclass(frozen=True)
 class AbsentRun:
-    """A run that is not selected, of a participant who has others. It keeps its place among them."""
+    """A run that is not selected, of a participant who has others in its task. It keeps its place among them."""
 
     entities: Mapping[str, str]
     position: int
     excluded: bool
     """Whether an exclusion names it."""
-    segments: set[tuple[str, str]] | None
+    segments: list[tuple[str, str]] | None
     """The trial type and stimulus of its segments, if they are known."""
     false_start: bool
     """Whether it may have been broken off: it is much shorter than the next run, or was never preprocessed."""
 
+    @property
+    def subject(self) -> str:
+        return f"sub-{self.entities['sub']}"
+
 
 @dataclass(frozen=True)
 class Catalog:
-    """Every selected run, and the job's settings completed by the stored ones."""
+    """Every selected run, and the job's settings, in which the participant level's options are the stored ones."""
 
+    dataset: Dataset
     runs: list[StoredRun]
     unselected: list[tuple[dict[str, str], str]]
     """The entities of the runs that the user left out, and why."""
@@ -171,10 +175,25 @@ def read_catalog(dataset: Dataset, settings: Settings, workers: Workers) -> Cata
                 "Once the participant level has run again, that takes no more time.",
             )
         )
+    catalog = catalog_of(dataset, settings, selection, runs, stored)
+    return replace(catalog, cautions=[*cautions, *catalog.cautions])
+
+
+def catalog_of(
+    dataset: Dataset,
+    settings: Settings,
+    selection: Selection,
+    runs: Sequence[StoredRun],
+    stored: Sequence[Mapping[str, str]],
+) -> Catalog:
+    """Apply the limits on motion and the offsets to the selected runs, and put them in the order of scanning.
+
+    `stored` are the entities of all runs that have a record, selected or not.
+    """
     runs = _without_too_much_motion(runs, settings)
     unused = account(dataset, settings, selection, stored)
-    runs, absent = _in_order_of_scanning(runs, selection, unused, dataset)
-    cautions += _about_cleaning(runs)
+    runs, absent = _in_order_of_scanning(runs, selection, unused, dataset, settings)
+    cautions = _about_cleaning(runs)
     for label in subjects(dataset.fmriprep):
         if label not in selection.labels:
             unused.append(Unused(f"sub-{label}", str(outside_selection({"sub": label}, settings)), expected=True))
@@ -192,11 +211,11 @@ def read_catalog(dataset: Dataset, settings: Settings, workers: Workers) -> Cata
         offsets, of_offsets = checked_offsets(settings.offsets, [(run.run, run.record) for run in runs], stored)
         runs = [replace(run, offset=offset) for run, offset in zip(runs, offsets, strict=True)]
         cautions += of_offsets
-    return Catalog(runs, selection.left_out, _completed(settings, runs), cautions, absent, unused)
+    return Catalog(dataset, runs, selection.left_out, _completed(settings, runs), cautions, absent, unused)
 
 
 def _in_order_of_scanning(
-    runs: Sequence[StoredRun], selection: Selection, unused: Sequence[Unused], dataset: Dataset
+    runs: Sequence[StoredRun], selection: Selection, unused: Sequence[Unused], dataset: Dataset, settings: Settings
 ) -> tuple[list[StoredRun], list[AbsentRun]]:
     """Number each participant's runs of a task, those that are left out among them, and read what they showed."""
     stored = {run.run.name: run for run in runs}
@@ -205,14 +224,19 @@ def _in_order_of_scanning(
     scans: dict[tuple[str, str], list[Mapping[str, str]]] = defaultdict(list)
     for run in runs:
         scans[run.run.entities["sub"], run.run.entities["task"]].append(run.run.entities)
-    for entities in [*(scan.entities for scan in selection.passed_over), *(item.lost_scan for item in unused)]:
-        if entities and (entities["sub"], entities["task"]) in scans:
-            scans[entities["sub"], entities["task"]].append(entities)
+    options_of = {run.run.entities["task"]: run.record.settings for run in runs}
+    siblings = {task: tasks for tasks in settings.joined.values() for task in tasks}
+    selected_tasks = set(scans)
+    for other in filter(
+        None, [*(scan.entities for scan in selection.passed_over), *(item.lost_scan for item in unused)]
+    ):
+        label, task = other["sub"], other["task"]
+        if task in options_of and any((label, sibling) in selected_tasks for sibling in siblings.get(task, [task])):
+            scans[label, task].append(other)
     contents = RunContents(dataset)
     ordered = []
     absent = []
-    for (label, _), of_task in scans.items():
-        options = stored[scan_name(of_task[0])].record.settings
+    for (label, task), of_task in scans.items():
         selected = {entities.get("ses", "") for entities in of_task if scan_name(entities) in stored}
         sessions, known = _sessions(dataset, f"sub-{label}", selected, {scan.get("ses", "") for scan in of_task})
         of_task.sort(key=lambda scan: (sessions.index(scan.get("ses", "")), natural(scan.get("run", "1"))))
@@ -232,7 +256,7 @@ def _in_order_of_scanning(
                 excluded = name in passed_over and passed_over[name].excluded
                 false_start = not series.get(name) or _much_shorter(series[name], following)
                 absent.append(
-                    AbsentRun(entities, position, excluded, contents.segments(entities, options), false_start)
+                    AbsentRun(entities, position, excluded, contents.segments(entities, options_of[task]), false_start)
                 )
     return ordered, absent
 

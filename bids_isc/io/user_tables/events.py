@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import logging
 import math
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +35,8 @@ RUN_COLUMNS = {
     "dir": ("direction", "dir"),
     "run": ("run",),
 }
+_GARBLED_SPACE = re.compile(r"(?<=\S)\s*(åÊ|Œæ|¬†)+$")
+"""What spreadsheets on a Mac have made of a no-break space after a word. It would make one trial type into two."""
 _EVENT_COLUMNS = ("onset", "duration", "trial_type", "stim_file", "stimulus_onset")
 _KNOWN_COLUMNS = (*_EVENT_COLUMNS, *(name for names in RUN_COLUMNS.values() for name in names))
 
@@ -78,7 +81,11 @@ def is_misnamed(path: Path, run: Mapping[str, str]) -> bool:
 
 def read_events_table(path: Path) -> TextTable:
     """Read an events file."""
-    return read_table(path, ["onset", "duration"])
+    table = read_table(path, ["onset", "duration"])
+    if column := table.find("trial_type"):
+        names = [_GARBLED_SPACE.sub("", name) for name in table.cells[column]]
+        table = replace(table, cells=table.cells | {column: names})
+    return table
 
 
 def read_segments_table(path: Path, also_used: str | None = None) -> TextTable:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import logging
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
@@ -84,6 +84,30 @@ class ParticipantTables:
             if names:
                 columns[kind] = list(dict.fromkeys(names))
         return columns
+
+    def columns_of_runs(self) -> list[str]:
+        """List the columns of sessions.tsv and scans.tsv."""
+        columns = self.columns()
+        return list(dict.fromkeys([*columns.get("sessions.tsv", []), *columns.get("scans.tsv", [])]))
+
+    def of_each_run(self, column: str) -> tuple[dict[str, str], list[Caution]]:
+        """Give the text that a column holds for each run that has one, by the run's name, and any doubts about it."""
+        rows, _, cautions = self.column(column)
+        spellings = _spellings(text for tables in rows.values() for table in tables for text in table.texts(column))
+        labels = {}
+        for subject, runs in self._runs.items():
+            for run in runs:
+                cells = [text for table in rows[subject] for text in _of_run(table, run).texts(column) if text]
+                texts = {spellings[label_key(text)] for text in cells}
+                name = stem({key: run[key] for key in ACQUISITION if key in run})
+                if len(texts) > 1:
+                    raise BadData(
+                        f"{rows[subject][0].path}: {name} has several values of '{column}' ({listing(sorted(texts))}). "
+                        "Keep one row for each session or scan."
+                    )
+                if texts:
+                    labels[name] = texts.pop()
+        return labels, cautions
 
     def has(self, column: str) -> bool:
         """Tell whether any table has a column."""
@@ -181,15 +205,10 @@ class ParticipantTables:
 
 
 def read_labels(dataset: Dataset, column: str, runs: Runs, files: Sequence[Path] = ()) -> list[str | None]:
-    """Give each participant's text in a column, or None.
-
-    Spellings of one label, such as Patient and patient or 1 and 1.0, become the first of the shortest.
-    """
+    """Give each participant's text in a column, or None. Each label has one spelling."""
     rows = ParticipantTables(dataset, runs, files).column(column).rows
     cells = {subject: [text for table in rows[subject] for text in table.texts(column) if text] for subject in rows}
-    spellings: dict[Decimal | str, str] = {}
-    for text in sorted((text for texts in cells.values() for text in texts), key=len):
-        spellings.setdefault(label_key(text), text)
+    spellings = _spellings(text for texts in cells.values() for text in texts)
     labels = []
     for subject, tables in rows.items():
         texts = {spellings[label_key(text)] for text in cells[subject]}
@@ -223,6 +242,21 @@ def read_scores(dataset: Dataset, column: str, runs: Runs, files: Sequence[Path]
         known = [value for value in values if not np.isnan(value)]
         scores.append(np.mean(known) if known else np.nan)
     return np.array(scores)
+
+
+def _spellings(texts: Iterable[str | None]) -> dict[Decimal | str, str]:
+    """Choose among the spellings of each label, such as Patient and patient or 1 and 1.0, the first of the shortest."""
+    spellings: dict[Decimal | str, str] = {}
+    for text in sorted(filter(None, texts), key=len):
+        spellings.setdefault(label_key(text), text)
+    return spellings
+
+
+def _of_run(table: TextTable, run: Mapping[str, str]) -> TextTable:
+    """Keep those of a participant's rows that speak of a run: by its file, by its session, or by naming neither."""
+    if table.path.name.endswith("_scans.tsv") and table.find("filename"):
+        return table.rows([row for row, scan in enumerate(_scans_in(table)) if scan == pick(run, ACQUISITION)])
+    return _of_sessions(table, [run])
 
 
 def _having(rows: Rows, column: str) -> Rows:

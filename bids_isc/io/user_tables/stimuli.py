@@ -27,15 +27,18 @@ _OTHER_WORDS = re.compile(
 )
 _MEDIA_FILE = re.compile(r".+\.(wav|mp3|mp4|m4a|m4v|ogg|flac|aiff?|avi|mov|mkv|mpe?g|webm|wmv|png|jpe?g|bmp|gif)")
 _NO_STIMULUS = re.compile(
-    r"(?<![a-z])(fix|fixation|crosshair|rest|resting|blank|baseline|iti|isi|break|pause|silence|washout|wait|"
+    r"(?<![a-z])(^fix|fixation|crosshair|rest|resting|blank|baseline|iti|isi|break|pause|silence|washout|wait|"
     r"instructions?|overlap|ratings?|questions?|response|recall|countdown|dummy)(?![a-z])"
 )
+_FIX = re.compile(r"(?<![a-z])fix(?![a-z])")
+"""After another word it may mean a fixed order, and it does if the event names a stimulus."""
 _SIDE_TASK = re.compile(r"^rest(ing|state|ingstate|eyes\w+|ap|pa|pre|post)?\d*$|recall|locali[sz]er")
 _PART_NUMBER = re.compile(r"(part|pt|run|section|segment|chapter)?\d+|part[a-z]$", re.IGNORECASE)
 _FEWEST_SHUFFLED = 3
 _SHORTEST_STIMULUS_SECONDS = 30
 _LEAST_SHARE_OF_RUN = 0.25
 _OVERLAP_SECONDS = 1
+_MOST_CUE_SHARE = 0.1
 _PRELUDE_SHARE = 1 / 8
 """A trial type that takes less time than this share of the longest is an introduction, such as opening music."""
 
@@ -54,6 +57,18 @@ def names_stimuli(column: str, by_subject: Mapping[str, Sequence[str]]) -> bool:
     return each_once and len(texts) >= _FEWEST_SHUFFLED and not any(map(str.isdecimal, texts))
 
 
+def is_baseline(trial_type: str, *, has_stimulus: bool) -> bool:
+    """Tell whether a trial type is named like a time without a shared stimulus."""
+    name = folded(trial_type)
+    return bool(_NO_STIMULUS.search(name) or (_FIX.search(name) and not has_stimulus))
+
+
+def are_long(durations: np.ndarray) -> bool:
+    """Tell whether most of a trial type's events are long enough for ISC, or the others are only cues beside them."""
+    brief = durations[durations < _SHORTEST_STIMULUS_SECONDS]
+    return bool(np.median(durations) >= _SHORTEST_STIMULUS_SECONDS or brief.sum() < _MOST_CUE_SHARE * durations.sum())
+
+
 def stimulus_rows(table: TextTable, run_seconds: float) -> dict[str, list[int]]:
     """Find the rows of a run's events in which a long stimulus seems to play, by the --trial-type that selects them.
 
@@ -62,13 +77,13 @@ def stimulus_rows(table: TextTable, run_seconds: float) -> dict[str, list[int]]:
     onsets = table.numbers("onset")
     durations = table.numbers("duration")
     names = table.optional("trial_type")
+    files = table.optional("stim_file")
     by_type = defaultdict(list)
     for row, name in enumerate(names if any(names) else [EVERY_ROW for _ in names]):
-        if name and not _NO_STIMULUS.search(folded(name)):
+        if name and not is_baseline(name, has_stimulus=bool(files[row])):
             by_type[name].append(row)
-    long = {name: rows for name, rows in by_type.items() if np.median(durations[rows]) >= _SHORTEST_STIMULUS_SECONDS}
+    long = {name: rows for name, rows in by_type.items() if are_long(durations[rows])}
     # Beside events that name their stimulus, those that do not cannot be matched across participants.
-    files = table.optional("stim_file")
     long = {name: rows for name, rows in long.items() if any(files[row] for row in rows)} or long
     chosen: dict[str, list[int]] = {}
     taken: list[int] = []
@@ -113,9 +128,17 @@ def likely_parts(participants: Mapping[str, Set[str]], taken: Collection[str] = 
         if _PART_NUMBER.search(task) and not is_side_task(task):
             families[_PART_NUMBER.sub("", task) or "joined"].append(task)
     joins = []
-    for name, tasks in families.items():
+    for tasks in families.values():
         having = [set(participants[task]) for task in tasks]
         if len(tasks) > 1 and 2 * len(set.intersection(*having)) > len(set.union(*having)):
-            free_name = f"{name}Joined" if name in participants or name in taken else name
-            joins.append(f"{free_name}={','.join(tasks)}")
+            joins.append(joining(tasks, [*participants, *taken]))
     return joins
+
+
+def joining(tasks: Sequence[str], taken: Collection[str]) -> str:
+    """Give the value of --join-tasks for these tasks, under a name that is neither theirs nor `taken`."""
+    stems = {_PART_NUMBER.sub("", task) for task in tasks}
+    name = (stems.pop() if len(stems) == 1 else "") or "joined"
+    while name in tasks or name in taken:
+        name += "Joined"
+    return f"{name}={','.join(tasks)}"
