@@ -146,6 +146,12 @@ def test_a_later_presentation_never_moves_up():
     assert shown == {"a": {"1": 0, "2": 1, "3": 2}, "b": {"1": 1, "2": 2}, "c": {"2": 0, "4": 2}}
 
 
+def test_a_gap_in_the_numbers_is_a_showing_unless_the_order_is_counterbalanced():
+    series = {"a": scans([1, 2, 3]), "b": scans([1, 2, 3]), "c": scans([1, 2, 3]), "gap": scans([3])}
+    assert list(presentations(series)["gap"].values()) == [2]
+    assert "gap" not in presentations(series | {"c": scans([3, 2, 1])})
+
+
 @pytest.mark.parametrize("first", [1, 5])
 def test_a_run_that_was_broken_off_is_named_and_the_advice_works(toy, first):
     for number in range(3):

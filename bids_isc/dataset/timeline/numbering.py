@@ -192,15 +192,18 @@ def presentations(series: Series) -> dict[str, dict[RunNumber, int]]:
     """Say which showing, from 0, each selected run is. A later one never passes for one that the participant lacks.
 
     Runs count in the order of scanning, with those that are left out. If someone has only some of the numbers that
-    most have, the others were showings too. A showing that is selected for nobody is not counted.
+    most have, and nobody has them in another order, the others were showings too. A showing that is selected for
+    nobody is not counted.
     """
     usual, n_usual = Counter(map(_numbers, series.values())).most_common(1)[0]
     first, n_first = Counter(scans[0].number for scans in series.values()).most_common(1)[0]
     most = max(map(len, series.values()))
+    orders = {numbers for numbers in map(_numbers, series.values()) if set(numbers) == set(usual)}
+    numbers_tell_order = 2 * n_usual >= len(series) and len(orders) == 1
     ranks: dict[str, dict[RunNumber, int]] = {}
     for subject, scans in series.items():
         numbers = _numbers(scans)
-        if 2 * n_usual >= len(series) and set(numbers) < set(usual):
+        if numbers_tell_order and set(numbers) < set(usual):
             order = usual
         elif first in numbers or len(scans) == most or 2 * n_first < len(series):
             order = numbers
