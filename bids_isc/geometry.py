@@ -111,6 +111,8 @@ class Surface:
     cifti: bool
     meshes: dict[str, SurfaceMesh] = field(default_factory=dict)
     """By hemisphere, 'L' and 'R'. Without them there are no coordinates and no neighbours."""
+    mesh_source: str = ""
+    """Whose meshes they are, in words."""
 
     @classmethod
     def of_hemispheres(cls, left: int, right: int) -> Surface:
@@ -198,7 +200,49 @@ class Surface:
         return _graph(np.hstack(pairs), self.size)[indices][:, indices]
 
 
-Geometry = Volume | Surface
+@dataclass(frozen=True)
+class Parcels:
+    """The regions of a series that arrives as a table or a ptseries file. They are known only by their names."""
+
+    names: tuple[str, ...]
+
+    unit = "regions"
+    has_neighbours = False
+
+    @classmethod
+    def numbered(cls, size: int) -> Parcels:
+        """Make the regions of a table without names."""
+        return cls(tuple(f"region{number}" for number in range(1, size + 1)))
+
+    @property
+    def size(self) -> int:
+        return len(self.names)
+
+    @property
+    def is_numbered(self) -> bool:
+        """Whether the names tell nothing but the order."""
+        return self == Parcels.numbered(self.size)
+
+    def matches(self, other: Geometry) -> bool:
+        """Tell whether the same flat index is the same region in both."""
+        return self == other
+
+    def coordinates(self, indices: np.ndarray) -> np.ndarray:
+        """Give NaN, (locations, 3), since names have no positions."""
+        return np.full((len(indices), 3), np.nan)
+
+    def selection(self, source: Parcels, indices: np.ndarray) -> sparse.csr_array:
+        """Give the weights, (indices, source.size), that pick these regions by name from a table in another order."""
+        from scipy import sparse
+
+        columns = {name: column for column, name in enumerate(source.names)}
+        places = (np.arange(len(indices)), [columns[self.names[index]] for index in indices])
+        return sparse.csr_array((np.ones(len(indices), np.float32), places), shape=(len(indices), source.size))
+
+
+Anatomical = Volume | Surface
+"""The geometries whose locations have a place in the brain."""
+Geometry = Volume | Surface | Parcels
 
 
 def _graph(pairs: np.ndarray, size: int) -> sparse.csr_array:

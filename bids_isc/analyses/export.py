@@ -69,9 +69,15 @@ def _run(study: Study, estimator: str, condition: Condition, executor: Executor,
         task = partial(_write_series, condition=of_some, series=some, writer=writer, scratch=executor.scratch)
         rows = range(len(some.participants))
         list(executor.map(task, rows, label=f"Exporting {condition.name}", task_bytes=task_bytes))
-    n_maps = _write_z(study, estimator, series, executor, writer)
-    writer.write_image("mask", study.locations.paint(series.covered, 0) > 0, "Where enough participants have data.")
-    return _findings(condition, n_maps, pairwise=estimator == "pairwise")
+    owners = list(itertools.combinations(series.participants, _owners_per_map(estimator)))
+    store = _correlations(study, estimator, series, executor, len(owners))
+    if study.regions is not None:
+        _write_table(writer.adding(Estimator=estimator), owners, store.read())
+    if painting := study.locations.painting:
+        _write_maps(writer.adding({"stat": "fisherz"}, Estimator=estimator), owners, store, executor)
+        writer.write_image("mask", painting.paint(series.covered, 0) > 0, "Where enough participants have data.")
+    store.discard()
+    return _findings(study, condition, len(owners), pairwise=estimator == "pairwise")
 
 
 def _write_series(
@@ -90,45 +96,56 @@ def _write_series(
     store.discard()
 
 
-def _z(chunk: np.ndarray, estimator: str) -> np.ndarray:
-    return np.nan_to_num(fisher_z(estimate(chunk, estimator=estimator, summary="mean").values))
+def _r(chunk: np.ndarray, estimator: str) -> np.ndarray:
+    return estimate(chunk, estimator=estimator, summary="mean").values
 
 
-def _write_z(
-    study: Study, estimator: str, series: ConditionSeries, executor: Executor, writer: DerivativeWriter
-) -> int:
-    """Write one map per participant or pair, and the table of them that AFNI's 3dISC and 3dMVM read."""
-    owners = list(itertools.combinations(series.participants, _owners_per_map(estimator)))
+def _correlations(study: Study, estimator: str, series: ConditionSeries, executor: Executor, n_rows: int) -> Store:
+    """Compute r for each participant or pair, (rows, locations); NaN where there are no data."""
     units = study.units()
-    store = executor.new_store(len(owners), len(units), units.width, "the Fisher-z maps")
-    more_bytes = _VALUE_COPIES * FLOAT_BYTES * len(owners) * units.width
-    results = map_units(partial(_z, estimator=estimator), units, [series], executor, "Fisher-z maps", more_bytes)
-    for tile, z in zip(store.tiles, results, strict=True):
-        store.write(z, column=tile.start)
-    writer = writer.adding({"stat": "fisherz"}, Estimator=estimator)
+    store = executor.new_store(n_rows, len(units), units.width, "the Fisher-z maps")
+    more_bytes = _VALUE_COPIES * FLOAT_BYTES * n_rows * units.width
+    results = map_units(partial(_r, estimator=estimator), units, [series], executor, "Fisher-z maps", more_bytes)
+    for tile, r in zip(store.tiles, results, strict=True):
+        store.write(r, column=tile.start)
+    return store
+
+
+def _write_table(writer: DerivativeWriter, owners: list[tuple[str, ...]], r: np.ndarray) -> None:
+    """Write r in each region, with a row for each participant or pair."""
+    if len(owners[0]) == 2:
+        first, second = zip(*owners, strict=True)
+        text = "Pairwise ISC as r, with one row for each pair of participants and one column for each region."
+        writer.write_region_rows(r, text, {"participant_1": first, "participant_2": second}, "pairs")
+    else:
+        text = "Leave-one-out ISC as r, with one row for each participant and one column for each region."
+        writer.write_region_rows(r, text, {"participant_id": [subject for (subject,) in owners]}, "participants")
+
+
+def _write_maps(writer: DerivativeWriter, owners: list[tuple[str, ...]], store: Store, executor: Executor) -> None:
+    """Write one map per participant or pair, and the table of them that AFNI's 3dISC and 3dMVM read."""
     entities = [
         dict(zip(("sub", "with"), (subject.removeprefix("sub-") for subject in subjects), strict=False))
         for subjects in owners
     ]
     task = partial(_write_map, store=store, writer=writer)
-    list(executor.map(task, list(enumerate(entities)), label="Writing them", task_bytes=map_bytes(study.geometry)))
-    store.discard()
+    list(executor.map(task, list(enumerate(entities)), label="Writing them", task_bytes=map_bytes(writer.locations)))
     _write_lists(writer, owners, entities)
-    return len(owners)
 
 
 def _write_map(job: tuple[int, dict[str, str]], store: Store, writer: DerivativeWriter) -> None:
     row, entities = job
-    writer.adding(entities).write_map(
-        store.read(slice(row, row + 1))[0], "Fisher z of ISC; 0 where there are no data.", fill=0
-    )
+    z = np.nan_to_num(fisher_z(store.read(slice(row, row + 1))[0]))
+    writer.adding(entities).write_map(z, "Fisher z of ISC; 0 where there are no data.", fill=0)
 
 
 def _write_lists(writer: DerivativeWriter, owners: list[tuple[str, ...]], entities: list[dict[str, str]]) -> None:
     """List the maps. A model takes one file per participant or pair, so each hemisphere of GIFTI gets its own table."""
     headings = ("Subj1", "Subj2") if len(owners[0]) == 2 else ("Subj",)
     columns = dict(zip(headings, zip(*owners, strict=True), strict=True))
-    names = [image_names(writer.geometry, writer.entities | of_map, "statmap") for of_map in entities]
+    painting = writer.locations.painting
+    assert painting is not None
+    names = [image_names(painting.geometry, writer.image_entities | of_map, "statmap") for of_map in entities]
     by_side = list(zip(*names, strict=True))
     text = "The Fisher-z maps, relative to this table's folder, with the columns of AFNI's -dataTable."
     for side, files in zip(STRUCTURES, by_side, strict=False):
@@ -137,28 +154,31 @@ def _write_lists(writer: DerivativeWriter, owners: list[tuple[str, ...]], entiti
         writer.write_table("files", {**columns, "InputFile": paths}, text, **hemisphere)
 
 
-def _findings(condition: Condition, n_maps: int, *, pairwise: bool) -> Findings:
+def _findings(study: Study, condition: Condition, n_maps: int, *, pairwise: bool) -> Findings:
     n_participants = len(condition.participants)
     if pairwise:
         lead = "Pairs that share a participant are not independent. Use a model that knows this, such as AFNI's 3dISC."
     else:
         lead = (
-            "Leave-one-out maps are not independent: a t-test over them has two to three times its nominal "
+            "Leave-one-out values are not independent: a t-test over them has two to three times its nominal "
             "false-positive rate. With --estimator pairwise, the maps suit AFNI's 3dISC, which allows for that."
         )
-    facts = parts.Facts(
-        title="Files",
-        caption="Their names hold desc-export, and most lie in the participants' folders.",
-        items={
-            "Series": f"{n_participants}, each of {len(condition.times):,} time points",
-            "Fisher-z maps": f"{n_maps:,}, one per {'pair' if pairwise else 'participant'}",
-        },
-    )
+    owner = "pair" if pairwise else "participant"
+    items = {"Series": f"{n_participants}, each of {len(condition.times):,} time points"}
+    exported = [f"{n_participants} series"]
+    if study.locations.painting:
+        items["Fisher-z maps"] = f"{n_maps:,}, one per {owner}"
+        exported.append(f"{n_maps:,} Fisher-z maps")
+    if study.regions is not None:
+        items["Table of r"] = f"{n_maps:,} {owner}s by {len(study.regions):,} regions"
+        exported.append(f"a table of {owner}s by regions")
+    caption = "Their names hold desc-export, and most lie in the participants' folders."
+    facts = parts.Facts(title="Files", caption=caption, items=items)
     section = parts.Section(
         title=f"Export: {condition.name}",
         lead=lead,
         parts=[facts],
-        methods=[parts.Method("export", {"pairwise": pairwise})],
+        methods=[parts.Method("export", {"pairwise": pairwise, "as_r": not study.locations.painting})],
     )
-    headline = f"{condition.name}: {n_participants} series and {n_maps:,} Fisher-z maps were exported."
+    headline = f"{condition.name}: {', '.join(exported[:-1])} and {exported[-1]} were exported."
     return Findings([headline], [], [section])

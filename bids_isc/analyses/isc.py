@@ -98,11 +98,13 @@ def _counting_everywhere(job: Job, executor: Executor, earlier: Sequence[Finishe
     condition = job.hypothesis.samples[0].condition
     locations = job.view.mapped_at
     loaded = job.study.source(condition, executor).count
+    if locations.painting is None:
+        return job
     if isinstance(locations, Points):
         count = job.study.reader.count(condition).astype(np.float32)
         count[locations.support] = loaded
     else:
-        count = locations.paint(loaded, 0)
+        count = locations.painting.paint(loaded, 0)
     assert isinstance(job.view.layout, Maps)
     return replace(job, view=replace(job.view, layout=replace(job.view.layout, count=count)))
 

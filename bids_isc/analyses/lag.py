@@ -21,7 +21,7 @@ from bids_isc.execution.executor import Executor
 from bids_isc.inference.builder import Builder
 from bids_isc.inference.designs import InTime
 from bids_isc.inference.estimates import TestOptions
-from bids_isc.inference.measure import Measure, Measured
+from bids_isc.inference.measure import PARTICIPANTS, Measure, Measured
 from bids_isc.inference.nulls.whitened import Null, lag_table, two_sets_table
 from bids_isc.inference.procedures import Test
 from bids_isc.inference.units import Units
@@ -40,7 +40,6 @@ _SHARE_AT_THE_LIMIT = 0.1
 _CAPTION = "The highest of several lags is above zero even in noise. The test repeats the search in every surrogate."
 _CURVE = "curve"
 _LAG = "lag"
-_OWN_R = "participants' r"
 _OWN_LAG = "participants' lag"
 _LIBERAL_FAMILYWISE = Caution(
     Code.INFLATED_ERROR_RATE,
@@ -100,7 +99,7 @@ class LaggedISC(Measure):
             r, lag = peak(lagged.r, self.seconds)
             if surrogates:
                 null = two_sets_table(series, counterparts, surrogates, self.max_lag)
-        tables = {_CURVE: lagged.r, _LAG: lag[np.newaxis], _OWN_R: best_r, _OWN_LAG: best_lag}
+        tables = {_CURVE: lagged.r, _LAG: lag[np.newaxis], PARTICIPANTS: best_r, _OWN_LAG: best_lag}
         return Measured(r, tables, null, np.isfinite(best_r).sum(axis=0), series)
 
 
@@ -135,6 +134,7 @@ def plan(study: Study, settings: Settings) -> Iterator[Job]:
             desc="lag",
             methods=[parts.Method("lag", values)],
             caption=_CAPTION,
+            participants_text="This participant's highest correlation at any lag.",
             cautions=list(_after_offsets(study)),
             extras=partial(_extras, measure),
         )
@@ -179,7 +179,6 @@ def _extras(measure: LaggedISC, job: Job, outcome: Outcome, executor: Executor) 
     starting = replace(outcome, writer=outcome.writer.adding(StartTime=float(seconds[0])))
     text = "The group's ISC at each lag in seconds."
     write_rows(starting, _CURVE, text, {"lag": seconds.round(4)}, measure.clock.tr, "lags")
-    write_participants(outcome, executor, _OWN_R, "This participant's highest correlation at any lag.")
     write_participants(outcome, executor, _OWN_LAG, "This participant's best lag, in seconds. Positive is late.", "lag")
     lag = outcome.result.tables[_LAG].read()[0]
     meaning = "The lag of the peak" if measure.pairing else "The median of the participants' best lags"

@@ -46,7 +46,7 @@ _COMPONENT_COPIES = 12  # of the rows' components, in the decomposition and in k
 def plan(study: Study, settings: Settings) -> Iterator[Untested]:
     """Find each condition's networks, if the group can be halved."""
     if not study.geometry.has_neighbours:
-        reason = f"--analysis networks needs a mesh to find contiguous regions, and none is bundled for {study.space}."
+        reason = f"--analysis networks needs a mesh to find contiguous regions, and none was found for {study.space}."
         raise Refusal(reason, A_MESH)
     require_participants(study, "networks", 4, "to compare two halves")
     matrices = VoxelMatrices(study, settings)

@@ -24,7 +24,7 @@ from bids_isc.inference.builder import Builder
 from bids_isc.inference.designs import InTime, OneSample, Rating
 from bids_isc.inference.engine import Plan, run_test
 from bids_isc.inference.estimates import Effect, Inference, TestOptions
-from bids_isc.inference.measure import Measure, Measured, surrogate_test
+from bids_isc.inference.measure import PARTICIPANTS, Measure, Measured, surrogate_test
 from bids_isc.inference.nulls.surrogates import TimeShifts
 from bids_isc.inference.nulls.whitened import Null, band_table
 from bids_isc.inference.procedures import Streamed, Test, whole_chunks
@@ -58,6 +58,8 @@ class PhaseSynchrony(Measure):
 
     clock: Clock
     band: Band
+    per_participant: bool = False
+    """Whether each participant gets a value too. That takes every pair, so it is kept to regions."""
 
     @classmethod
     def of(cls, band: Band, condition: Condition) -> PhaseSynchrony:
@@ -77,7 +79,10 @@ class PhaseSynchrony(Measure):
         n_known = np.isfinite(series).sum(axis=0)
         mean = np.nansum(series, axis=0) / np.where(n_known, n_known, np.nan)
         null = band_table(chunk, self.clock, self.band, surrogates, None) if surrogates else None
-        return Measured(mean, {_SERIES: series}, null)
+        tables = {_SERIES: series}
+        if self.per_participant:
+            tables[PARTICIPANTS] = self.pairs(chunk).of_participants(leave_one_out=False)
+        return Measured(mean, tables, null)
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,8 +174,11 @@ def _job(study: Study, settings: Settings, hypothesis: Hypothesis, band: Band, p
     if compared:
         return job
     n_times = len(hypothesis.samples[0].condition.times)
+    assert isinstance(measure, PhaseSynchrony)
     return replace(
         job,
+        measure=replace(measure, per_participant=study.regions is not None),
+        participants_text="This participant's synchrony with each of the others, averaged as Fisher z.",
         caption="Amplitude plays no part here. The first and last cycle of each segment are blurred by the filter.",
         more=Needs(series_bytes(study.locations, n_times), scratch_bytes=FLOAT_BYTES * n_times * len(study.locations)),
         extras=partial(_over_time, tests_moments),

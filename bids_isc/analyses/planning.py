@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from bids_isc.analyses.shared.job import Job, Planned, run_job
+from bids_isc.analyses.shared.requirements import require_points
 from bids_isc.analyses.shared.steps import Refused, Untested
 from bids_isc.cautions import Caution, Code
 from bids_isc.dataset.opening import open_study
@@ -73,6 +74,7 @@ def _attempt(study: Study, settings: Settings) -> tuple[list[PlannedAnalysis], l
 
 
 def _plan(analysis: Analysis, study: Study, settings: Settings) -> Iterable[Planned]:
+    require_points(study, analysis)
     if settings.estimator not in analysis.estimators:
         reason = f"--analysis {analysis.name} has no estimator {settings.estimator}."
         raise Refusal(reason, *({"estimator": name} for name in analysis.estimators))

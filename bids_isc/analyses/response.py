@@ -23,7 +23,7 @@ from bids_isc.measures import mean_response
 from bids_isc.reporting import parts
 from bids_isc.reporting.figures import map_figure, over_time
 from bids_isc.reporting.findings import Findings
-from bids_isc.reporting.writer import DerivativeWriter, series_bytes, time_axis
+from bids_isc.reporting.writer import DerivativeWriter, map_size, series_bytes, time_axis
 from bids_isc.settings import Settings
 
 _PEAKS, _PEAK_SECONDS = 5, 10
@@ -38,11 +38,11 @@ NamedSeries = Mapping[str, np.ndarray]
 
 def plan(study: Study, settings: Settings) -> Iterator[Untested]:
     """Describe each condition's mean response."""
-    points = study.points
+    points = study.finest
     n_components = max(settings.n_components, _CLUSTER_DIMENSIONS)
     for condition in study.conditions:
         n_times = len(condition.times)
-        per_component = _SCORE_COPIES * len(points) + _MAP_COPIES * study.geometry.size
+        per_component = _SCORE_COPIES * len(points) + _MAP_COPIES * map_size(points)
         task_bytes = max(
             study.reader.loading_bytes(condition, points),
             study.units(points).task_bytes(condition.censored.size),
@@ -67,11 +67,14 @@ def _run(
     study: Study, settings: Settings, condition: Condition, executor: Executor, writer: DerivativeWriter
 ) -> Findings:
     delay = settings.response_delay
-    at_points = writer.of(condition, locations=study.points)
+    at_points = writer.of(condition, locations=study.finest)
     mean = _write_mean(study, condition, executor, at_points)
     series: dict[str, NamedSeries] = {}
     if study.regions is not None:
-        regional = _write_mean(study, condition, executor, writer.of(condition)).read()
+        of_regions = (
+            mean if study.regions is study.finest else _write_mean(study, condition, executor, writer.of(condition))
+        )
+        regional = of_regions.read()
         series["region"] = dict(zip(study.regions.names, regional.T, strict=True))
     decomposition = _decompose(settings, condition, at_points, mean)
     mean.discard()
@@ -79,7 +82,7 @@ def _run(
     peaks = _peaks(condition, series, delay)
     text = "The highest peaks of each series. stimulus_time is the peak's time minus the delay of the response."
     writer.of(condition).adding(ResponseDelay=delay).write_table("peaks", peaks, text, desc="mean")
-    values = {"delay": delay, "unit": study.points.unit}
+    values = {"delay": delay, "unit": study.finest.unit}
     values |= {kind: len(series.get(kind, ())) for kind in ("component", "cluster")}
     section = parts.Section(
         title=f"Shared response: {condition.name}",
@@ -144,7 +147,13 @@ def _decompose(settings: Settings, condition: Condition, writer: DerivativeWrite
     text = "Spatial independent components of the mean series, each of unit variance."
     writer.write_map(weights, text, stat="weight", desc="ica")
     text = "Clusters of the mean series, from 1 for the strongest response. The last ones usually hold only noise."
-    writer.write_atlas(numbers, {"index": indices, "name": list(clusters)}, text, "responseClusters")
+    if writer.locations.painting:
+        writer.write_atlas(numbers, {"index": indices, "name": list(clusters)}, text, "responseClusters")
+    if isinstance(writer.locations, Regions):
+        table = writer.locations.table({"cluster": numbers, **dict(zip(components, weights, strict=True))})
+        meanings = dict.fromkeys(components, "The region's weight in this component.")
+        meanings["cluster"] = "The region's cluster, from 1 for the strongest response; 0 without data."
+        writer.describing(meanings).write_table("stats", table, "Each region's cluster and weights.", desc="ica")
     axis = time_axis(condition.clock)
     writer.write_table(
         "timeseries", axis | components, "Each component's series, in mean z per unit of its map.", desc="ica"

@@ -49,7 +49,7 @@ _OF_PARTICIPANTS = {
 def plan(study: Study, settings: Settings) -> Iterator[Job]:
     """Test all seeds at once in each hypothesis, so that a correction covers them all."""
     seeds = read_seeds(study, settings)
-    points = study.points
+    points = study.finest
     units = SeedTargets(study.units(points), len(seeds.regions))
     view = View(units, SeedMaps(Maps(points, study.space), seeds.meanings), points, points)
     of_seeds = parts.Method("seeds", {"seeds": seeds.meanings, "unit": study.geometry.unit})
@@ -78,18 +78,18 @@ def _needs(study: Study, hypothesis: Hypothesis, n_seeds: int) -> Needs:
     if options.correction.of_clusters:
         per_point += _NEIGHBOUR_BYTES + round(_EXCURSION_BYTES * options.n_draws * options.correction.cluster_p)
     n_rows = sum(condition.censored.size for condition in study.conditions)
-    held_bytes = n_seeds * (SERIES_COPIES * FLOAT_BYTES * n_rows + per_point * len(study.points))
+    held_bytes = n_seeds * (SERIES_COPIES * FLOAT_BYTES * n_rows + per_point * len(study.finest))
     if hypothesis.design.compares or n_seeds > _MOST_INDIVIDUAL:
         return Needs(held_bytes=held_bytes)
     n_maps = n_seeds * len(_OF_PARTICIPANTS) * len(hypothesis.samples[0].participants)
-    return Needs(held_bytes=held_bytes, scratch_bytes=FLOAT_BYTES * n_maps * len(study.points))
+    return Needs(held_bytes=held_bytes, scratch_bytes=FLOAT_BYTES * n_maps * len(study.finest))
 
 
 def _with_seeds(seeds: Regions, job: Job, executor: Executor, earlier: Sequence[Finished]) -> Job:
     """Give the units the seeds' series."""
     study = job.study
     chunks = [source.chunk() for source in study.sources(job.hypothesis.samples, executor, seeds)]
-    return replace(job, view=replace(job.view, units=SeedTargets(study.units(study.points), len(seeds), chunks)))
+    return replace(job, view=replace(job.view, units=SeedTargets(study.units(study.finest), len(seeds), chunks)))
 
 
 def _extras(job: Job, outcome: Outcome, executor: Executor) -> Content:
@@ -113,7 +113,7 @@ def _extras(job: Job, outcome: Outcome, executor: Executor) -> Content:
                     "label": "r",
                     "signed": True,
                 }
-                figures.append(map_figure(job.study.points, job.study.space, fc[name], **text))
+                figures.append(map_figure(job.study.finest, job.study.space, fc[name], **text))
     if len(outcomes) == 1:
         ((name, meaning),) = layout.meanings.items()
         return Content(figures, cautions=cautions, lead=f"The seed is {name}, {meaning}.")
@@ -124,8 +124,8 @@ def _write_estimates(job: Job, outcomes: dict[str, Outcome], executor: Executor)
     """Write FC and the participants' maps, and return each seed's FC."""
     participants = job.hypothesis.samples[0].participants
     summary = job.settings.summary
-    n_points = len(job.study.points)
-    width = job.study.chunk_width(job.study.points)
+    n_points = len(job.study.finest)
+    width = job.study.chunk_width(job.study.finest)
     individual = len(outcomes) <= _MOST_INDIVIDUAL
     stores = {}
     if individual:
@@ -141,7 +141,7 @@ def _write_estimates(job: Job, outcomes: dict[str, Outcome], executor: Executor)
     writers = [of_seed.writer for of_seed in outcomes.values()]
     for writer, values in zip(writers, fc, strict=True):
         text = "FC within participants, summarised over them."
-        writer.adding(Summary=summary).write_map(values, text, stat="r", desc="fc")
+        writer.adding(Summary=summary).write_untested(values, text, "fc")
     for (desc, seed), store in stores.items():
         writers[seed].write_per_participant(executor, participants, store, _OF_PARTICIPANTS[desc], stat="r", desc=desc)
         store.discard()

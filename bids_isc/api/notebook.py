@@ -152,7 +152,10 @@ class AlignedSeries:
             raise ValueError(
                 f"values must have one entry for each of {len(self._locations)} locations, not {values.shape}."
             )
-        return as_image(self._locations.geometry, self._locations.paint(values, fill))
+        painting = self._locations.painting
+        if painting is None:
+            raise ValueError("These regions are known only by their names. Pass their atlas to load_series as atlas=.")
+        return as_image(painting.geometry, painting.paint(values, fill))
 
     def _by_region(self, values: Any) -> Any:
         """Bring a series, or the columns of a data frame, into the order of the regions if it has their names."""

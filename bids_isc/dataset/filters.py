@@ -56,7 +56,13 @@ def earlier_filters(dataset: Dataset, runs: Sequence[StoredRun]) -> Passband:
     if any(_FMRIPREP_COSINE.fullmatch(name) for run in runs for name in confounds_in(run.record.regressors)):
         remedy = "Run the participant level with --high-pass 0 and without fMRIPrep's cosines into another folder."
         band = Passband(_FMRIPREP_HIGH_PASS, low_remedy=remedy)
-    sidecars = {uri for run in runs if dataset.cleaned for uri in run.record.inputs if uri.endswith("_bold.json")}
+    sidecars = {
+        uri
+        for run in runs
+        if dataset.cleaned
+        for uri in run.record.inputs
+        if uri.endswith(("_bold.json", "_timeseries.json"))
+    }
     for path in filter(None, map(dataset.resolve, sorted(sidecars))):
         try:
             band = band.within(_of_sidecar(read_json(path).get("SoftwareFilters")))

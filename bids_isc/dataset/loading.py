@@ -16,7 +16,7 @@ from bids_isc.dataset.timeline.stored_runs import StoredRun
 from bids_isc.errors import BadData, CorruptFile
 from bids_isc.execution.resources import FLOAT_BYTES, MB
 from bids_isc.execution.scratch import Store
-from bids_isc.geometry import Geometry, Volume
+from bids_isc.geometry import Geometry, Parcels, Volume
 from bids_isc.io.images import Image, open_image
 from bids_isc.measures.series import presence, segment_slices, standardize
 
@@ -47,6 +47,8 @@ def _resampling(source: Geometry, target: Geometry, support: np.ndarray, stored:
         return None
     if isinstance(source, Volume) and isinstance(target, Volume):
         return target.interpolation(source, support)
+    if isinstance(source, Parcels) and isinstance(target, Parcels):
+        return target.selection(source, support)
     raise BadData(f"{stored.series[0]}: has other {source.unit} than most runs. Use one density, or --exclude it.")
 
 
@@ -171,6 +173,7 @@ def _projection(
             if weights is None
             else np.array([weights @ volume for volume in chunk])
         )
+        values = values.astype(np.float32, copy=False)
         values *= kept
         return (locations.members @ values.T).T if isinstance(locations, Regions) else values
 

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bids_isc.geometry import Geometry
+from bids_isc.geometry import Anatomical, Geometry, Parcels
 from bids_isc.io.atlases.atlases_and_masks import Atlas
+from bids_isc.io.runs.spaces import Space
 from bids_isc.io.writing.output_names import label
 
 
@@ -19,7 +20,7 @@ from bids_isc.io.writing.output_names import label
 class Points:
     """Single voxels, vertices or grayordinates."""
 
-    geometry: Geometry
+    geometry: Anatomical
     support: np.ndarray
     """Their flat indices, ascending."""
 
@@ -33,6 +34,11 @@ class Points:
     @property
     def entities(self) -> dict[str, str]:
         return {}
+
+    @property
+    def painting(self) -> Painting:
+        """How values at these locations become an image."""
+        return Painting(self)
 
     def paint(self, values: np.ndarray, fill: float = np.nan) -> np.ndarray:
         """Turn (..., locations) into (..., all of the geometry)."""
@@ -69,6 +75,8 @@ class Regions:
     """One per region, or empty if none is known."""
     anatomy: list[str | None] = field(default_factory=list)
     """An anatomical label for each region of an atlas without names, and otherwise empty."""
+    atlas: Painting | None = None
+    """For series that arrive as regions, the same regions in the atlas that they are drawn on, if there is one."""
 
     unit = "regions"
 
@@ -102,6 +110,11 @@ class Regions:
         return {"atlas": label(self.title)}
 
     @property
+    def painting(self) -> Painting | None:
+        """How values in these regions become an image. Regions that are known only by name make none."""
+        return self.atlas if isinstance(self.geometry, Parcels) else Painting(self)
+
+    @property
     def sizes(self) -> np.ndarray:
         """The number of points in each region."""
         return np.diff(self.members.indptr)
@@ -115,6 +128,8 @@ class Regions:
 
     def coordinates(self) -> np.ndarray:
         """Give each region's centre, (regions, 3) in mm; NaN if it is empty or on a surface without a mesh."""
+        if self.atlas:
+            return self.atlas.locations.coordinates()
         totals = self.members @ self.geometry.coordinates(self.support)
         return totals / np.where(self.sizes, self.sizes, np.nan)[:, np.newaxis]
 
@@ -142,3 +157,21 @@ class Regions:
 
 
 Locations = Points | Regions
+
+
+@dataclass(frozen=True, eq=False)
+class Painting:
+    """Locations that have a place in the brain, and so can be written as images and drawn."""
+
+    locations: Locations
+    space: Space | None = None
+    """The space of that place, where it need not be the data's."""
+
+    @property
+    def geometry(self) -> Anatomical:
+        assert not isinstance(self.locations.geometry, Parcels)
+        return self.locations.geometry
+
+    def paint(self, values: np.ndarray, fill: float = np.nan) -> np.ndarray:
+        """Turn (..., locations) into (..., all of the geometry)."""
+        return self.locations.paint(values, fill)

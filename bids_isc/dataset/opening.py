@@ -15,17 +15,20 @@ from bids_isc.dataset.anatomy import labels_of
 from bids_isc.dataset.condition_series import ConditionSeries, LoadedSeries
 from bids_isc.dataset.filters import earlier_filters
 from bids_isc.dataset.locations import Locations, Points, Regions
+from bids_isc.dataset.parcellation import parcel_regions
 from bids_isc.dataset.study import Reader, Study
 from bids_isc.dataset.timeline.conditions import Condition, build_conditions, runs_in_use
 from bids_isc.dataset.timeline.stored_runs import Catalog, StoredRun
 from bids_isc.errors import BadData, listing
 from bids_isc.execution.executor import Executor
 from bids_isc.execution.resources import FLOAT_BYTES
-from bids_isc.geometry import Geometry
+from bids_isc.geometry import Geometry, Parcels, Surface
 from bids_isc.io.atlases.atlases_and_masks import grey_matter, read_atlas, read_mask
-from bids_isc.io.atlases.meshes import other_template, with_meshes
-from bids_isc.io.atlases.named_atlases import PACKAGED, find_atlas, outdated_names
+from bids_isc.io.atlases.named_atlases import atlas_title, files_of_atlas, outdated_names
 from bids_isc.io.atlases.spheres import read_spheres
+from bids_isc.io.atlases.template_meshes import OWN_MESHES, with_meshes
+from bids_isc.io.atlases.templates import other_template
+from bids_isc.io.region_tables import check_same_regions
 from bids_isc.io.runs.input_folders import Dataset
 from bids_isc.io.runs.spaces import Space
 from bids_isc.io.user_tables.participant_tables import read_labels, read_scores
@@ -126,9 +129,16 @@ def open_study(dataset: Dataset, catalog: Catalog) -> Study:
     runs = runs_in_use(conditions)
     reference, geometry, resampled = _common_grid(runs)
     space = reference.run.space
-    geometry = with_meshes(geometry, space.space, settings.surface_mesh)
+    subjects = list(dict.fromkeys(run.run.subject for run in runs))
+    geometry = with_meshes(geometry, space, settings.surface_mesh, dataset, subjects)
     of_conditions = [caution for condition in conditions for caution in _cautions_of(condition)]
     cautions = [*warnings_in(of_conditions), *catalog.cautions, *scarce, *_parts_to_join(conditions, catalog)]
+    if isinstance(geometry, Surface) and geometry.mesh_source == OWN_MESHES:
+        message = (
+            f"No template mesh is at hand for {space}, so the participants' own were averaged. Coordinates on the "
+            "cortex are therefore not those of MNI space. For those, name the template's meshes with --surface-mesh."
+        )
+        cautions.append(Caution(Code.INTERPRETATION, message))
     if resampled:
         cautions.append(
             Caution(
@@ -140,9 +150,12 @@ def open_study(dataset: Dataset, catalog: Catalog) -> Study:
     mask = _read_mask(dataset, settings, runs, space, geometry, cautions)
     reader = StoredReader(dataset, catalog, geometry, mask, resampled)
     regions = None
-    if settings.atlas or settings.spheres:
+    if settings.atlas or settings.spheres or isinstance(geometry, Parcels):
         anywhere = np.any([reader.count(condition) > 0 for condition in conditions], axis=0)
-        regions = _read_regions(settings, space, geometry, anywhere, cautions)
+        if isinstance(geometry, Parcels):
+            regions = parcel_regions(dataset, settings, space, geometry, anywhere, cautions)
+        else:
+            regions = _read_regions(settings, space, geometry, anywhere, cautions)
     cautions += notices_in(of_conditions)
     filters = earlier_filters(dataset, runs)
     return Study(conditions, geometry, space, reader, settings.min_coverage, regions, cautions, filters)
@@ -183,6 +196,11 @@ def _common_grid(runs: Sequence[StoredRun]) -> tuple[StoredRun, Geometry, list[s
         else:
             on_same_grid.append(run)
     common, members = max(grids, key=lambda entry: len(entry[1]))
+    if isinstance(common, Parcels):  # Another order of the columns is no other grid.
+        check_same_regions(
+            {run.run.bold[0]: grid for grid, of_grid in grids for run in of_grid if isinstance(grid, Parcels)}
+        )
+        return members[0], common, []
     return members[0], common, [run.run.name for grid, others in grids if grid is not common for run in others]
 
 
@@ -194,10 +212,10 @@ def _read_mask(
     geometry: Geometry,
     cautions: list[Caution],
 ) -> np.ndarray:
+    if settings.mask is None or isinstance(geometry, Parcels):  # `parcel_regions` refuses a mask.
+        return np.ones(geometry.size, bool)
     if settings.mask == GREY_MATTER:
         return grey_matter(dataset, sorted({run.run.subject for run in runs}), space, geometry)
-    if settings.mask is None:
-        return np.ones(geometry.size, bool)
     cautions += other_template(Path(settings.mask), space)
     return read_mask(Path(settings.mask), geometry, cautions)
 
@@ -217,13 +235,10 @@ def _read_regions(
         sets = [points[anywhere[points]] for points in spheres.members(geometry, "--spheres")]
         regions = Regions.of_sets(geometry, sets, spheres.title, spheres.names, spheres.networks)
     else:
-        name = settings.atlas[0] if len(settings.atlas) == 1 and isinstance(settings.atlas[0], str) else ""
-        files = find_atlas(name, space) if name else [Path(file) for file in settings.atlas]
+        files = files_of_atlas(settings.atlas, space)
         path = files[0]
         atlas = read_atlas(files, geometry)
-        regions = Regions.of_atlas(atlas, geometry, anywhere)
-        if name:
-            regions = replace(regions, title=path.stem if path.stem in PACKAGED else name)
+        regions = replace(Regions.of_atlas(atlas, geometry, anywhere), title=atlas_title(settings.atlas, atlas.title))
         if not atlas.is_named:
             regions = replace(regions, anatomy=labels_of(space, regions))
         cautions += atlas.cautions

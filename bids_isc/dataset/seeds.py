@@ -12,9 +12,10 @@ from bids_isc.cautions import Caution
 from bids_isc.dataset.locations import Regions
 from bids_isc.dataset.study import Study
 from bids_isc.errors import BadData, BadUsage, Problems, listing, suggestion
+from bids_isc.geometry import Parcels
 from bids_isc.io.atlases.atlases_and_masks import read_mask
-from bids_isc.io.atlases.meshes import other_template
 from bids_isc.io.atlases.spheres import Spheres
+from bids_isc.io.atlases.templates import other_template
 from bids_isc.settings import Settings
 from bids_isc.settings.analysis_options import ALL_REGIONS, SPHERE_RADIUS
 
@@ -58,6 +59,8 @@ def _read(
     study: Study, settings: Settings, word: Path | str, cautions: list[Caution]
 ) -> list[tuple[str, str, np.ndarray]]:
     """Give the name, meaning and flat indices of each seed that a word stands for."""
+    if isinstance(study.geometry, Parcels) and (isinstance(word, Path) or _COORDINATE.fullmatch(word)):
+        raise BadUsage(f"--seeds {word} needs voxels or vertices, and the series are those of regions. Name a region.")
     if isinstance(word, Path):
         name = re.sub(r"_?(mask$|hemi-L)", "", word.name.partition(".")[0]) or "mask"
         cautions += other_template(word, study.space)

@@ -18,7 +18,7 @@ from bids_isc.dataset.locations import Locations, Points, Regions
 from bids_isc.dataset.timeline.conditions import Condition, Sample
 from bids_isc.errors import BadData, BadUsage
 from bids_isc.execution.executor import Executor
-from bids_isc.geometry import Geometry
+from bids_isc.geometry import Anatomical, Geometry, Parcels
 from bids_isc.inference.units import Series, participants_needed
 from bids_isc.io.runs.spaces import Space
 from bids_isc.settings import Settings
@@ -80,13 +80,13 @@ class Study:
     ----------
     conditions : sequence of Condition
         With --contrast, A and B in this order.
-    geometry : Volume or Surface
+    geometry : Volume, Surface or Parcels
     space : Space
     reader : Reader
     min_coverage : float
         The share of the participants that a location needs.
     regions : Regions, optional
-        Those of --atlas or --spheres.
+        Those of --atlas or --spheres, or those that the series arrive as.
     cautions : sequence of Caution
         What the reader of a result must know about the data, and what is worth knowing but no trouble.
     earlier_filters : Passband
@@ -111,6 +111,17 @@ class Study:
         """The regions if there are any, and otherwise the points."""
         return self.points if self.regions is None else self.regions
 
+    @property
+    def finest(self) -> Locations:
+        """The points even if there are regions, unless the series arrive as regions."""
+        return self.locations if isinstance(self.geometry, Parcels) else self.points
+
+    @property
+    def points_geometry(self) -> Anatomical:
+        """The geometry, for an analysis that needs voxels or vertices. Planning refuses those on regional series."""
+        assert not isinstance(self.geometry, Parcels)
+        return self.geometry
+
     @cached_property
     def points(self) -> Points:
         """The voxels or vertices that enough participants have in some condition, even if there are regions."""
@@ -120,12 +131,12 @@ class Study:
                 "No location has data in enough participants. Check that masks, --mask and data are in one space, or "
                 "lower --min-coverage."
             )
-        return Points(self.geometry, support)
+        return Points(self.points_geometry, support)
 
     @cached_property
     def points_of_regions(self) -> Points:
         """The voxels or vertices in any of the locations, for the patterns within regions."""
-        return self.points if self.regions is None else Points(self.geometry, self.regions.support)
+        return self.points if self.regions is None else Points(self.points_geometry, self.regions.support)
 
     def covered(self, condition: Condition) -> np.ndarray:
         """Tell which points of the geometry enough of a condition's participants have."""
@@ -143,7 +154,7 @@ class Study:
     def units(self, locations: Locations | None = None) -> Series:
         """Give the study's locations, or others, as units of the engine."""
         locations = self.locations if locations is None else locations
-        neighbours = partial(self.geometry.adjacency, locations.support) if isinstance(locations, Points) else None
+        neighbours = partial(locations.geometry.adjacency, locations.support) if isinstance(locations, Points) else None
         return Series(len(locations), self.chunk_width(locations), neighbours)
 
     def series(self, condition: Condition, executor: Executor, locations: Locations | None = None) -> LoadedSeries:

@@ -1,4 +1,4 @@
-"""Reading NIfTI, MGZ, GIFTI and CIFTI files as rows of locations, a few volumes at a time."""
+"""Read images and tables of regions as rows of locations, a few volumes at a time."""
 
 from __future__ import annotations
 
@@ -25,7 +25,9 @@ from nibabel.freesurfer.mghformat import MGHError, MGHHeader
 from nibabel.spatialimages import HeaderDataError
 
 from bids_isc.errors import BadData, CorruptFile
-from bids_isc.geometry import Geometry, Surface, Volume
+from bids_isc.geometry import Geometry, Parcels, Surface, Volume
+from bids_isc.io.names import is_regional
+from bids_isc.io.region_tables import named_parcels, read_region_table
 from bids_isc.text import require
 
 MAX_LOCATIONS = 512**3
@@ -36,6 +38,7 @@ CHUNK_BYTES = 8 * 2**20
 
 _CIFTI_PASS_BYTES = 128 * 2**20
 _BEST_DEFLATE_RATIO = 1100
+_TEXT_COPIES = 30  # a cell of text takes this many times the memory of its float32
 _DAMAGE: tuple[Any, ...] = (
     ImageFileError,
     HeaderDataError,
@@ -50,7 +53,7 @@ _DAMAGE: tuple[Any, ...] = (
     ParseError,
     ExpatError,
 )
-_CIFTI_EXTENSIONS = (".dtseries.nii", ".dscalar.nii", ".dlabel.nii")
+_CIFTI_EXTENSIONS = (".dtseries.nii", ".dscalar.nii", ".dlabel.nii", ".ptseries.nii")
 _MGH_EXTENSIONS = (".mgz", ".mgh")
 _MGH_BYTES_BESIDE = 1024  # more than the header and the footer take
 _CIFTI_INTENTS = range(3000, 3100)
@@ -79,29 +82,35 @@ class Image:
     n_volumes: int
     tr: float | None = None
     """The header's spacing of volumes in seconds, if it has one."""
+    tr_is_default: bool = False
+    """Whether that spacing is 1 without a unit, which is what programs write when nobody has set it."""
 
     @property
     def chunk_volumes(self) -> int:
-        """Depends on the image alone, so that results do not depend on memory."""
+        """The volumes that are read at a time. It depends on the image alone, so results do not depend on memory."""
         return min(max(CHUNK_BYTES // (4 * self.geometry.size), 2), 64)
 
     @property
     def reading_bytes(self) -> int:
-        """The memory that `chunks` takes."""
+        """The memory in bytes that reading the image with `chunks` takes."""
         whole = 4 * self.geometry.size * self.n_volumes
         chunks = 24 * self.geometry.size * self.chunk_volumes
         if isinstance(self.geometry, Volume):
             return chunks
+        if isinstance(self.geometry, Parcels):
+            return chunks + _TEXT_COPIES * whole
         return chunks + (2 * min(whole, _CIFTI_PASS_BYTES) if self.geometry.cifti else 2 * whole)
 
     def chunks(self) -> Iterator[np.ndarray]:
-        """Give consecutive volumes as floats, (volumes, locations). They may be read-only."""
+        """Yield a few consecutive volumes at a time as floats, (volumes, locations). They may be read-only."""
         if isinstance(self.geometry, Volume):
             return _mgh_chunks(self) if self.paths[0].suffix in _MGH_EXTENSIONS else _nifti_chunks(self)
+        if isinstance(self.geometry, Parcels):
+            return _cifti_chunks(self) if self.paths[0].suffix == ".nii" else _table_chunks(self)
         return _cifti_chunks(self) if self.geometry.cifti else _gifti_chunks(self)
 
     def single(self) -> np.ndarray:
-        """Give the values of an image that must hold one map, (locations,)."""
+        """Return the values of an image that must hold one map, (locations,)."""
         if self.n_volumes != 1:
             raise BadData(
                 f"{self.paths[0]}: holds {self.n_volumes} volumes where one map is expected. Pass a 3-D image."
@@ -111,8 +120,11 @@ class Image:
 
 
 def open_image(paths: Sequence[Path]) -> Image:
-    """Read the header of a NIfTI, MGZ or CIFTI file, or of a left and a right GIFTI file."""
+    """Read the header of a NIfTI, MGZ or CIFTI file, of a left and a right GIFTI file, or of a table of regions."""
     first = paths[0]
+    if is_regional(first) and first.suffix != ".nii":
+        table = read_region_table(first)
+        return Image((first,), table.parcels, len(table.values))
     if first.name.endswith(".gii"):
         (left, volumes), (right, others) = (gifti_shape(path) for path in paths)
         if volumes != others:
@@ -126,7 +138,10 @@ def open_image(paths: Sequence[Path]) -> Image:
         header = _header(first, stream)
         if first.name.endswith(_CIFTI_EXTENSIONS):
             rows, columns = map(load(first).header.get_axis, (0, 1))
-            if not isinstance(columns, nib.cifti2.BrainModelAxis):
+            if is_regional(first) and isinstance(columns, nib.cifti2.ParcelsAxis):
+                parcels = named_parcels(first, [str(name) for name in columns.name])
+                return Image((first,), parcels, len(rows), getattr(rows, "step", None))
+            if is_regional(first) or not isinstance(columns, nib.cifti2.BrainModelAxis):
                 raise _not_dense(first)
             return Image((first,), Surface(columns, cifti=True), len(rows), getattr(rows, "step", None))
         if header["intent_code"] in _CIFTI_INTENTS:
@@ -137,16 +152,24 @@ def open_image(paths: Sequence[Path]) -> Image:
             raise ValueError("its affine is singular")
         seconds = _SECONDS_PER_UNIT.get(int(header["xyzt_units"]) & _TIME_BITS, 1) * float(header["pixdim"][4])
         geometry = Volume(shape[:3], affine, int(header["sform_code"] or header["qform_code"]))
-        return Image((first,), geometry, math.prod(shape[3:]), round(seconds, 6) if seconds > 0 else None)
+        is_default = seconds == 1 and not int(header["xyzt_units"]) & _TIME_BITS
+        return Image((first,), geometry, math.prod(shape[3:]), round(seconds, 6) if seconds > 0 else None, is_default)
+
+
+def open_map(paths: Sequence[Path]) -> Image:
+    """Open an atlas or a mask, which must be made of voxels or vertices."""
+    if is_regional(paths[0]):
+        raise BadData(f"{paths[0]}: is not a NIfTI, MGZ, GIFTI or CIFTI file of voxels or vertices. Pass an image.")
+    return open_image(paths)
 
 
 def count_volumes(path: Path) -> int:
-    """Give the length of the series in one file, which may be one hemisphere."""
+    """Return the length of the series in one file, which may be one hemisphere."""
     return gifti_shape(path)[1] if path.name.endswith(".gii") else open_image([path]).n_volumes
 
 
 def load(path: Path) -> Any:
-    """Give nibabel's image, once its header is known to be within the limits."""
+    """Return nibabel's image, once its header is known to be within the limits."""
     if path.name.endswith(_CIFTI_EXTENSIONS):
         return _load_cifti(path)
     return nib.load(path, **({} if path.suffix == ".gii" else {"mmap": False}))
@@ -154,8 +177,8 @@ def load(path: Path) -> Any:
 
 def _not_dense(path: Path) -> BadData:
     return BadData(
-        f"{path}: is a CIFTI file, but only those of grayordinates are read, unzipped and with names that end in "
-        f"{', '.join(_CIFTI_EXTENSIONS)}. For parcels, pass the dlabel file that they were made with."
+        f"{path}: is a CIFTI file of a kind that is not read. Unzipped {', '.join(_CIFTI_EXTENSIONS)} files are. As "
+        "an atlas, pass the dlabel file that the parcels were made with."
     )
 
 
@@ -163,7 +186,10 @@ def _load_cifti(path: Path) -> nib.Cifti2Image:
     """Open a CIFTI file without its voxel sizes. They mean nothing there, and nibabel refuses those that are 0."""
     header, extensions = _extended_header(path)
     if _CIFTI_XML not in extensions:
-        raise BadData(f"{path}: is named as CIFTI, but is a plain NIfTI file. Let its name end in .nii alone.")
+        raise BadData(
+            f"{path}: is named as CIFTI, but is a plain NIfTI file. Convert it with "
+            "wb_command -cifti-convert -from-nifti."
+        )
     if re.search(rb"<CIFTI[^>]*Version=.1", extensions[_CIFTI_XML]):
         raise BadData(
             f"{path}: is in the older format CIFTI-1. Convert it with "
@@ -291,6 +317,11 @@ def _nifti_chunks(image: Image) -> Iterator[np.ndarray]:
         stream.read(io.DEFAULT_BUFFER_SIZE)
 
 
+def _table_chunks(image: Image) -> Iterator[np.ndarray]:
+    values = read_region_table(image.paths[0]).values
+    yield from np.split(values, range(image.chunk_volumes, len(values), image.chunk_volumes))
+
+
 def _cifti_chunks(image: Image) -> Iterator[np.ndarray]:
     """Yield stretches of time. CIFTI stores each location's series together, so each takes a pass through the file."""
     (path,) = image.paths
@@ -308,7 +339,7 @@ def _cifti_chunks(image: Image) -> Iterator[np.ndarray]:
 
 
 def gifti_shape(path: Path) -> tuple[int, int]:
-    """Give a GIFTI file's numbers of vertices and of volumes, from its first tags."""
+    """Return a GIFTI file's numbers of vertices and of volumes, from its first tags."""
     with reading(path), path.open("rb") as stream:
         arrays = 0
         for _, element in iterparse(stream, events=["start"]):

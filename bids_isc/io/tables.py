@@ -1,4 +1,4 @@
-"""Tables as people save them: any delimiter, decimal commas, stray spaces, empty rows, a title line."""
+"""Read tables as people save them: with any delimiter, decimal commas, stray spaces, empty rows or a title line."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ _RECORD = re.compile(r"""^(?:(?<![^\t;,|\n])"(?:[^"\t]|"")*+"(?![^\t;,|\n])|.)*+
 
 
 def one_spelling(texts: Iterable[str | None]) -> list[str | None]:
-    """Give keywords, each in the spelling that it first appears in, and None for a mark such as a dash."""
+    """Return keywords, each in the spelling that it first appears in, and None for a mark such as a dash."""
     spellings: dict[str, str] = {}
     return [spellings.setdefault(folded(text), text) if text and not is_mark(text) else None for text in texts]
 
@@ -60,7 +60,7 @@ class TextTable:
         return list(self.cells)
 
     def find(self, *names: str) -> str | None:
-        """Give the table's own spelling of the first of these columns that it has."""
+        """Return the table's own spelling of the first of these columns that it has."""
         for name in names:
             if name in self.cells:
                 return name
@@ -75,19 +75,19 @@ class TextTable:
         return None
 
     def texts(self, name: str) -> list[str | None]:
-        """Give a column, with None for n/a."""
+        """Return a column, with None for n/a."""
         column = self.find(name)
         if column is None:
             raise BadData(f"{self.path}: has no column '{name}'. {suggestion(name, self.columns)}")
         return [None if cell.casefold() in _MISSING else cell for cell in self.cells[column]]
 
     def optional(self, *names: str) -> list[str | None]:
-        """Give the first of these columns that the table has, or None for every row."""
+        """Return the first of these columns that the table has, or None for every row."""
         column = self.find(*names)
         return self.texts(column) if column else [None] * len(self)
 
     def numbers(self, name: str) -> np.ndarray:
-        """Give a column as float64, with NaN for n/a."""
+        """Return a column as float64, with NaN for n/a."""
         cells = [cell.replace("\u2212", "-") if cell else None for cell in self.texts(name)]
         if commas := [row for row, cell in enumerate(cells) if cell and _DECIMAL_COMMA.fullmatch(cell)]:
             self._check_decimal_commas(name, cells, commas)
@@ -110,19 +110,19 @@ class TextTable:
             )
 
     def rows(self, chosen: Sequence[int]) -> TextTable:
-        """Give these rows alone."""
+        """Return these rows alone."""
         cells = {name: [column[row] for row in chosen] for name, column in self.cells.items()}
         return TextTable(self.path, cells, [self.lines[row] for row in chosen])
 
     def blanked(self, name: str, cells: Container[str]) -> TextTable:
-        """Give the table with n/a in place of these cells of a column."""
+        """Return the table with n/a in place of these cells of a column."""
         column = str(self.find(name))
         return replace(
             self, cells=self.cells | {column: ["" if cell in cells else cell for cell in self.cells[column]]}
         )
 
     def where(self, row: int) -> str:
-        """Give the file and line of a row, for messages."""
+        """Return the file and line of a row, for messages."""
         return f"{self.path}, line {self.lines[row]}"
 
 
@@ -146,7 +146,7 @@ def without_totals(table: TextTable, keep: Sequence[bool] = ()) -> TextTable:
     """Leave out the rows that a spreadsheet's user has added to sum up the others, unless `keep` marks them."""
     rows: list[int] = []
     for row, cells in enumerate(zip(*table.cells.values(), strict=True)):
-        title = next((cell for cell in cells if not _is_value(cell)), "")
+        title = next((cell for cell in cells if not is_value(cell)), "")
         word = folded(title).rstrip(" :")
         is_summary = _TOTAL.fullmatch(word) or (word in _SUMMARIES and _sums_up(table, row, rows))
         if is_summary and not (keep and keep[row]):
@@ -168,12 +168,12 @@ def _sums_up(table: TextTable, row: int, above: list[int]) -> bool:
 
 
 def table_text(path: Path) -> str:
-    """Give the text of a table or list. Every reader starts here, so none parses a file past the limit of rows."""
+    """Return the text of a table or list. Every reader starts here, so none parses a file past the limit of rows."""
     return unicodedata.normalize("NFC", read_text(path, max_rows=MAX_ROWS))
 
 
 def _filled_records(path: Path) -> list[tuple[int, str]]:
-    """Give the line number and the text of each row that is not empty."""
+    """Return the line number and the text of each row that is not empty."""
     lines = [(number, line) for number, line in _records(table_text(path)) if re.search(r'[^\s;,|"]', line)]
     if not lines:
         raise CorruptFile(f"{path}: is empty. Restore the file.")
@@ -204,14 +204,14 @@ def _find_header(path: Path, lines: list[str], required: Sequence[str]) -> tuple
     wanted = {_key(name) for name in required}
     candidates = []
     for place, (line, below) in enumerate(itertools.pairwise(lines) if len(lines) > 1 else [(lines[0], None)]):
-        if line.startswith("sep=") or all(map(_is_value, re.split(r"[\s;,|]+", line, maxsplit=MAX_COLUMNS))):
+        if line.startswith("sep=") or all(map(is_value, re.split(r"[\s;,|]+", line, maxsplit=MAX_COLUMNS))):
             continue
         for rank, delimiter in enumerate(_DELIMITERS):
             names = [cell for cell in _split(path, line, delimiter) if cell]
             # A delimiter counts only if it also divides the next line, as a comma in a title does not.
             width = len(names) if below is None or delimiter in below else 1
             n_named = len(wanted & {_key(name) for name in names})
-            above_values = below is None or _is_value(below.strip())
+            above_values = below is None or is_value(below.strip())
             candidates.append((-n_named, width < 2, rank, -width, width < 2 and not above_values, place))
     if not candidates:
         raise BadData(f"{path}: has no header. Name the columns in the first line.")
@@ -219,7 +219,13 @@ def _find_header(path: Path, lines: list[str], required: Sequence[str]) -> tuple
     return best[-1], _DELIMITERS[best[2]]
 
 
-def _is_value(cell: str) -> bool:
+def is_missing(cell: str) -> bool:
+    """Tell whether a cell is empty or says n/a."""
+    return cell.casefold() in _MISSING
+
+
+def is_value(cell: str) -> bool:
+    """Tell whether a cell is a number or is missing."""
     return cell.casefold() in _MISSING or bool(_NUMBER.fullmatch(cell) or _DECIMAL_COMMA.fullmatch(cell))
 
 

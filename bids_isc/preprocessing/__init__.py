@@ -1,1 +1,1 @@
-"""Cleaning one run: plan it, regress, smooth, cut it into segments, and save it."""
+"""Clean one run: plan it, smooth it, regress out confounds, cut it into segments, and save it."""

@@ -1,4 +1,4 @@
-"""Finding the volumes that arrive without a measurement: empty, copied from another, or computed from others.
+"""Find the volumes that hold no measurement: those that are empty, copied from another, or interpolated.
 
 A fill is the same arithmetic at every location, and holds there up to rounding. Measured volumes never do that, since
 each has noise of its own. So a few hundred locations are enough to tell the two apart.
@@ -105,7 +105,7 @@ def _rounding_step(values: np.ndarray) -> float:
 
 
 def _usual(deviations: np.ndarray) -> float:
-    """Give the deviation of a measured volume, even if most are filled. NaN stands for an unknown one."""
+    """Return the deviation of a measured volume, even if most are filled. NaN stands for an unknown one."""
     known = deviations[~np.isnan(deviations)]
     return float(np.quantile(known, _USUAL_QUANTILE)) if len(known) else 0
 
@@ -131,7 +131,7 @@ def _distance_to_nearest(values: np.ndarray) -> np.ndarray:
 
 
 def _from_mean(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """Give each volume's distance from the mean volume, which is what spike regression leaves."""
+    """Return each volume's distance from the mean volume, which is what spike regression leaves."""
     deviations = np.full(len(values), np.nan)
     if usable.any():
         deviations[usable] = _root_mean_square(values[usable] - values[usable].mean(axis=0))
@@ -139,12 +139,12 @@ def _from_mean(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
 
 
 def _from_line(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """Give each volume's second difference, which is zero where it was interpolated linearly."""
+    """Return each volume's second difference, which is zero where it was interpolated linearly."""
     return _in_stretches(values, usable, lambda stretch: np.diff(stretch, 2, axis=0), reach=1)
 
 
 def _from_spline(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """Give the jump in the third derivative of the cubic spline through all volumes, at each volume.
+    """Return the jump in the third derivative of the cubic spline through all volumes, at each volume.
 
     Values that were read off a spline through the other volumes leave that spline as it is, so it has no jump there.
     """

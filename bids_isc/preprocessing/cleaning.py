@@ -1,4 +1,4 @@
-"""The computation on one run: stream it in and smooth it, then regress and z-score tile by tile."""
+"""Read and smooth a run a few volumes at a time, then regress and z-score it a block of locations at a time."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from bids_isc.cautions import Caution, Code
 from bids_isc.execution.resources import MB
 from bids_isc.execution.scratch import Store
 from bids_isc.execution.workers import on_threads, read_ahead
-from bids_isc.geometry import Volume
+from bids_isc.geometry import Surface
 from bids_isc.io.atlases.label_images import read_map
 from bids_isc.io.images import open_image
 from bids_isc.io.writing.image_files import ImageSeries
@@ -35,7 +35,7 @@ _EXPLAINED_AWAY = 1e-6
 
 @dataclass(frozen=True)
 class Cleaned:
-    """A run's z-scored segments, and what the report shows of the way there."""
+    """A run's z-scored segments, with its design and the sample of locations that the carpet plots show."""
 
     series: ImageSeries
     valid: np.ndarray
@@ -47,7 +47,7 @@ class Cleaned:
 
 
 def memory_needed(plan: RunPlan, settings: ParticipantSettings) -> int:
-    """Give an upper estimate of a run's peak, in bytes."""
+    """Return an upper estimate of a run's peak, in bytes."""
     geometry = plan.image.geometry
     rows = max(plan.clock.n_volumes, plan.n_output)
     regressors = (
@@ -56,14 +56,14 @@ def memory_needed(plan: RunPlan, settings: ParticipantSettings) -> int:
         else len(plan.confounds.columns) + math.ceil(2 * rows * plan.clock.tr * settings.high_pass)
     )
     # A mesh's smoothing weights grow with the square of both the kernel's width and the mesh's density.
-    neighbours = 0 if isinstance(geometry, Volume) else int(settings.smoothing**2 * geometry.size / 25_000)
+    neighbours = int(settings.smoothing**2 * geometry.size / 25_000) if isinstance(geometry, Surface) else 0
     stored = min(4 * rows * geometry.size, _IN_MEMORY_BYTES)
     per_volume = 48 * max(regressors, SAMPLED_LOCATIONS)  # the design, and before it the search for blank volumes
     return plan.image.reading_bytes + stored + (100 + 40 * neighbours) * geometry.size + rows * per_volume + 80 * MB
 
 
 def scratch_needed(plan: RunPlan) -> int:
-    """Give an upper estimate of a run's scratch file, in bytes."""
+    """Return an upper estimate of a run's scratch file, in bytes."""
     size = 4 * max(plan.clock.n_volumes, plan.n_output) * locations_in_mask(plan)
     return size if size > _IN_MEMORY_BYTES else 0
 
@@ -74,7 +74,7 @@ def locations_in_mask(plan: RunPlan) -> int:
 
 
 def clean(plan: RunPlan, settings: ParticipantSettings, scratch: Path, threads: int) -> tuple[RunPlan, Cleaned | None]:
-    """Process a run, and give its plan with any blank volumes censored.
+    """Process a run, and return its plan with any blank volumes censored.
 
     Nothing is cleaned if that excludes the run, or if no location has a signal.
     """
@@ -118,7 +118,7 @@ def clean(plan: RunPlan, settings: ParticipantSettings, scratch: Path, threads: 
 
 
 def checked_for_blanks(plan: RunPlan, settings: ParticipantSettings) -> RunPlan:
-    """Read a run without cleaning it, and give the plan that `clean` would."""
+    """Read a run without cleaning it, and return the plan that `clean` would."""
     indices = _brain(plan)
     sample = np.concatenate([chunk[:, indices[sampled(len(indices))]] for chunk in plan.image.chunks()])
     blank = find_blanks(sample, plan.censored_for(Reason.REMOVED))
@@ -126,7 +126,7 @@ def checked_for_blanks(plan: RunPlan, settings: ParticipantSettings) -> RunPlan:
 
 
 def _brain(plan: RunPlan) -> np.ndarray:
-    """Give the run's mask. Surfaces have none, and their medial wall shows by never changing."""
+    """Return the run's mask. Without one, the locations that ever change count, which leaves out a medial wall."""
     if plan.run.mask:
         return np.flatnonzero(read_map(open_image([plan.run.mask])) > 0)
     low, high = np.full((2, plan.image.geometry.size), np.nan, np.float32)
@@ -138,7 +138,7 @@ def _brain(plan: RunPlan) -> np.ndarray:
 
 
 class _Variation:
-    """Follows, as a run streams by, which locations change among the uncensored volumes of one segment."""
+    """Tracks which locations have stayed constant over one segment's uncensored volumes, while a run is read."""
 
     def __init__(self, segment: Segment) -> None:
         self._volumes = segment.volumes[~segment.censored]
@@ -146,7 +146,7 @@ class _Variation:
         self.constant = np.zeros(0, int)
 
     def see(self, values: np.ndarray, start: int) -> None:
-        """Take in the run's volumes from `start` on."""
+        """Update with the next volumes (volumes, locations), of which the first is the run's volume `start`."""
         for volume in self._volumes[(start <= self._volumes) & (self._volumes < start + len(values))]:
             if self._first is None:
                 self.constant = np.arange(values.shape[1])
@@ -159,7 +159,7 @@ class _Variation:
 def _load(
     plan: RunPlan, indices: np.ndarray, fwhm: float, scratch: Path, threads: int
 ) -> tuple[Store, np.ndarray, np.ndarray, np.ndarray]:
-    """Give the smoothed series, and three things about the series before smoothing.
+    """Return the smoothed series, and three things about the series before smoothing.
 
     These are whether each location is finite in the uncensored volumes, whether it varies in every segment, and the
     series of the `sampled` locations.
@@ -229,7 +229,7 @@ def _regress(
 
 
 def _most_variable(store: Store, run: slice, kept: np.ndarray) -> np.ndarray:
-    """Give the mean series of the locations with the largest standard deviation (Simony et al. 2016)."""
+    """Return the mean series of the locations with the largest standard deviation (Simony et al. 2016)."""
     deviations = np.concatenate([store.read(run, tile)[kept].std(axis=0, dtype=float) for tile in store.tiles])
     chosen = np.zeros(store.columns, bool)
     chosen[np.argsort(deviations)[-math.ceil(_MOST_VARIABLE_SHARE * store.columns) :]] = True

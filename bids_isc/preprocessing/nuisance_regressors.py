@@ -1,10 +1,10 @@
-"""The columns of the one regression that a run gets."""
+"""Build the design matrix of a run's nuisance regression, and convolve regressors with response functions."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +12,7 @@ import numpy as np
 
 MIN_DEGREES_OF_FREEDOM = 10
 
+_RESPONSE_SECONDS = 50
 _RANK_TOLERANCE = 1e-10
 _LEAST_RESIDUAL_SHARE = 1e-4
 """A volume that keeps less of its variance than this is fitted exactly, but for the rounding of the regressors."""
@@ -55,7 +56,7 @@ class NuisanceDesign:
 
 
 def confounds_in(regressors: Sequence[str]) -> list[str]:
-    """Give the regressors before the drifts that `build_design` adds. A confound may be named like one of those."""
+    """Return the regressors before the drifts that `build_design` adds. A confound may be named like one of those."""
     return list(itertools.takewhile(lambda name: name != "polynomial_0", regressors))
 
 
@@ -75,7 +76,7 @@ def build_design(
     high_pass: float,
     low_pass: float,
 ) -> NuisanceDesign:
-    """Give confounds, Legendre polynomials, and the cosines below `high_pass` and above `low_pass` (Hz; 0 is off)."""
+    """Return confounds, Legendre polynomials, and the cosines below `high_pass` and above `low_pass` (Hz; 0 is off)."""
     n = len(censored)
     polynomials = np.polynomial.legendre.legvander(np.linspace(-1, 1, n), detrend)
 
@@ -89,3 +90,24 @@ def build_design(
         {f"{name}_confound" if name in drifts else name: values for name, values in confounds.items()} | drifts,
         ~censored,
     )
+
+
+def haemodynamic_response(t: np.ndarray) -> np.ndarray:
+    """Return the canonical double-gamma response of SPM."""
+    return np.exp(-t) * (t**5 / math.gamma(6) - t**15 / math.gamma(16) / 6)
+
+
+def respiratory_response(t: np.ndarray) -> np.ndarray:
+    """Return the response to a change in respiration (Birn et al. 2008)."""
+    return 0.6 * t**2.1 * np.exp(-t / 1.6) - 0.0023 * t**3.54 * np.exp(-t / 4.25)
+
+
+def cardiac_response(t: np.ndarray) -> np.ndarray:
+    """Return the response to a change in heart rate (Chang et al. 2009)."""
+    return 0.6 * t**2.7 * np.exp(-t / 1.6) - 16 / np.sqrt(18 * np.pi) * np.exp(-((t - 12) ** 2) / 18)
+
+
+def convolve(values: np.ndarray, tr: float, response: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Convolve one value per volume with a response. Before the run, the values are taken to be at their mean."""
+    kernel = response(np.arange(0, _RESPONSE_SECONDS, tr)) * tr
+    return np.convolve(values - values.mean(), kernel)[: len(values)]

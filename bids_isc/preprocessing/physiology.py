@@ -1,4 +1,4 @@
-"""Respiratory variation and heart rate at each volume of a run, from recordings that may have gaps."""
+"""Compute the regressors of respiratory variation and heart rate, from recordings that may have gaps."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from bids_isc.io.runs.custom_confounds import Recording
 from bids_isc.io.runs.timing import RunClock
 from bids_isc.io.user_tables.time_units import check_recording
 from bids_isc.preprocessing import heartbeats
+from bids_isc.preprocessing.nuisance_regressors import cardiac_response, convolve, respiratory_response
 
 LONGEST_GAP = 20  # seconds
 LARGEST_BRIDGED_SHARE = 1 / 3
@@ -210,3 +211,15 @@ def _bridged(values: np.ndarray, recording: Recording, kind: str) -> np.ndarray:
             f"is too many to bridge. Leave the run out with --exclude, or do without --physio {kind}."
         )
     return np.interp(np.arange(len(values)), known, values[known])
+
+
+def respiratory_variation(recording: Recording, clock: RunClock, cautions: list[Caution]) -> np.ndarray:
+    """Return the belt signal's standard deviation around each volume, convolved with the respiratory response."""
+    variation = belt_variation(recording, clock, cautions)
+    return convolve(variation, clock.tr, respiratory_response)
+
+
+def heart_rate(recording: Recording, clock: RunClock, cautions: list[Caution]) -> np.ndarray:
+    """Return beats per minute around each volume, convolved with the cardiac response."""
+    rates = beats_per_minute(recording, clock, cautions)
+    return convolve(rates, clock.tr, cardiac_response)

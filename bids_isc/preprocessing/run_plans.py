@@ -1,9 +1,10 @@
-"""Reading and checking everything about a run but its values, before any computing starts."""
+"""Read and check a run's header, timing, confounds and events, so that bad input fails before any computing."""
 
 from __future__ import annotations
 
 import re
 import shlex
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -19,14 +20,16 @@ from bids_isc.errors import (
     BadUsage,
     MissingInput,
     Problems,
+    Refusal,
     closest,
     first_problem,
     listing,
     suggestion,
 )
-from bids_isc.geometry import Volume
-from bids_isc.io.atlases.meshes import with_meshes
-from bids_isc.io.images import Image, open_image
+from bids_isc.geometry import Parcels, Surface, Volume
+from bids_isc.io.atlases.template_meshes import with_meshes
+from bids_isc.io.images import Image, open_image, open_map
+from bids_isc.io.region_tables import check_orientation, check_same_regions
 from bids_isc.io.runs import custom_confounds
 from bids_isc.io.runs.cleaned import Volumes, check_length, on_clock_of_scan
 from bids_isc.io.runs.confounds import Confounds, read_confounds
@@ -39,15 +42,22 @@ from bids_isc.io.user_tables.events import Event
 from bids_isc.io.user_tables.subjects_and_sessions import known_participants
 from bids_isc.io.user_tables.time_units import Extent, Times
 from bids_isc.io.writing.records import Reason, fingerprints
-from bids_isc.preprocessing import response_functions
-from bids_isc.preprocessing.nuisance_regressors import MIN_DEGREES_OF_FREEDOM, NuisanceDesign, build_design
-from bids_isc.preprocessing.physiology import FROM_TRIGGERS
+from bids_isc.preprocessing.nuisance_regressors import (
+    MIN_DEGREES_OF_FREEDOM,
+    NuisanceDesign,
+    build_design,
+    convolve,
+    haemodynamic_response,
+)
+from bids_isc.preprocessing.physiology import FROM_TRIGGERS, heart_rate, respiratory_variation
 from bids_isc.preprocessing.segments import Segment, cut, without_cues
 from bids_isc.settings import Settings
 from bids_isc.settings.participant_options import ParticipantSettings
 from bids_isc.text import folded
 
-STORED_OPTIONS = (*(field.name for field in fields(ParticipantSettings)), "desc")
+SERIES_OPTIONS = ("desc", "parcellation", "runs_file")
+"""The options that say which series are read."""
+STORED_OPTIONS = (*(field.name for field in fields(ParticipantSettings)), *SERIES_OPTIONS)
 
 _EVENTS_REMEMBERED = 100
 _COMPCOR_HIGH_PASS = 1 / 128
@@ -58,14 +68,14 @@ _BLANKS = Caution(
     "sidecar counts them.",
 )
 _PHYSIO = {
-    "rv": ("respiratory", "respiratory_variation", response_functions.respiratory_variation),
-    "hr": ("cardiac", "heart_rate", response_functions.heart_rate),
+    "rv": ("respiratory", "respiratory_variation", respiratory_variation),
+    "hr": ("cardiac", "heart_rate", heart_rate),
 }
 
 
 @dataclass(frozen=True)
 class RunPlan:
-    """All that is needed to process a run."""
+    """A checked run: its series, timing, regressors, censored volumes and segments."""
 
     run: Run
     image: Image
@@ -80,6 +90,8 @@ class RunPlan:
     inputs: dict[str, str]
     cautions: list[Caution]
     exclusion: str | None = None
+    listed_as: dict[str, Any] | None = None
+    """With --runs-file, the `ListedRun.summary` of the run's row."""
 
     @property
     def n_output(self) -> int:
@@ -164,7 +176,7 @@ def _exclusion(plan: RunPlan, freedom: int, settings: ParticipantSettings) -> st
 
 @dataclass
 class Planner:
-    """Plans runs one by one, and remembers what only shows across them."""
+    """Makes the plan of each run, and collects the trial types that it has seen for the checks across runs."""
 
     dataset: Dataset
     settings: Settings
@@ -208,6 +220,8 @@ class Planner:
         glance = self._glance_at_events(run, clock, sources, cautions)
         inputs = fingerprints(self.dataset, sources)
         plan = RunPlan(run, image, clock, metadata, confounds, reasons, segments, *glance, inputs, cautions)
+        if row := self.dataset.row_of(run.entities):
+            plan = replace(plan, listed_as=row.summary)
         cautions += self._doubts(plan)
         if any(events.is_misnamed(path, run.entities) for path in sources):
             cautions.append(
@@ -234,31 +248,47 @@ class Planner:
                 f"{settings.segments_file}: no row fits {listing(plan.run.name for plan in plans)}. Add their rows."
             )
 
+    def check_regions(self, plans: Sequence[RunPlan]) -> None:
+        """Refuse regional series of one task that differ in their regions."""
+        by_task: dict[str, dict[Path, Parcels]] = defaultdict(dict)
+        for plan in plans:
+            if isinstance(plan.image.geometry, Parcels):
+                by_task[plan.run.entities["task"]][plan.run.bold[0]] = plan.image.geometry
+        for tables in by_task.values():
+            check_same_regions(tables)
+
     def _image(self, run: Run, sources: list[Path]) -> Image:
+        """Open the run's series, with the meshes that smoothing needs."""
         image = open_image(run.bold)
-        if self.settings.smoothing and not isinstance(image.geometry, Volume):
-            image = replace(image, geometry=with_meshes(image.geometry, run.space.space, self.settings.surface_mesh))
-            sources += self.settings.surface_mesh
-            if not image.geometry.has_neighbours:
+        if isinstance(image.geometry, Parcels):
+            if self.settings.smoothing:
+                reason = "--smoothing needs voxels or vertices, and the series are those of regions."
+                raise Refusal(reason, {"smoothing": None})
+            if run.bold[0].suffix != ".nii" and not self.dataset.parcellation:
+                check_orientation(run.bold[0])
+        elif self.settings.smoothing and isinstance(image.geometry, Surface):
+            given = self.settings.surface_mesh
+            remedy = "Name the midthickness meshes with --surface-mesh LEFT RIGHT, or pass --smoothing 0."
+            try:
+                geometry = with_meshes(image.geometry, run.space, given, self.dataset, [run.subject], fetch=True)
+            except MissingInput as error:
+                raise MissingInput(f"Smoothing in {run.space} follows the cortical mesh. {remedy} {error}") from error
+            if not geometry.has_neighbours:
                 raise BadUsage(
-                    f"Smoothing in {run.space} follows the cortical mesh, and none is bundled for it. "
-                    "Name the midthickness meshes with --surface-mesh LEFT RIGHT, or pass --smoothing 0."
+                    f"Smoothing in {run.space} follows the cortical mesh, and none was found for it. {remedy}"
                 )
+            image = replace(image, geometry=geometry)
+            sources += given
         return image
 
     def _check_mask(self, run: Run, image: Image) -> None:
-        if isinstance(image.geometry, Volume):
-            if run.mask is None:
-                if self.dataset.cleaned or FMRIPREP not in self.dataset.pipelines:
-                    return
-                raise MissingInput(
-                    f"{run.bold[0]}: has no desc-brain_mask beside it. Restore it, or run fMRIPrep again."
-                )
-            mask = open_image([run.mask])
+        if run.mask:
+            mask = open_map([run.mask])
             if not mask.geometry.matches(image.geometry) or mask.n_volumes != 1:
-                raise BadData(
-                    f"{run.mask}: is not one volume on the grid of {run.bold[0].name}. Restore fMRIPrep's mask."
-                )
+                remedy = "Correct the column mask." if self.dataset.runs_file else "Restore fMRIPrep's mask."
+                raise BadData(f"{run.mask}: is not one volume on the grid of {run.bold[0].name}. {remedy}")
+        elif isinstance(image.geometry, Volume) and FMRIPREP in self.dataset.pipelines and not self.dataset.cleaned:
+            raise MissingInput(f"{run.bold[0]}: has no desc-brain_mask beside it. Restore it, or run fMRIPrep again.")
 
     def _confounds(self, run: Run, clock: RunClock, volumes: Volumes | None, cautions: list[Caution]) -> Confounds:
         settings = self.settings
@@ -276,6 +306,11 @@ class Planner:
                 )
             )
             confounds = Confounds({}, np.zeros(clock.n_volumes, bool), displacement)
+        elif row := self.dataset.row_of(run.entities):
+            raise MissingInput(
+                f"{row.where}: names no confounds table, which --confounds, --confound-columns and --fd-threshold "
+                "need. Give its path in the column confounds, or drop those options."
+            )
         else:
             raise MissingInput(
                 f"{run.bold[0].parent}: has no confounds table {run.name}_desc-confounds_timeseries.tsv. "
@@ -287,10 +322,7 @@ class Planner:
         if settings.custom_confounds:
             tables = custom_confounds.find_custom(settings.custom_confounds, run)
             custom_columns, chosen = custom_confounds.read_custom(tables, clock.n_volumes, settings.convolve)
-            custom_columns |= {
-                name: response_functions.convolve(custom_columns[name], clock.tr, response_functions.haemodynamic)
-                for name in chosen
-            }
+            custom_columns |= {name: convolve(custom_columns[name], clock.tr, haemodynamic_response) for name in chosen}
             columns |= {
                 f"{name}_custom" if name in columns else name: values for name, values in custom_columns.items()
             }
@@ -302,7 +334,7 @@ class Planner:
         return replace(confounds, columns=columns, sources=tuple(sources))
 
     def _reasons(self, run: Run, confounds: Confounds, volumes: Volumes | None) -> dict[Reason, np.ndarray]:
-        """Give the reasons to censor that the run's tables hold."""
+        """Return the reasons to censor that the run's tables hold."""
         reasons = {Reason.NON_STEADY_STATE: confounds.unsteady}
         if volumes:
             reasons[Reason.REMOVED] = volumes.censored
@@ -329,6 +361,11 @@ class Planner:
             return [Event(onset, clock.n_volumes * clock.tr, where=str(run.bold[0]))]
         elif path := events.find_events(self.dataset, run.entities):
             table = events.read_events_table(path)
+        elif row := self.dataset.row_of(run.entities):
+            raise MissingInput(
+                f"{row.where}: names no events file, which --trial-type needs. Give its path in the column events, or "
+                "give the timing with --segments-file."
+            )
         else:
             raise MissingInput(
                 f"{self.dataset.raw or self.dataset.fmriprep}: has no events file for {run.name}, which "
@@ -397,11 +434,12 @@ class Planner:
             for segment in plan.segments
             if segment.cropped
         ]
+        series = "regional" if self.dataset.parcellation else f"desc-{settings.desc}"
         if self.dataset.cleaned and (settings.confounds != "none" or settings.confound_columns):
             doubts.append(
                 Caution(
                     Code.PREPROCESSING,
-                    f"Confounds are regressed out of desc-{settings.desc} series, which are already cleaned. They were "
+                    f"Confounds are regressed out of {series} series, which are already cleaned. They were "
                     "computed before that cleaning, and can put noise back.",
                 )
             )
@@ -428,10 +466,11 @@ class Planner:
                 )
             )
         if settings.confounds == "simony" and not isinstance(plan.image.geometry, Volume):
+            place = "On a surface" if isinstance(plan.image.geometry, Surface) else "Among regions"
             doubts.append(
                 Caution(
                     Code.PREPROCESSING,
-                    "On a surface the most variable locations are grey matter, so 'simony' may remove signal.",
+                    f"{place} the most variable locations are grey matter, so 'simony' may remove signal.",
                 )
             )
         return doubts

@@ -1,4 +1,4 @@
-"""A run's output files: written aside, then moved into place with the record last."""
+"""Write a run's outputs into a temporary folder, then move them into place with the record last."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from bids_isc.settings import Settings
 from bids_isc.settings.reading import plain_values
 from bids_isc.version import __version__
 
-PATH_OPTIONS = ("segments_file", "custom_confounds")
+PATH_OPTIONS = ("segments_file", "custom_confounds", "runs_file")
 """Their files count by content, not by where they lie."""
 
 _VOLUME_COLUMNS = {
@@ -39,7 +39,7 @@ def records_of(output_dir: Path, run: Run) -> tuple[Path, Path]:
 
 
 def comparable(stored: dict[str, Any]) -> dict[str, Any]:
-    """Give participant settings without what makes no difference: paths, and the order and repetition of lists."""
+    """Normalise stored settings for comparison: a path becomes whether it is set, and a list a sorted set."""
     return {
         name: bool(value) if name in PATH_OPTIONS else sorted(set(value)) if isinstance(value, list) else value
         for name, value in stored.items()
@@ -47,13 +47,14 @@ def comparable(stored: dict[str, Any]) -> dict[str, Any]:
 
 
 def up_to_date(plan: RunPlan, settings: Settings) -> Record | None:
-    """Give the stored record, if this release made it from the same inputs and settings and its files are whole."""
+    """Return the stored record, if this release made it from the same inputs and settings and its files are whole."""
     with suppress(CorruptFile):
         record = read_record(records_of(settings.output_dir, plan.run))
         if (
             record
             and record.software_version == __version__
             and record.censoring_reasons is not None
+            and record.listed_as == plan.listed_as
             and sorted(record.inputs.values()) == sorted(plan.inputs.values())
             and comparable(record.settings) == comparable(plain_values(settings, STORED_OPTIONS))
             and is_whole(record, run_folder(settings.output_dir, plan.run.entities))
@@ -63,7 +64,7 @@ def up_to_date(plan: RunPlan, settings: Settings) -> Record | None:
 
 
 def output_names(plan: RunPlan) -> dict[str, list[str]]:
-    """Give the data files of a finished run, by kind."""
+    """Return the data files of a finished run, by kind."""
     geometry = plan.image.geometry
     entities = plan.run.entities
     return {
@@ -140,7 +141,7 @@ def _imaging(plan: RunPlan) -> dict[str, Any]:
 
 
 def _spatial(plan: RunPlan) -> dict[str, Any]:
-    """Tell what BIDS asks of an image with these entities."""
+    """Return the sidecar entries that BIDS requires for the run's space, resolution and density."""
     geometry = plan.image.geometry
     space = plan.run.space
     details = {key: plan.metadata[key] for key in ("SpatialReference",) if key in plan.metadata}
@@ -181,6 +182,7 @@ def record_of(plan: RunPlan, cleaned: Cleaned | None, settings: Settings, files:
         whole_run_events=plan.whole_run_events,
         whole_run_stimuli=plan.whole_run_stimuli,
         warnings=[caution.text for caution in plan.cautions + (cleaned.cautions if cleaned else [])],
+        listed_as=plan.listed_as,
         compcor_masks=plan.confounds.compcor_masks,
         cardiac_triggers=plan.heartbeats_are_triggers if "hr" in settings.physio else None,
         exclusion=None if cleaned else plan.exclusion or "its signal is constant, as in an all-zero image",

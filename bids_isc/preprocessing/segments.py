@@ -1,4 +1,4 @@
-"""Cutting a run into segments, and z-scoring them."""
+"""Cut a run into segments, one for each event that holds the stimulus, and z-score them."""
 
 from __future__ import annotations
 
@@ -50,7 +50,7 @@ class Segment:
 
 
 def usual_crop(seconds: float, tr: float) -> float:
-    """Give the seconds that may be cropped from a segment of this length, unless --max-crop says otherwise."""
+    """Return the seconds that may be cropped from a segment of this length, unless --max-crop says otherwise."""
     return max(EARLY_END_VOLUMES * tr, min(_CROP_SHARE * seconds, _CROP_SECONDS))
 
 
@@ -81,7 +81,7 @@ def without_cues(
 def cut(
     events: Sequence[Event], clock: RunClock, censored: np.ndarray, trim: tuple[float, float], spacing: float
 ) -> list[Segment]:
-    """Give the segments of events in time order.
+    """Return the segments of events in time order.
 
     With a `spacing` they lie on stimulus time, not on the run's volumes.
     """
@@ -160,7 +160,7 @@ def _segment(event: Event, positions: np.ndarray, clock: RunClock, censored: np.
 
 
 def extract(residuals: np.ndarray, kept: np.ndarray, segments: Sequence[Segment]) -> list[np.ndarray]:
-    """Give each segment's rows of (volumes, locations).
+    """Return each segment's rows of (volumes, locations).
 
     Between volumes, a cubic spline through the kept ones gives them.
     """
@@ -173,7 +173,7 @@ def extract(residuals: np.ndarray, kept: np.ndarray, segments: Sequence[Segment]
 
 
 def zscore(values: np.ndarray, censored: np.ndarray) -> np.ndarray:
-    """Z-score the columns of (time, locations) in place over uncensored rows, and give their standard deviations.
+    """Z-score the columns of (time, locations) in place over uncensored rows, and return their standard deviations.
 
     Censored rows become 0, and so do constant columns.
     """

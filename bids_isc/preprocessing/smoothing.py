@@ -1,9 +1,10 @@
-"""Gaussian smoothing inside a mask, in a volume or along a mesh, normalised so that nothing outside leaks in."""
+"""Smooth with a Gaussian kernel in a volume or along a mesh, so that nothing from outside the mask leaks in."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +23,7 @@ _FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _REACH = 4  # standard deviations, as in SciPy
 
 
+@lru_cache(maxsize=2)  # All runs on a template share its two meshes.
 def geodesic_weights(mesh: SurfaceMesh, sigma: float) -> sparse.csr_array:
     """Give a Gaussian of the distance along the mesh, times each vertex's area, so that dense patches count no more."""
     areas = np.maximum(mesh.areas(), 1e-9)
@@ -52,7 +54,7 @@ def _geodesics(mesh: SurfaceMesh, limit: float) -> Iterator[tuple[np.ndarray, np
 
 
 def mesh_paths(mesh: SurfaceMesh) -> sparse.csr_array:
-    """Give the mesh's edges, and the straight way across each two faces laid flat; edges alone zigzag."""
+    """Return the mesh's edges, and the straight way across each two faces laid flat; edges alone zigzag."""
     edges = np.sort(mesh.edges(), axis=1)
     opposite = mesh.faces.ravel()
     order = np.lexsort(edges.T)
@@ -78,7 +80,10 @@ def smoother(geometry: Geometry, indices: np.ndarray, fwhm: float) -> Smoother:
     if not fwhm:
         return lambda values: values
     sigma = fwhm / _FWHM_PER_SIGMA
-    return (_in_volume if isinstance(geometry, Volume) else _on_surface)(geometry, indices, sigma)  # type: ignore[arg-type]
+    if isinstance(geometry, Surface):
+        return _on_surface(geometry, indices, sigma)
+    assert isinstance(geometry, Volume)
+    return _in_volume(geometry, indices, sigma)
 
 
 def _in_volume(grid: Volume, indices: np.ndarray, sigma: float) -> Smoother:

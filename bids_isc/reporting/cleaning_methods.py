@@ -10,6 +10,10 @@ import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from bids_isc.dataset.anatomy import GLASSER, label_source
+from bids_isc.dataset.locations import Locations
+from bids_isc.geometry import Surface
+from bids_isc.io.atlases.hcp import HCP_MESHES
 from bids_isc.io.names import ACQUISITION, parse_name, stem
 from bids_isc.io.runs.confounds import chose_any, earlier_compcor_masks, is_anatomical_component
 from bids_isc.io.runs.input_folders import FMRIPREP
@@ -52,7 +56,8 @@ def _cleaning(records: Sequence[Record], space: Space, pipelines: Mapping[str, s
     values = settings | {
         "versions": sorted({record.software_version for record in records}),
         "pipelines": _credited(records, pipelines),
-        "cleaned": settings["desc"] != PREPROCESSED,
+        "cleaned": settings["desc"] != PREPROCESSED or bool(settings["parcellation"]),
+        "regional": any(name.endswith("_bold.tsv") for name in records[0].files),
         "space": space.space,
         "surface": space.is_surface,
         "nuclei": space.den in _WITH_NUCLEI,
@@ -102,7 +107,9 @@ def _trimmed(records: Sequence[Record], seconds: float) -> tuple[float, float]:
 
 def _credited(records: Sequence[Record], pipelines: Mapping[str, str]) -> list[tuple[str, str]]:
     """List the programs that made the series. A derivative that names none is known as fMRIPrep's by its tables."""
-    if not pipelines and records[0].settings["desc"] == PREPROCESSED and any(map(_had_confounds_table, records)):
+    settings = records[0].settings
+    is_default = settings["desc"] == PREPROCESSED and not (settings["parcellation"] or settings["runs_file"])
+    if not pipelines and is_default and any(map(_had_confounds_table, records)):
         return [(FMRIPREP, "")]
     return list(pipelines.items())
 
@@ -153,6 +160,8 @@ def _patterns(records: Sequence[Record], option: str) -> list[str]:
 
 
 def _had_confounds_table(record: Record) -> bool:
+    if record.listed_as:
+        return "confounds" in record.listed_as["Files"]
     return any(
         uri.startswith(("bids:preprocessed:", "bids:fmriprep:")) and "confounds" in uri.rpartition("/")[2]
         for uri in record.inputs
@@ -163,3 +172,12 @@ def _trial_types(records: Sequence[Record]) -> list[str]:
     """Give the trial types that were asked for and that a segment has."""
     cut = {folded(segment.trial_type or "") for record in records for segment in record.segments}
     return sorted({name for record in records for name in record.settings["trial_type"] if folded(name) in cut})
+
+
+def mesh_methods(space: Space, locations: Locations) -> list[Method]:
+    """Say whose meshes a result on a surface used. The HCP's terms ask for its acknowledgment."""
+    geometry = locations.painting.geometry if locations.painting else None
+    if not isinstance(geometry, Surface):
+        return []
+    uses_hcp = geometry.mesh_source == HCP_MESHES or label_source(space, geometry) == GLASSER
+    return [Method("meshes", {"source": geometry.mesh_source, "hcp": uses_hcp})]

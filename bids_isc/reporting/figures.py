@@ -29,10 +29,18 @@ def map_figure(
     viewer: bool = False,
     **text: Any,
 ) -> parts.Part:
-    """Show one value per location on the brain. `text` are the fields that `VolumeMap` and `SurfaceMap` share."""
-    geometry = locations.geometry
-    image = locations.paint(values)
-    shown = None if thresholded is None else locations.paint(thresholded)
+    """Show one value per location on the brain, or as dots if the regions have no place there.
+
+    `text` are the fields that `VolumeMap` and `SurfaceMap` share.
+    """
+    painting = locations.painting
+    if painting is None:
+        assert isinstance(locations, Regions)
+        return _dots(locations, values, thresholded, text)
+    space = painting.space or space
+    geometry = painting.geometry
+    image = painting.paint(values)
+    shown = None if thresholded is None else painting.paint(thresholded)
     if isinstance(geometry, Volume):
         anatomy = anatomy_of(space) if viewer else None
         return parts.VolumeMap(
@@ -56,6 +64,40 @@ def map_figure(
         meshes=(meshes[0], meshes[1]) if meshes and not bundled else None,
         subcortex=_subcortex(geometry, image, shown),
         **text,
+    )
+
+
+def _dots(regions: Regions, values: np.ndarray, thresholded: np.ndarray | None, text: Mapping[str, Any]) -> parts.Dots:
+    series = {"": values}
+    if thresholded is not None:
+        passes = np.nan_to_num(thresholded) != 0
+        series = {
+            f"Significant ({text['threshold_label']})": np.where(passes, values, np.nan),
+            "Not significant": np.where(passes, np.nan, values),
+        }
+    return parts.Dots(
+        title=text["title"],
+        caption=f"Each dot is a region. {text['caption']}",
+        series={name: dots for name, dots in series.items() if np.isfinite(dots).any()},
+        labels=regions.names,
+        y_label=text["label"],
+    )
+
+
+def participants_figure(
+    regions: Regions, participants: Sequence[str], values: np.ndarray, description: str
+) -> parts.Matrices:
+    """Show a table of (participants, regions), with the regions ordered by network."""
+    order = np.argsort(regions.network_numbers, kind="stable") if regions.networks else np.arange(len(regions))
+    return parts.Matrices(
+        title="Participants by regions",
+        caption=f"One row for each participant. {description} A row that is pale throughout is someone who shares "
+        "little with the others, and a grey cell has no data. The numbers are in the table that ends in "
+        "_participants.tsv.",
+        matrices={"": values[:, order]},
+        labels=participants,
+        column_labels=[regions.names[place] for place in order],
+        label="r",
     )
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bids_isc.cautions import Caution, Code
-from bids_isc.dataset.anatomy import REACH_MM, anatomy_of, labels_at
+from bids_isc.dataset.anatomy import REACH_MM, label_source, labels_of_points
 from bids_isc.dataset.locations import Locations, Points, Regions
 from bids_isc.inference.engine import Result
 from bids_isc.io.runs.spaces import Space
@@ -59,7 +59,7 @@ class Maps(OneFilePerColumn):
             return ""
         if isinstance(self.locations, Regions):
             return f"in {name}"
-        (label,) = labels_at(self.space, self.locations.geometry.coordinates(self.locations.support[[unit]]))
+        (label,) = labels_of_points(self.space, self.locations.geometry, self.locations.support[[unit]])
         return f"at {name} ({label})" if label else f"at {name}"
 
     def significant(self, result: Result, threshold: Threshold) -> np.ndarray:
@@ -91,7 +91,7 @@ class Maps(OneFilePerColumn):
             return Content(figures)
         if not self.locations.geometry.has_neighbours:
             message = (
-                f"There is no cluster table, since no mesh is bundled for {self.space}. Name one with --surface-mesh."
+                f"There is no cluster table, since no mesh was found for {self.space}. Name one with --surface-mesh."
             )
             return Content(figures, cautions=[Caution(Code.OPTION, message)])
         return self._clusters_and_peaks(outcome, self.locations, writer, figures)
@@ -105,16 +105,17 @@ class Maps(OneFilePerColumn):
         writer.write_table("clusters", clusters, "Clusters of the thresholded map, with the values at their peaks.")
         meaning = f"The local peaks of the effect within each cluster, at least {PEAK_DISTANCE_MM} mm apart."
         writer.write_table("peaks", peaks, meaning)
-        labelled = anatomy_of(self.space) is not None
+        source = label_source(self.space, points.geometry)
+        labelled = source is not None
         if not labelled:
             del clusters["label"], peaks["label"]
         bias = "Values at peaks overstate the effect, since the peaks were picked by it."
         ending = f": {self.title}" if self.title else ""
         tables = [numbers_table(clusters, outcome, title=f"Clusters{ending}", caption=bias)]
         if len(peaks["cluster"]) > len(clusters["cluster"]):
-            caption = f"{meaning} Labels are those of the AAL3 atlas." if labelled else meaning
+            caption = f"{meaning} Labels are those of the {source} atlas." if labelled else meaning
             tables.append(numbers_table(peaks, outcome, title=f"Local peaks{ending}", caption=caption))
-        values = {"distance": PEAK_DISTANCE_MM, "labelled": labelled, "reach": REACH_MM}
+        values = {"distance": PEAK_DISTANCE_MM, "labelled": labelled, "reach": REACH_MM, "source": source}
         return Content(figures, tables, methods=[parts.Method("peaks", values)])
 
     def _figure(self, outcome: Outcome, caption: str) -> parts.Part:

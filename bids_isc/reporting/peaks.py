@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from bids_isc.dataset.anatomy import labels_at
+from bids_isc.dataset.anatomy import labels_of_points
 from bids_isc.dataset.locations import Points
 from bids_isc.geometry import Volume
 from bids_isc.inference import corrections
@@ -59,7 +59,7 @@ def cluster_table(
     coordinates = geometry.coordinates(points.support[peaks])
     table |= dict(zip("xyz", coordinates.round(1).T, strict=True))
     table |= {name: values[peaks] for name, values in columns.items()}
-    return table | {"label": labels_at(space, coordinates)}
+    return table | {"label": labels_of_points(space, geometry, points.support[peaks])}
 
 
 def local_peaks(points: Points, numbers: np.ndarray, effect: np.ndarray) -> np.ndarray:
@@ -89,7 +89,7 @@ def peak_table(points: Points, space: Space, numbers: np.ndarray, columns: Mappi
     coordinates = geometry.coordinates(points.support[peaks])
     table: dict[str, Any] = {"cluster": numbers[peaks]}
     table |= dict(zip("xyz", coordinates.round(1).T, strict=True))
-    table["label"] = labels_at(space, coordinates)
+    table["label"] = labels_of_points(space, geometry, points.support[peaks])
     if not isinstance(geometry, Volume):
         table |= geometry.describe(points.support[peaks])
     return table | {name: values[peaks] for name, values in columns.items()}

@@ -87,7 +87,8 @@ class EdgeMatrices(OneFilePerColumn):
         caption += " This holds for this stimulus: two regions' responses to it may also be alike by coincidence."
         title = "Significant edges" if outcome.tested else "Strongest edges"
         text = {"title": title, "caption": caption, "label": outcome.effect_symbol}
-        if np.isfinite(coordinates).any() and self.space.is_adult_mni:
+        space = self.regions.atlas.space if self.regions.atlas else None
+        if np.isfinite(coordinates).any() and (space or self.space).is_adult_mni:
             yield parts.Connectome(
                 matrix=matrix,
                 coordinates=coordinates,

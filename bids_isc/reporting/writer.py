@@ -16,15 +16,20 @@ from bids_isc.dataset.timeline.conditions import Condition
 from bids_isc.execution.executor import Executor
 from bids_isc.execution.resources import FLOAT_BYTES
 from bids_isc.execution.scratch import Store
-from bids_isc.geometry import Geometry, Surface
+from bids_isc.geometry import Surface
+from bids_isc.io.names import SPATIAL
 from bids_isc.io.runs.spaces import Space
+from bids_isc.io.runs.versions import version_of
 from bids_isc.io.writing.atlas_files import write_atlas
 from bids_isc.io.writing.files import Columns
 from bids_isc.io.writing.image_files import ImageSeries
+from bids_isc.io.writing.output_folder import RESULT_ENTITIES
 from bids_isc.io.writing.output_names import file_name
 from bids_isc.io.writing.result_folder import ResultFolder
 from bids_isc.measures.clock import Clock
 
+_FURTHER_VALUES = {"r": "", "lag": "Seconds"}
+"""What each statistic adds to the label of a table of participants."""
 _MAP_COPIES = 6  # of a whole map, while it is painted, converted and compressed
 _GIFTI_COPIES = 4  # of a whole series, while it is encoded
 
@@ -58,8 +63,13 @@ class DerivativeWriter:
     sidecar: dict[str, Any] = field(default_factory=dict)
 
     @property
-    def geometry(self) -> Geometry:
-        return self.locations.geometry
+    def image_entities(self) -> dict[str, str]:
+        """The entities of images. Those that are painted on an atlas name its space."""
+        painting = self.locations.painting
+        if painting is None or painting.space in (None, self.space):
+            return self.entities
+        others = {key: value for key, value in self.entities.items() if key not in SPATIAL}
+        return others | (painting.space or self.space).entities
 
     def of(self, *conditions: Condition, locations: Locations | None = None) -> DerivativeWriter:
         """Give the writer of a result on these conditions, at the same locations or at others."""
@@ -93,13 +103,16 @@ class DerivativeWriter:
         return self.adding(None, **{name: {"Description": text} for name, text in columns.items()})
 
     def write_map(self, values: np.ndarray, description: str, *, fill: float = np.nan, **entities: str) -> None:
-        """Write a statmap of (locations,) or of a stack (maps, locations). Regions are painted."""
-        self.write_image("statmap", self.locations.paint(values, fill), description, **entities)
+        """Write a statmap of (locations,) or of a stack (maps, locations). Regions are painted, if they can be."""
+        if painting := self.locations.painting:
+            self.write_image("statmap", painting.paint(values, fill), description, **entities)
 
     def write_image(self, suffix: str, image: np.ndarray | ImageSeries, description: str, **entities: str) -> None:
         """Write an image that has a value for every point of the geometry, or a series of them."""
-        names = self.entities | entities
-        self.results.image(names, suffix, self.geometry, image, description, self.sources, **self.sidecar)
+        painting = self.locations.painting
+        assert painting is not None
+        names = self.image_entities | entities
+        self.results.image(names, suffix, painting.geometry, image, description, self.sources, **self.sidecar)
 
     def write_table(self, suffix: str, columns: Columns, description: str, **entities: str) -> None:
         """Write a TSV file."""
@@ -118,14 +131,16 @@ class DerivativeWriter:
 
     def write_atlas(self, labels: np.ndarray, table: dict[str, Any], description: str, atlas: str) -> str:
         """Write each location's number as an atlas with its table, and return the file's name."""
-        entities = {key: value for key, value in self.entities.items() if key != "desc"} | {"atlas": atlas}
-        image = self.locations.paint(labels, 0)
+        painting = self.locations.painting
+        assert painting is not None
+        entities = {key: value for key, value in self.image_entities.items() if key != "desc"} | {"atlas": atlas}
+        image = painting.paint(labels, 0)
         return write_atlas(
-            self.results, entities, self.geometry, image, table, description, self.sources, **self.sidecar
+            self.results, entities, painting.geometry, image, table, description, self.sources, **self.sidecar
         )
 
     def array_path(self, description: str, **entities: str) -> Path:
-        """Write the sidecar of a matrix in NumPy's format, and give the path for `outputs.arrays.array_file`."""
+        """Write the sidecar of a matrix in NumPy's format, and give the path for `array_file`."""
         names = self.entities | entities
         return self.results.file(names, file_name(names, "relmat", ".npy"), description, self.sources, **self.sidecar)
 
@@ -133,15 +148,25 @@ class DerivativeWriter:
         """Give the same writer, for values that lie in this order of the points. Regions always keep theirs."""
         if isinstance(self.locations, Regions):
             return self
-        return replace(self, locations=Points(self.geometry, self.locations.support[order]))
+        return replace(self, locations=Points(self.locations.geometry, self.locations.support[order]))
 
     def write_per_participant(
         self, executor: Executor, participants: Sequence[str], values: Store, description: str, **entities: str
     ) -> None:
-        """Write one statmap per row of a store, in each participant's folder."""
-        task = partial(_write_row, writer=self.adding(entities), values=values, description=description)
-        label = "Writing participants' maps"
-        list(executor.map(task, list(enumerate(participants)), label=label, task_bytes=map_bytes(self.geometry)))
+        """Write each row of a store as a statmap in its participant's folder. Regions get one table of all, too."""
+        writer = self.adding(entities)
+        if isinstance(self.locations, Regions):
+            # The table of r has the measure's own label, so that one pattern finds it for every measure.
+            names = dict(writer.entities)
+            names["desc"] += _FURTHER_VALUES[names.pop("stat")]
+            text = f"One row for each participant, and one column for each region. {description}"
+            replace(writer, entities=names).write_region_rows(
+                values.read(), text, {"participant_id": participants}, "participants"
+            )
+        if self.locations.painting:
+            task = partial(_write_row, writer=writer, values=values, description=description)
+            label = "Writing participants' maps"
+            list(executor.map(task, list(enumerate(participants)), label=label, task_bytes=map_bytes(self.locations)))
 
     def write_rows(
         self, store: Store, description: str, axis: Mapping[str, Any], step: float, suffix: str = "timeseries"
@@ -168,13 +193,16 @@ def _write_row(job: tuple[int, str], writer: DerivativeWriter, values: Store, de
 
 
 def result_entities(conditions: Sequence[Condition], space: Space, locations: Locations) -> dict[str, str]:
-    """Give the entities that name a result: those that its conditions share, the space's and the atlas's."""
+    """Give the entities that name a result: those that all its conditions or all their runs share, and the atlas's."""
     shared = {
         key: value
         for key, value in conditions[0].entities.items()
         if all(other.entities.get(key) == value for other in conditions)
     }
-    return shared | space.entities | locations.entities
+    versions = [version_of(run.run.entities) for condition in conditions for run in condition.runs()]
+    common = frozenset.intersection(*versions) if versions else ()  # A study of arrays has no runs.
+    version = {key: value for key, value in sorted(common) if key not in RESULT_ENTITIES}
+    return shared | space.entities | version | locations.entities
 
 
 def time_axis(clock: Clock) -> dict[str, Any]:
@@ -182,9 +210,14 @@ def time_axis(clock: Clock) -> dict[str, Any]:
     return {"segment": np.repeat(np.arange(1, len(clock.segments) + 1), clock.segments), "time": clock.times.round(4)}
 
 
-def map_bytes(geometry: Geometry) -> int:
+def map_size(locations: Locations) -> int:
+    """Count the values in one map of these locations."""
+    return locations.painting.geometry.size if locations.painting else len(locations)
+
+
+def map_bytes(locations: Locations) -> int:
     """Bound the memory of writing one map."""
-    return _MAP_COPIES * FLOAT_BYTES * geometry.size
+    return _MAP_COPIES * FLOAT_BYTES * map_size(locations)
 
 
 def series_bytes(locations: Locations, n_rows: int) -> int:

@@ -66,6 +66,8 @@ class Analysis:
         The other settings that it reads, beyond those that choose and line up the data.
     of_patterns : bool
         Whether it takes a region's points one by one, and not their mean.
+    of_points : bool
+        Whether it is about the voxels or vertices themselves. Series of regions suit neither this nor `of_patterns`.
     """
 
     name: str
@@ -74,6 +76,7 @@ class Analysis:
     measures: tuple[str, ...] = ()
     options: tuple[str, ...] = ()
     of_patterns: bool = False
+    of_points: bool = False
 
     @property
     def capabilities(self) -> list[tuple[str, Capability]]:
@@ -121,6 +124,7 @@ _TABLE = (
         "ISFC between every two voxels or vertices",
         (POINTS,),
         options=(*_ESTIMATING, "reliable_share", "connectivity"),
+        of_points=True,
     ),
     Analysis(
         "dynamic",
@@ -146,6 +150,7 @@ _TABLE = (
         "cluster voxels or vertices into networks by their ISFC",
         (POINTS,),
         options=(*_ESTIMATING, "reliable_share", "connectivity", "n_networks", "min_cluster_size"),
+        of_points=True,
     ),
     Analysis(
         "spatial",

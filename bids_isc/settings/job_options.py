@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from bids_isc.errors import BadUsage
+from bids_isc.errors import BadUsage, Refusal
 from bids_isc.settings.option import OptionSection, integer, label, megabytes, option, path
 
 PREPROCESSED = "preproc"
@@ -61,6 +61,22 @@ class SelectionSettings(OptionSection):
         metavar="LABEL",
         common=True,
     )
+    parcellation: str | None = option(
+        None,
+        "Use a derivative's regional series with this seg- or atlas- label, such as XCP-D's or giga_connectome's, in "
+        "place of images. --confounds and --smoothing are off unless you pass them.",
+        label("seg", "atlas"),
+        metavar="LABEL",
+        common=True,
+    )
+    runs_file: Path | None = option(
+        None,
+        "Use the images or regional series that this table lists, in any layout. It has the columns participant_id, "
+        "task and path. --confounds and --smoothing are off unless you pass them.",
+        path,
+        metavar="FILE",
+        common=True,
+    )
     bids_filter_file: Path | None = option(
         None,
         "A JSON file of filters, as fMRIPrep takes it. Its query 'bold' selects the runs; null asks for an entity to "
@@ -85,12 +101,18 @@ class SelectionSettings(OptionSection):
     )
     surface_mesh: tuple[Path, ...] = option(
         (),
-        "The midthickness meshes, which smoothing and clusters need on surfaces. Default: the bundled ones, for "
-        "fsaverage5 only.",
+        "The midthickness meshes, which smoothing and clusters need on surfaces. Default: the template's, from an "
+        "installed package or TemplateFlow, or else those in fMRIPrep's output.",
         path,
         nargs=2,
         metavar=("LEFT", "RIGHT"),
     )
+
+    def problems(self) -> Iterator[BadUsage]:
+        for name, is_set in (("parcellation", bool(self.parcellation)), ("desc", self.desc != PREPROCESSED)):
+            if self.runs_file and is_set:
+                reason = f"--runs-file lists the series, so --{name} has none to choose."
+                yield Refusal(reason, {name: None}, {"runs_file": None})
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -87,11 +87,11 @@ def integer(low: int, high: float = math.inf) -> Callable[[str], int]:
     return parse
 
 
-def label(entity: str) -> Callable[[str], str]:
-    """Parse a BIDS label, with or without its prefix."""
+def label(entity: str, *synonyms: str) -> Callable[[str], str]:
+    """Parse a BIDS label, with or without the prefix of its entity or of a synonym."""
 
     def parse(word: str) -> str:
-        value = word.removeprefix(f"{entity}-")
+        value = re.sub(f"^({'|'.join([entity, *synonyms])})-", "", word)
         if not re.fullmatch(r"[A-Za-z0-9+]+", value):
             raise ValueError(f"is not a BIDS label. Use letters and digits only, as in 01 or {entity}-01.")
         return value

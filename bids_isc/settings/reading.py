@@ -38,7 +38,7 @@ def load_settings(flags: Mapping[str, Any], *, bids_dir: Path, output_dir: Path,
         with problems.collect():
             values[name] = _convert(name, value, flag(name), Path.cwd())
     given = frozenset(values)
-    if values.get("desc", PREPROCESSED) != PREPROCESSED:
+    if values.get("desc", PREPROCESSED) != PREPROCESSED or values.keys() & {"parcellation", "runs_file"}:
         values = _DEFAULTS_IF_CLEANED | values
     settings = Settings(bids_dir=bids_dir, output_dir=output_dir, level=level, command=command, given=given, **values)
     if not problems.errors:

@@ -14,7 +14,7 @@ from bids_isc.cautions import Caution, Code, log_cautions
 from bids_isc.errors import AppError, listing
 from bids_isc.io.names import natural
 from bids_isc.io.runs.discovery import Run
-from bids_isc.io.runs.input_folders import FMRIPREP, Dataset, variants
+from bids_isc.io.runs.input_folders import FMRIPREP, Dataset, parcellations, variants
 from bids_isc.io.runs.timing import same_tr
 from bids_isc.io.user_tables import events
 from bids_isc.io.user_tables.participant_tables import ParticipantTables
@@ -178,6 +178,9 @@ def _other_series(dataset: Dataset, settings: Settings) -> Iterator[str]:
     others = [f"{desc} ({root.name})" for root, descs in available.items() for desc in descs if desc != dataset.desc]
     if others:
         yield f"Other series, for --desc: {listing(others)}"
+    regional = parcellations(settings.fmriprep_dir or settings.bids_dir)
+    if labels := [label for of_root in regional.values() for label in of_root if label != dataset.parcellation]:
+        yield f"Regional series, for --parcellation: {listing(labels, _MOST_COLUMNS)}"
 
 
 def _remarks(tasks: Sequence[TaskSurvey]) -> Iterator[str]:

@@ -15,7 +15,7 @@ from bids_isc.io.names import stem
 from bids_isc.io.writing.output_folder import versions
 from bids_isc.reporting import parts
 from bids_isc.reporting.analysis_methods import analysis_methods
-from bids_isc.reporting.cleaning_methods import cleaning_methods
+from bids_isc.reporting.cleaning_methods import cleaning_methods, mesh_methods
 from bids_isc.reporting.findings import Findings
 from bids_isc.reporting.sections import threshold_sentences
 from bids_isc.reporting.writer import DerivativeWriter, time_axis
@@ -152,7 +152,7 @@ def _sample_methods(study: Study, settings: Settings) -> list[parts.Method]:
         radii = read_spheres(settings.spheres, settings.sphere_radius).radii
         spheres = {"smallest": float(radii.min()), "largest": float(radii.max()), "source": str(settings.spheres)}
         sentences.append(parts.Method("spheres", spheres))
-    return sentences
+    return [*sentences, *mesh_methods(study.space, locations)]
 
 
 def _alike_conditions(study: Study, settings: Settings) -> list[dict[str, Any]]:
@@ -223,5 +223,5 @@ def _facts(study: Study, settings: Settings) -> dict[str, str]:
         "Participants": str(len(participants)),
         "Time points": "by event" if settings.by_events else time_points,
         study.locations.unit.capitalize(): " to ".join(f"{size:,}" for size in sorted({min(sizes), max(sizes)})),
-        "Space": str(study.space),
+        "Space": str(study.space) if study.space.space else "not stated",
     }

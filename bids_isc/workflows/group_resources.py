@@ -16,6 +16,7 @@ from bids_isc.dataset.timeline.conditions import Condition
 from bids_isc.errors import CannotWrite
 from bids_isc.execution.resources import FLOAT_BYTES, check_room, free_bytes
 from bids_isc.execution.workers import Workers
+from bids_isc.reporting.writer import map_size
 
 _RESULT_BYTES = 300  # per location and condition: an effect, its interval and p-values, and their copies
 _FIGURE_BYTES = 40  # per point of the geometry and condition: the maps that the report keeps
@@ -25,7 +26,7 @@ _CHUNKS_PER_TASK = 2  # of two conditions, or of the rows and the columns of a m
 
 def held_bytes(study: Study) -> int:
     """Bound the memory of the results and figures that are kept until the report is written."""
-    return len(study.conditions) * (_RESULT_BYTES * len(study.locations) + _FIGURE_BYTES * study.geometry.size)
+    return len(study.conditions) * (_RESULT_BYTES * len(study.locations) + _FIGURE_BYTES * map_size(study.locations))
 
 
 def of_every_job(study: Study) -> Needs:

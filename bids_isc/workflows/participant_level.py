@@ -14,7 +14,7 @@ from bids_isc.errors import AppError, CorruptFile, MissingInput, Problems
 from bids_isc.execution.resources import MB, check_room
 from bids_isc.execution.scratch import temporary_folder
 from bids_isc.execution.workers import Workers, start_workers
-from bids_isc.io.names import stem
+from bids_isc.io.names import further_entities, stem
 from bids_isc.io.runs.accounting import Unused, account, unused_cautions
 from bids_isc.io.runs.discovery import Run, Selection, discover
 from bids_isc.io.runs.input_folders import Dataset, locate, subjects
@@ -54,7 +54,8 @@ def run(settings: Settings) -> None:
         if settings.reports_only:
             _draw(_with_stored_reports(settings), settings, workers)
             return
-        dataset = locate(settings.bids_dir, settings.fmriprep_dir, settings.desc)
+        dataset = locate(settings.bids_dir, settings)
+        settings = replace(settings, desc=dataset.desc)
         check_folders(settings.output_dir, settings.work_dir, dataset)
         selection = discover(dataset, settings)
         runs = selection.runs
@@ -63,10 +64,10 @@ def run(settings: Settings) -> None:
             len(runs),
             len({run.subject for run in runs}),
             runs[0].space,
-            dataset.fmriprep,
+            settings.runs_file or dataset.fmriprep,
         )
         unused = account(dataset, settings, selection)
-        cautions = unused_cautions(unused)
+        cautions = [*selection.cautions, *unused_cautions(unused)]
         for entities, reason in selection.left_out if not settings.dry_run else ():
             cautions.append(Caution(Code.NOTICE, f"excluded, {reason}", stem(entities)))
         log_cautions(cautions)
@@ -120,6 +121,8 @@ def _plan_all(runs: Sequence[Run], dataset: Dataset, settings: Settings) -> tupl
                 raise failure
     with problems.collect():
         planner.check_timing(plans)
+    with problems.collect():
+        planner.check_regions(plans)
     if not plans or not all(isinstance(error, CorruptFile) for error in problems.errors):
         problems.raise_any()
     of_runs = [caution.about(plan.run.name) for plan in plans for caution in plan.cautions]
@@ -182,7 +185,8 @@ def _process_all(
     task_bytes = max((memory_needed(plan, settings) for plan in todo), default=0)
     # With fewer runs than cores, each run gets the spare ones.
     threads = 1 if workers.client else max(workers.at_once(task_bytes, "Cleaning runs") // max(len(todo), 1), 1)
-    describe_dataset(settings.output_dir, dataset)
+    further = sorted({key for plan in plans for key in further_entities(plan.run.entities)})
+    describe_dataset(settings.output_dir, dataset, further)
     task = partial(_process, dataset=replace(dataset, _listed={}), settings=settings, threads=threads)
     for plan, outcome in zip(todo, workers.map(task, todo, label="Cleaning runs", task_bytes=task_bytes), strict=True):
         if isinstance(outcome, CorruptFile):

@@ -8,6 +8,7 @@ import numpy as np
 
 from bids_isc.dataset.locations import Locations, Points, Regions
 from bids_isc.dataset.study import Study
+from bids_isc.geometry import Parcels
 from bids_isc.measures.estimators import summarize
 from bids_isc.measures.series import presence
 from bids_isc.reporting import parts
@@ -137,6 +138,12 @@ def _names(locations: Locations, chosen: np.ndarray) -> list[str]:
 def _coverage(study: Study, checks: Checks) -> parts.Part:
     condition = checks.condition
     count = study.reader.count(condition)
+    if isinstance(study.geometry, Parcels):
+        caption = "How many participants have data in each region. A low count says nothing about ISC there."
+        limits = (0, len(condition.participants))
+        return map_figure(
+            study.locations, study.space, count, title="Coverage", caption=caption, label="Participants", limits=limits
+        )
     anywhere = Points(study.geometry, np.flatnonzero(count))
     figure = map_figure(
         anywhere,

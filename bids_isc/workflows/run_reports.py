@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from bids_isc.errors import CorruptFile
-from bids_isc.io.names import ACQUISITION, list_files, natural, stem
+from bids_isc.geometry import Parcels
+from bids_isc.io.names import ACQUISITION, further_entities, list_files, natural, pick, stem
 from bids_isc.io.runs.discovery import Run
 from bids_isc.io.runs.input_folders import Dataset
 from bids_isc.io.runs.spaces import Space
@@ -48,7 +49,9 @@ def describe_run(
     figures: list[parts.Part] = [_facts(plan, record)]
     if cleaned:
         figures += [_overview(plan, cleaned, settings), _segments(plan), _design(plan, cleaned, record)]
-    lead = f"In {run.space}." if cleaned else f"This run is excluded: {record.exclusion}."
+    geometry = plan.image.geometry
+    place = f"The series of {geometry.size:,} regions." if isinstance(geometry, Parcels) else f"In {run.space}."
+    lead = place if cleaned else f"This run is excluded: {record.exclusion}."
     return parts.Report(
         title=run.subject,
         subtitle="Cleaning and cutting of each run",
@@ -80,9 +83,9 @@ def _overview(plan: RunPlan, cleaned: Cleaned, settings: Settings) -> parts.RunO
     after[np.concatenate([segment.volumes for segment in plan.segments])[kept]] = cleaned.after[kept]
     return parts.RunOverview(
         title="The run before and after cleaning",
-        caption=f"Each row of a carpet is one of {len(after.T):,} locations spread over the brain. Cleaning should "
-        "leave an even grain. Vertical stripes that remain, above all at peaks of motion, are noise that was missed: "
-        "try --fd-threshold or other --confounds.",
+        caption=f"Each row of a carpet is one of {len(after.T):,} {plan.image.geometry.unit} spread over the "
+        "brain. Cleaning should leave an even grain. Vertical stripes that remain, above all at peaks of motion, are "
+        "noise that was missed: try --fd-threshold or other --confounds.",
         repetition_time=plan.clock.tr,
         before=cleaned.before,
         after=after,
@@ -169,6 +172,8 @@ def _stored_runs(output_dir: Path, subject: str) -> list[_StoredRun]:
             space = Space.of(file.entities)
             name = stem({key: file.entities[key] for key in ACQUISITION[1:] if key in file.entities})
             name += f" in {space}" * several_spaces
+            if version := stem(pick(file.entities, ["atlas", *further_entities(file.entities)])):
+                name += f" ({version})"
             runs.append(_StoredRun(name, space, record, load_report(file.path, "participant")))
     return runs
 

@@ -193,8 +193,8 @@ def test_templates_offer_their_own_atlases(home):
     assert "hemi-L_den-10k" in left.name and "hemi-R_den-10k" in right.name
     assert find_atlas("AAL", Space("UNCInfant", cohort="2"))[0].name.startswith("tpl-UNCInfant_cohort-2")
     unpack(home, "fsLR", "")
-    with pytest.raises(MissingInput, match="lists no atlas in fsLR:den-91k"):
-        find_atlas(SCHAEFER, Space("fsLR", den="91k"))
+    with pytest.raises(MissingInput, match="lists no atlas in fsLR:den-170k"):
+        find_atlas(SCHAEFER, Space("fsLR", den="170k"))
 
 
 def test_half_a_download_and_a_saved_error_page_are_no_atlas(home, monkeypatch):

@@ -13,7 +13,8 @@ from bids_isc.errors import BadData
 from bids_isc.geometry import Surface, Volume
 from bids_isc.io.atlases.atlases_and_masks import read_atlas, read_mask
 from bids_isc.io.atlases.legends import read_legend
-from bids_isc.io.atlases.meshes import other_template, with_meshes
+from bids_isc.io.atlases.template_meshes import with_meshes
+from bids_isc.io.atlases.templates import other_template
 from bids_isc.io.runs.spaces import Space
 
 GRID = Volume((4, 2, 2), np.diag([2.0, 2, 2, 1]))
@@ -265,4 +266,4 @@ def test_another_template_is_noticed(name, space, warns):
 
 def test_meshes_of_another_template_are_refused():
     with pytest.raises(BadData, match="named for fsaverage"):
-        with_meshes(CORTEX, "onavg", [Path(f"tpl-fsaverage_hemi-{side}_midthickness.surf.gii") for side in "LR"])
+        with_meshes(CORTEX, Space("onavg"), [Path(f"tpl-fsaverage_hemi-{side}_midthickness.surf.gii") for side in "LR"])

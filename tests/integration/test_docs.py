@@ -59,7 +59,7 @@ def test_a_pages_commands_and_programs_run(after_make_demo, page):
     names = {}
     for program in blocks(PAGES[page], "python"):
         code = compile(program, page, "exec")
-        if "SLURMCluster" not in program:
+        if "SLURMCluster" not in program and "fetch_" not in program:  # These need a cluster or a network.
             exec(code, names)
     configs = [Config.load(name) for name in ("bids", "derivatives", "demo/out/code/pybids_config.json")]
     for path in Path("demo/out/group").rglob("*_*.json"):

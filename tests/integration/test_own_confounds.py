@@ -8,7 +8,7 @@ import numpy as np
 from nilearn.glm.first_level import spm_hrf
 from toy import PLAIN, RESPONSIVE, only, read_tsv, smooth_signal, write_json, write_tsv
 
-from bids_isc.preprocessing import response_functions
+from bids_isc.preprocessing.nuisance_regressors import cardiac_response, haemodynamic_response, respiratory_response
 
 
 def test_a_shared_confound_makes_isc_that_its_regressor_removes(toy, tmp_path):
@@ -47,8 +47,8 @@ def test_custom_tables_that_do_not_fit(toy, tmp_path):
 
 def test_response_functions_have_their_published_shapes():
     t = np.arange(0, 40, 0.1)
-    assert np.corrcoef(response_functions.haemodynamic(t[:320]), spm_hrf(1.0, oversampling=10))[0, 1] > 0.998
-    for response, peak, trough in ((response_functions.respiratory, 3, 16), (response_functions.cardiac, 4, 12)):
+    assert np.corrcoef(haemodynamic_response(t[:320]), spm_hrf(1.0, oversampling=10))[0, 1] > 0.998
+    for response, peak, trough in ((respiratory_response, 3, 16), (cardiac_response, 4, 12)):
         np.testing.assert_allclose([t[response(t).argmax()], t[response(t).argmin()]], [peak, trough], atol=0.7)
 
 
@@ -73,8 +73,8 @@ def test_respiratory_variation_and_heart_rate_follow_the_recording(toy):
     toy.participant(*PLAIN, "--physio", "rv", "hr")
     design, times = read_tsv(only(toy.out, "*desc-design_timeseries.tsv")), 2.0 * np.arange(150)
     for name, truth, response in (
-        ("respiratory_variation", depth, response_functions.respiratory),
-        ("heart_rate", rate, response_functions.cardiac),
+        ("respiratory_variation", depth, respiratory_response),
+        ("heart_rate", rate, cardiac_response),
     ):
         expected = np.convolve(truth(times) - truth(times).mean(), response(times))[:150]
         assert np.corrcoef(design[name], expected)[0, 1] > 0.995

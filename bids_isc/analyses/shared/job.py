@@ -25,6 +25,7 @@ from bids_isc.inference.model.term_designs import ModelTerm
 from bids_isc.inference.units import Units
 from bids_isc.reporting import model_parts, parts, sections
 from bids_isc.reporting.analysis_methods import measure_methods, procedure_of
+from bids_isc.reporting.figures import participants_figure
 from bids_isc.reporting.findings import Content, Findings, FinishedTest
 from bids_isc.reporting.layout import Layout, capitalized
 from bids_isc.reporting.map_layouts import Maps
@@ -166,7 +167,7 @@ class Job:
             regions = "spheres" if self.settings.spheres else "atlas"
             return Refusal(f"{asked} needs neighbours, and regions have none.", *remedies, {regions: None})
         if not self.study.geometry.has_neighbours:
-            return Refusal(f"{asked} needs a mesh, and none is bundled for {self.study.space}.", A_MESH, *remedies)
+            return Refusal(f"{asked} needs a mesh, and none was found for {self.study.space}.", A_MESH, *remedies)
         return None
 
     @property
@@ -220,8 +221,7 @@ def run_job(
     writer = _writer_of(job, writer).warning_of([*job.cautions, *cautions])
     outcome = Outcome(hypothesis, job.measure, result, threshold, significant, writer, earlier=earlier)
     if PARTICIPANTS in result.tables:
-        text = job.participants_text or f"This participant's {job.measure.name} with the mean of the others."
-        write_participants(outcome, executor, PARTICIPANTS, text)
+        write_participants(outcome, executor, PARTICIPANTS, _participants_text(job))
 
     extras = job.extras(job, outcome, executor) if job.extras else Content()
     cautions += extras.cautions
@@ -263,6 +263,7 @@ def _findings(job: Job, outcome: Outcome, extras: Content, cautions: list[Cautio
             *extras.figures,
             *sections.test_parts(outcome),
             *shown.tables,
+            *_participants_by_regions(job, outcome),
             *extras.tables,
             *_data_at_peak(job, outcome, executor),
         ],
@@ -277,6 +278,18 @@ def _findings(job: Job, outcome: Outcome, extras: Content, cautions: list[Cautio
         tests=[test] if outcome.tested else [],
         procedures=[procedure],
     )
+
+
+def _participants_text(job: Job) -> str:
+    return job.participants_text or f"This participant's {job.measure.name} with the mean of the others."
+
+
+def _participants_by_regions(job: Job, outcome: Outcome) -> list[parts.Part]:
+    regions = job.view.mapped_at
+    if PARTICIPANTS not in outcome.result.tables or not isinstance(regions, Regions):
+        return []
+    values = outcome.result.tables[PARTICIPANTS].store.read()
+    return [participants_figure(regions, job.hypothesis.samples[0].participants, values, _participants_text(job))]
 
 
 def _data_at_peak(job: Job, outcome: Outcome, executor: Executor) -> list[parts.Part]:

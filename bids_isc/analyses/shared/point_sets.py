@@ -45,12 +45,12 @@ def point_sets(study: Study, settings: Settings) -> PointSets:
     elif study.geometry.has_neighbours:
         searchlights = Searchlights(points, settings.searchlight_radius)
         n_rows = sum(condition.censored.size for condition in study.conditions[:2])
-        neighbours = partial(study.geometry.adjacency, points.support[searchlights.order])
+        neighbours = partial(points.geometry.adjacency, points.support[searchlights.order])
         sets = PointSets(searchlights.around, searchlights.order, tile_width, n_rows, neighbours)
         too_small = f"searchlights of {settings.searchlight_radius:g} mm"
         remedy = {"searchlight_radius": Choice("a larger {}")}
     else:
-        reason = f"A searchlight follows the mesh, and none is bundled for {study.space}."
+        reason = f"A searchlight follows the mesh, and none was found for {study.space}."
         raise Refusal(reason, A_MESH, {"atlas": Choice("regions with {}")})
     if np.median(sets.sizes) < FEWEST_POINTS:
         raise Refusal(f"Most {too_small} hold fewer than {FEWEST_POINTS} {points.unit}, too few for a pattern.", remedy)

@@ -1,4 +1,4 @@
-"""What the analyses of ISFC share: their demands on regions and participants, and the sentences that define it."""
+"""What analyses demand of the locations and the participants, and the sentences that define ISFC."""
 
 from __future__ import annotations
 
@@ -7,15 +7,17 @@ from bids_isc.dataset.study import Study
 from bids_isc.dataset.timeline.conditions import Condition
 from bids_isc.errors import BadData, BadUsage, Choice, Refusal, listing
 from bids_isc.execution.resources import FLOAT_BYTES
+from bids_isc.geometry import Parcels
 from bids_isc.inference.designs import Covariate, Design
 from bids_isc.inference.model.term_designs import ModelTerm
 from bids_isc.io.atlases.named_atlases import usable_names
 from bids_isc.reporting import parts
 from bids_isc.settings import Settings
 from bids_isc.settings.analysis_options import BUNDLED_SPHERES
+from bids_isc.settings.analysis_table import ANALYSES, Analysis
 
 A_MESH = {"surface_mesh": Choice("{} LEFT RIGHT")}
-"""The remedy where a surface has no bundled mesh."""
+"""The remedy where a surface has no mesh."""
 
 
 def require_regions(study: Study, analysis: str, fewest: int = 2) -> Regions:
@@ -58,3 +60,13 @@ def isfc_method(settings: Settings, estimator: str | None = None) -> parts.Metho
 def pairs_method(design: Design) -> list[parts.Method]:
     """Give the sentence that defines a pair's ISFC, if the design is fitted to those."""
     return [parts.Method("isfc_pairs")] if isinstance(design, Covariate | ModelTerm) else []
+
+
+def require_points(study: Study, analysis: Analysis) -> None:
+    """Refuse an analysis of single voxels or vertices if the series are those of regions."""
+    if isinstance(study.geometry, Parcels) and (analysis.of_patterns or analysis.of_points):
+        others = [other.name for other in ANALYSES.values() if not (other.of_patterns or other.of_points)]
+        raise BadUsage(
+            f"--analysis {analysis.name} needs voxels or vertices, and the series are those of regions. Run the "
+            f"participant level on images, or choose among {listing(others)}."
+        )

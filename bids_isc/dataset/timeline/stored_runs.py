@@ -14,14 +14,14 @@ from typing import Any
 from bids_isc.cautions import Caution, Code, merged_over_runs
 from bids_isc.dataset.timeline.earlier_releases import brought_up_to_date
 from bids_isc.dataset.timeline.run_tables import Columns, RunContents, checked_offsets, unused_segment_rows
-from bids_isc.errors import AppError, BadData, BadUsage, MissingInput, Problems, flag, listing
+from bids_isc.errors import AppError, BadData, BadUsage, MissingInput, Problems, either, flag, listing
 from bids_isc.execution.workers import Workers
 from bids_isc.io.images import open_image
 from bids_isc.io.names import natural
 from bids_isc.io.runs.accounting import Unused, account, unused_cautions
 from bids_isc.io.runs.custom_confounds import find_custom
 from bids_isc.io.runs.discovery import Run, Selection, discover, outside_selection, scan_name
-from bids_isc.io.runs.input_folders import Dataset, locate, subjects
+from bids_isc.io.runs.input_folders import Dataset, locate
 from bids_isc.io.user_tables.events import find_events
 from bids_isc.io.user_tables.offsets_file import Offset
 from bids_isc.io.user_tables.subjects_and_sessions import session_order
@@ -34,7 +34,7 @@ from bids_isc.io.writing.records import (
     run_folder,
     stored_runs,
 )
-from bids_isc.preprocessing.run_plans import STORED_OPTIONS
+from bids_isc.preprocessing.run_plans import SERIES_OPTIONS, STORED_OPTIONS
 from bids_isc.preprocessing.saving import PATH_OPTIONS, comparable, records_of
 from bids_isc.settings import Settings
 from bids_isc.settings.reading import plain_values
@@ -123,16 +123,27 @@ class Catalog:
 
 
 def locate_inputs(settings: Settings) -> Dataset:
-    """Find the datasets. Unless the user names it, the variant of the series is the one that was stored."""
-    descs = set()
-    if "desc" not in settings.given:
-        one_of_each_kind = {(run["task"], run.get("space")): run for run in stored_runs(settings.output_dir)}
-        for entities in one_of_each_kind.values():
-            scan = {key: value for key, value in entities.items() if key != "hemi"}
-            with suppress(AppError):
-                if record := read_record(record_paths(settings.output_dir, scan, gifti="hemi" in entities)):
-                    descs.add(record.settings["desc"])
-    return locate(settings.bids_dir, settings.fmriprep_dir, descs.pop() if len(descs) == 1 else settings.desc)
+    """Find the datasets. Unless the user says which series to read, they are those that the stored results are of."""
+    one_of_each_kind = {
+        (run["task"], run.get("space"), run.get("atlas")): run for run in stored_runs(settings.output_dir)
+    }
+    kinds: dict[str, dict[str, Any]] = {}
+    for entities in one_of_each_kind.values():
+        scan = {key: value for key, value in entities.items() if key != "hemi"}
+        with suppress(AppError):
+            if record := read_record(record_paths(settings.output_dir, scan, gifti="hemi" in entities)):
+                kind = {name: record.settings[name] for name in SERIES_OPTIONS}
+                kinds[repr(kind)] = kind | {"runs_file": kind["runs_file"] and Path(kind["runs_file"])}
+    given = [name for name in SERIES_OPTIONS if name in settings.given]
+    fitting = [kind for kind in kinds.values() if all(kind[name] == getattr(settings, name) for name in given)]
+    if len(fitting) == 1:
+        settings = replace(settings, **fitting[0])
+    elif not given and fitting and all(kind["parcellation"] or kind["runs_file"] for kind in fitting):
+        options = {f"{flag(name)} {kind[name]}" for kind in fitting for name in SERIES_OPTIONS[1:] if kind[name]}
+        raise BadUsage(
+            f"{settings.output_dir}: holds the results of several kinds of series. Pass {either(sorted(options))}."
+        )
+    return locate(settings.bids_dir, settings)
 
 
 def read_catalog(dataset: Dataset, settings: Settings, workers: Workers) -> Catalog:
@@ -143,6 +154,7 @@ def read_catalog(dataset: Dataset, settings: Settings, workers: Workers) -> Cata
             f"{settings.output_dir}: holds no participant results. Run 'bids-isc BIDS_DIR OUTPUT_DIR participant' "
             "first. With --dry-run, it describes the dataset and suggests the options."
         )
+    settings = replace(settings, runs_file=dataset.runs_file.path if dataset.runs_file else None)
     selection = discover(dataset, settings, stored)
     problems = Problems()
     runs = []
@@ -193,8 +205,8 @@ def catalog_of(
     runs = _without_too_much_motion(runs, settings)
     unused = account(dataset, settings, selection, stored)
     runs, absent = _in_order_of_scanning(runs, selection, unused, dataset, settings)
-    cautions = _about_cleaning(runs)
-    for label in subjects(dataset.fmriprep):
+    cautions = [*_about_cleaning(runs), *selection.cautions]
+    for label in dataset.participants:
         if label not in selection.labels:
             unused.append(Unused(f"sub-{label}", str(outside_selection({"sub": label}, settings)), expected=True))
     cautions += unused_cautions(unused)
@@ -338,7 +350,8 @@ def _check_settings(runs: Sequence[StoredRun], settings: Settings, problems: Pro
 
 def _made_from_other_file(runs: Sequence[StoredRun], settings: Settings, name: str) -> list[StoredRun]:
     """Give the runs that never read what a path option names. A file that has moved is recognised by its content."""
-    path = getattr(settings, name) if name in PATH_OPTIONS else None
+    # A table of runs is compared row by row, with the other inputs.
+    path = getattr(settings, name) if name in PATH_OPTIONS and name != "runs_file" else None
     others = [run for run in runs if path and run.record.settings[name] != str(path)]
     if not path or not others:
         return []
@@ -381,7 +394,19 @@ def _compare_inputs(stored: StoredRun, dataset: Dataset) -> tuple[list[Path], li
     if (folder := stored.record.settings["custom_confounds"]) and Path(folder).is_dir():
         with suppress(MissingInput):
             current += find_custom(Path(folder), stored.run)
-    return changed + [path for path in current if path and dataset.uri(path) not in stored.record.inputs], absent
+    if dataset.runs_file and (row := dataset.row_of(stored.run.entities)):
+        current.append(row.mask)
+        changed += [dataset.runs_file.path] if row.summary != stored.record.listed_as else []
+    return changed + [path for path in current if path and not _was_read(path, stored.record, dataset)], absent
+
+
+def _was_read(path: Path, record: Record, dataset: Dataset) -> bool:
+    """Tell whether a file is among a run's inputs. One that has moved is recognised by its content."""
+    if dataset.uri(path) in record.inputs:
+        return True
+    with suppress(MissingInput):
+        return fingerprint(path) in record.inputs.values()
+    return False
 
 
 def _completed(settings: Settings, runs: Sequence[StoredRun]) -> Settings:
@@ -394,7 +419,9 @@ def _completed(settings: Settings, runs: Sequence[StoredRun]) -> Settings:
                 Path(first) if name in PATH_OPTIONS and first else tuple(first) if isinstance(first, list) else first
             )
     spaces = {run.run.space for run in runs}
-    return replace(settings, **values, space=str(spaces.pop() if len(spaces) == 1 else spaces.pop().template))
+    space = spaces.pop() if len(spaces) == 1 else spaces.pop().template
+    values["runs_file"] = settings.runs_file  # It may have moved since.
+    return replace(settings, **values, space=str(space) if space.space else None)
 
 
 def _same(first: Any, second: Any) -> bool:

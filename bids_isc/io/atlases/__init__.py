@@ -1,1 +1,1 @@
-"""Reading atlases, masks, spheres and meshes."""
+"""Read atlases, masks, spheres and meshes."""

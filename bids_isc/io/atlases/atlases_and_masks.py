@@ -1,10 +1,10 @@
-"""Atlases and masks, brought onto the data's locations."""
+"""Read atlases and masks, and resample them onto the data's voxels or vertices."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import nibabel as nib
@@ -12,7 +12,7 @@ import numpy as np
 
 from bids_isc.cautions import Caution, Code
 from bids_isc.errors import BadData, MissingInput, listing
-from bids_isc.geometry import Geometry, Volume
+from bids_isc.geometry import Geometry, Surface, Volume
 from bids_isc.io.atlases.label_images import (
     LabelImage,
     both_hemispheres,
@@ -23,8 +23,7 @@ from bids_isc.io.atlases.label_images import (
     read_map,
 )
 from bids_isc.io.atlases.legends import LEGEND_EXTENSIONS, Legend, find_legend, image_stem, read_legend
-from bids_isc.io.atlases.meshes import other_template as other_template
-from bids_isc.io.images import open_image
+from bids_isc.io.images import open_image, open_map
 from bids_isc.io.names import VOLUME_EXTENSIONS
 from bids_isc.io.runs.input_folders import Dataset, data_folders
 from bids_isc.io.runs.spaces import Space
@@ -37,6 +36,7 @@ class Atlas:
     """A label per location, 0 for none, and what is known of each label."""
 
     title: str
+    geometry: Geometry
     labels: np.ndarray
     names: dict[int, str]
     """Every region of the atlas, including those that no location carries."""
@@ -44,10 +44,15 @@ class Atlas:
     sources: tuple[Path, ...]
     cautions: tuple[Caution, ...] = ()
     is_named: bool = True
+    names_in_image: dict[int, str] = field(default_factory=dict)
+    """The names that the image itself gives, where a table may give others."""
 
 
-def read_atlas(paths: Sequence[Path], geometry: Geometry) -> Atlas:
-    """Read a NIfTI, MGZ, dlabel, label.gii or annot atlas. Its table names the regions, or else the file does."""
+def read_atlas(paths: Sequence[Path], geometry: Geometry | None = None) -> Atlas:
+    """Read a NIfTI, MGZ, dlabel, label.gii or annot atlas, onto a geometry or else on its own.
+
+    Its table names the regions, or else the file does.
+    """
     if paths[0].suffix in LEGEND_EXTENSIONS:
         raise BadData(f"{paths[0]}: is a table. Pass the atlas's image, or for a table of coordinates use --spheres.")
     sides = []
@@ -59,6 +64,7 @@ def read_atlas(paths: Sequence[Path], geometry: Geometry) -> Atlas:
         raise BadData(f"--atlas takes one image, or a left and a right surface, not {listing(paths)}.")
     else:
         image = read_labels(paths[0])
+    geometry = geometry or image.geometry
     labels = _onto(geometry, image.labels, image.geometry, paths[0])
     table = find_legend(paths[0], one_hemisphere=bool(sides))
     legend = Legend(image.names)
@@ -83,12 +89,12 @@ def read_atlas(paths: Sequence[Path], geometry: Geometry) -> Atlas:
     elif table:
         cautions.append(Caution(Code.NOTICE, f"The regions of {paths[0].name} have their names from {table.name}."))
     names = {index: name or f"region{index}" for index, name in legend.names.items()}
-    networks = legend.networks or _networks_in(names)
+    networks = legend.networks or networks_in(names)
     sources = (*paths, table) if table else tuple(paths)
-    return Atlas(_title(paths[0]), labels, names, networks, sources, tuple(cautions), has_names)
+    return Atlas(_title(paths[0]), geometry, labels, names, networks, sources, tuple(cautions), has_names, image.names)
 
 
-def _networks_in(names: dict[int, str]) -> dict[int, str]:
+def networks_in(names: dict[int, str]) -> dict[int, str]:
     """Read the networks from names like 7Networks_LH_Vis_1, as Schaefer et al. (2018) give them."""
     matches = {index: re.match(r"(?:[LR]_)?\d+Networks_[LR]H_([A-Za-z]+)", name) for index, name in names.items()}
     return {index: match[1] for index, match in matches.items() if match}
@@ -132,7 +138,7 @@ def _shared_legend(table: Path, image: LabelImage, sides: Sequence[LabelImage]) 
 
 def read_mask(path: Path, geometry: Geometry, cautions: list[Caution] | None = None) -> np.ndarray:
     """Tell which of the data's locations lie in a mask: those where it is neither 0 nor NaN."""
-    image = open_image(both_hemispheres([path]) if path.suffix == ".gii" else [path])
+    image = open_map(both_hemispheres([path]) if path.suffix == ".gii" else [path])
     values = read_map(image)
     if cautions is not None and (abs(values - values.round()) > 0.01).any():
         cautions.append(
@@ -156,7 +162,7 @@ def _onto(target: Geometry, values: np.ndarray, source: Geometry, path: Path) ->
         return values
     if isinstance(source, Volume) and isinstance(target, Volume):
         return _nearest(source, values, target.coordinates(np.arange(target.size)))
-    if isinstance(source, Volume) or isinstance(target, Volume):
+    if not (isinstance(source, Surface) and isinstance(target, Surface)):
         raise BadData(
             f"{path}: is made of {source.unit}, and the data of {target.unit}. Pass a file of the data's kind."
         )
@@ -185,7 +191,7 @@ def _nearest(source: Volume, values: np.ndarray, points: np.ndarray) -> np.ndarr
 
 
 def grey_matter(dataset: Dataset, subjects: Sequence[str], space: Space, geometry: Geometry) -> np.ndarray:
-    """Give the voxels where the group's mean probability of grey matter is above the threshold."""
+    """Return the voxels where the group's mean probability of grey matter is above the threshold."""
     if not isinstance(geometry, Volume):
         raise BadData("--mask gm is for volumes: surfaces hold grey matter only. Drop the option.")
     paths = {subject: _tissue_map(dataset, subject, space) for subject in subjects}

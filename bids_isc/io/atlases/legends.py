@@ -1,4 +1,4 @@
-"""An atlas's legend, the names of its labels: finding its file, and reading the tables and lists that it comes as."""
+"""Find and read an atlas's legend: the lookup table that names its labels."""
 
 from __future__ import annotations
 
@@ -114,7 +114,7 @@ def _place_first_row(path: Path, legend: Legend, labels: set[int]) -> Legend:
 
 
 def _headed_table(path: Path) -> TextTable | None:
-    """Read a table whose columns have names, or give None for a bare list."""
+    """Read a table whose columns have names, or return None for a bare list."""
     errors = []
     for column in _INDEX_COLUMNS:
         try:
@@ -227,7 +227,7 @@ def _numbered_rows(lines: list[list[str]], labels: Collection[int]) -> Rows:
 
 
 def image_stem(path: Path) -> str:
-    """Give an image's name without its extensions."""
+    """Return an image's name without its extensions."""
     return _IMAGE_EXTENSION.sub("", path.name)
 
 

@@ -1,4 +1,4 @@
-"""Regions as spheres around coordinates: from a table, or from the sets that nilearn bundles."""
+"""Read spherical regions around coordinates, from a table or from the sets that nilearn ships."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ class Spheres:
     networks: list[str]
 
     def members(self, geometry: Geometry, option: str) -> list[np.ndarray]:
-        """Give the flat indices of the points in each sphere. The voxel that holds the centre always counts."""
+        """Return the flat indices of the points in each sphere. The voxel that holds the centre always counts."""
         if not geometry.has_neighbours:
             raise BadUsage(
                 f"{option}: these {geometry.unit} have no coordinates. Name their meshes with --surface-mesh, or use "

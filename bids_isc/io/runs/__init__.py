@@ -1,1 +1,1 @@
-"""Finding the runs that fMRIPrep or another pipeline wrote, and reading their timing and confounds."""
+"""Find the runs that a pipeline wrote or that the user lists, and read their timing and confounds."""

@@ -1,4 +1,4 @@
-"""Naming every participant and every BOLD series that takes no part, with the reason."""
+"""List every participant and series that is not analysed, each with the reason."""
 
 from __future__ import annotations
 
@@ -12,21 +12,30 @@ from pathlib import Path
 
 from bids_isc.cautions import Caution, Code
 from bids_isc.errors import AppError, listing
-from bids_isc.io.names import ACQUISITION, BidsFile, natural, parse_name, pick, stem
-from bids_isc.io.runs.discovery import Selection, outside_selection, scan_name, why_unusable
+from bids_isc.io.names import BidsFile, natural, parse_name, scan_key
+from bids_isc.io.runs.discovery import (
+    Run,
+    Selection,
+    is_series,
+    outside_selection,
+    scan_name,
+    why_unusable,
+    with_atlas_entity,
+)
 from bids_isc.io.runs.input_folders import Dataset, archives, data_folders, other_layout, subjects
 from bids_isc.io.runs.joins import scan_of
-from bids_isc.io.runs.selection import passes, read_filter
+from bids_isc.io.runs.selection import passes
 from bids_isc.io.runs.spaces import Space
+from bids_isc.io.runs.versions import filter_for, version_of
 from bids_isc.io.tables import read_table
 from bids_isc.io.user_tables.subjects_and_sessions import same_label
 from bids_isc.settings.job_options import SelectionSettings
 
-_SERIES = re.compile(r"(?!\.).*(_bold|_bold_.*_preproc|_bold_space-\w+\.[LR])\.(nii|nii\.gz|func\.gii|dtseries\.nii)")
+_IMAGE = re.compile(r"(?!\.).*((_bold|_bold_.*_preproc)\.(nii|nii\.gz|dtseries\.nii)|\.func\.gii)")
 _PARTICIPANT = re.compile(r"sub-([a-z0-9+]+)|([a-z]*[0-9][a-z0-9]*)", re.IGNORECASE | re.ASCII)
 """A label without its prefix needs a digit, so that a row of totals is no participant."""
 _SCAN_QUERIES = ("subject", "session", "task", "acquisition", "ceagent", "reconstruction", "direction", "run")
-_GONE = "results are stored, but fMRIPrep's BOLD is gone; restore it to use them"
+_GONE = "results are stored, but {} no longer has the series; restore it to use them"
 _JOINED = "it was joined from runs that lie beside it"
 _PERHAPS_JOINED = (
     "XCP-D may have joined it from other runs; if it is a scan of its own, put fMRIPrep's output beside XCP-D's"
@@ -75,30 +84,32 @@ def unused_cautions(unused: Sequence[Unused]) -> list[Caution]:
     return cautions
 
 
-def _scan_key(entities: Mapping[str, str]) -> str:
-    return stem(pick({"run": "1", **entities}, ACQUISITION))
-
-
 def _is_excluded(entities: Mapping[str, str], selection: Selection) -> bool:
     return any(exclusion.covers(entities) for exclusion in selection.exclusions)
 
 
-def _series(folder: Path) -> Iterator[Path]:
-    """Yield everything below a participant's folder that is named like a BOLD series, wherever it lies."""
+def _series(dataset: Dataset, label: str) -> Iterator[Path]:
+    """Yield everything below a participant's folder that is named like a series to read, wherever it lies."""
+    if dataset.runs_file:
+        return
+    folder = dataset.fmriprep / f"sub-{label}"
     for parent, folders, names in os.walk(folder, followlinks=True):
         too_deep = len(Path(parent).relative_to(folder).parts) > 3
         folders[:] = [] if too_deep else sorted(name for name in folders if name not in ("figures", "log"))
-        yield from (Path(parent) / name for name in sorted(names) if _SERIES.fullmatch(name))
+        for path in (Path(parent, name) for name in sorted(names)):
+            file = parse_name(path)
+            if is_series(file, dataset) if file else not dataset.parcellation and _IMAGE.fullmatch(path.name):
+                yield path
 
 
 def _files(dataset: Dataset, settings: SelectionSettings, selection: Selection) -> Iterator[Unused]:
     """Yield the series that no run reads, apart from those of scans that are passed over as a whole."""
     used = {path for run in selection.runs for path in run.bold}
-    spaces = {_scan_key(run.entities): run.space for run in selection.runs}
-    passed_over = {_scan_key(scan.entities) for scan in selection.passed_over}
+    in_use = {scan_key(run.entities): run for run in selection.runs}
+    passed_over = {scan_key(scan.entities) for scan in selection.passed_over}
     for label in selection.labels:
         folders = data_folders(dataset.fmriprep, label)
-        for path in _series(dataset.fmriprep / f"sub-{label}"):
+        for path in _series(dataset, label):
             if path in used:
                 continue
             file = parse_name(path)
@@ -106,30 +117,35 @@ def _files(dataset: Dataset, settings: SelectionSettings, selection: Selection) 
                 beside_a_run = any(run.bold[0].parent == path.parent for run in selection.runs)
                 yield Unused(path.name, "not a BIDS name", expected=beside_a_run)
                 continue
-            key = _scan_key(file.entities)
-            reason = why_unusable(file, dataset.desc)
+            key = scan_key(file.entities)
+            reason = why_unusable(file, dataset)
             if file.entities.get("sub") != label:
                 yield Unused(path.name, f"it lies in the folder of sub-{label}", expected=False)
             elif path.parent not in folders:
-                yield Unused(path.name, "it lies outside the participant's func folders", expected=key in spaces)
+                yield Unused(path.name, "it lies outside the participant's func folders", expected=key in in_use)
             elif reason:
                 unwanted = bool(outside_selection(file.entities, settings)) or _is_excluded(file.entities, selection)
-                yield Unused(path.name, reason, expected=unwanted or key in passed_over or _is_variant(file, spaces))
+                yield Unused(path.name, reason, expected=unwanted or key in passed_over or key in in_use)
             elif (is_certain := selection.joins.get(scan_of(file.entities))) is not None:
                 yield Unused(path.name, _JOINED if is_certain else _PERHAPS_JOINED, expected=is_certain)
-            elif key in spaces:
-                form = "space" if Space.of(file.entities) != spaces[key] else "echo or file format"
-                yield Unused(path.name, f"the same scan is used in another {form}", expected=True)
+            elif key in in_use:
+                yield _other_form(with_atlas_entity(file), in_use[key])
 
 
-def _is_variant(file: BidsFile, used: Mapping[str, Space]) -> bool:
-    """Tell whether a file is known to be another form of a scan in use. An unknown entity may mark another scan."""
-    known = {*ACQUISITION, "echo", "part", "hemi", "desc", *Space.of(file.entities).entities}
-    return _scan_key(file.entities) in used and file.entities.keys() <= known
+def _other_form(file: BidsFile, run: Run) -> Unused:
+    """Describe a series whose scan is used. If a plain series was preferred to it, it may be another scan."""
+    if Space.of(file.entities) != run.space:
+        return Unused(file.path.name, "the same scan is used in another space", expected=True)
+    if version_of(file.entities) == version_of(run.entities):
+        return Unused(file.path.name, "the same scan is used in another echo or file format", expected=True)
+    reason = "another version of the scan is used"
+    if version_of(file.entities):
+        reason += f"; for this one, pass a --bids-filter-file with {filter_for(file.entities)}"
+    return Unused(file.path.name, reason, expected=bool(version_of(run.entities)))
 
 
 def _listed(dataset: Dataset) -> list[str]:
-    """Give the labels in participants.tsv. Its faults are reported where its columns are needed."""
+    """Return the labels in participants.tsv. Its faults are reported where its columns are needed."""
     path = (dataset.raw or dataset.fmriprep) / "participants.tsv"
     with suppress(AppError):
         cells = read_table(path, ["participant_id"]).texts("participant_id") if path.is_file() else []
@@ -149,7 +165,8 @@ def _participants(
     labels = set(selection.labels)
     if not settings.participant_label:
         labels.update(subjects(dataset.raw) if dataset.raw else [])
-        labels.update(re.split(r"[_.]", path.name)[0].removeprefix("sub-") for path in archives(dataset.fmriprep))
+        packed = [] if dataset.runs_file else archives(dataset.fmriprep)
+        labels.update(re.split(r"[_.]", path.name)[0].removeprefix("sub-") for path in packed)
         labels.update(entities["sub"] for entities in stored)
         labels.update(
             [cell for cell in _listed(dataset) if not any(same_label("sub", cell, known) for known in labels)]
@@ -164,14 +181,14 @@ def _participants(
         )
         only_other_tasks = bool(raw_tasks) and raw_tasks.isdisjoint(tasks)
         lacks_bold = False
-        if layout := other_layout(dataset.fmriprep, label):
+        if not dataset.runs_file and (layout := other_layout(dataset.fmriprep, label)):
             reason = layout.removesuffix(".")
-        elif any(_series(dataset.fmriprep / f"sub-{label}")):
+        elif any(_series(dataset, label)):
             reason = "none of their BOLD files can be used"
         elif label in with_results:
-            reason = _GONE
+            reason = _GONE.format(dataset.source)
         else:
-            reason = "fMRIPrep's output has no BOLD of any task"
+            reason = f"{dataset.source} has no BOLD of any task"
             lacks_bold = True
         expected = only_other_tasks or _is_excluded({"sub": label}, selection)
         yield Unused(f"sub-{label}", reason, expected, lacks_bold)
@@ -185,24 +202,23 @@ def _scans_without_output(
     """
     tasks = {run.entities["task"] for run in selection.runs}
     present = [run.entities for run in selection.runs] + [scan.entities for scan in selection.passed_over]
-    keys = set(map(_scan_key, present))
+    keys = set(map(scan_key, present))
     labels = sorted({entities["sub"] for entities in present}, key=natural)
-    query = read_filter(settings.bids_filter_file)
-    of_scan = {key: values for key, values in query.items() if key in _SCAN_QUERIES}
-    with_results = set(map(_scan_key, stored))
+    of_scan = {key: values for key, values in selection.query.items() if key in _SCAN_QUERIES}
+    with_results = set(map(scan_key, stored))
     known = [BidsFile(Path(), dict(scan), "bold", ".json") for scan in stored if scan_of(scan) not in selection.joins]
     if dataset.raw:
         known += [file for label in labels for file in _bold_files(dataset, dataset.raw, label)]
     for file in known:
         entities = file.entities
-        key = _scan_key(entities)
+        key = scan_key(entities)
         if entities.get("sub") not in labels or entities["task"] not in tasks or key in keys:
             continue
         keys.add(key)
         selected = passes(file, of_scan) and not outside_selection(entities, settings)
         expected = not selected or _is_excluded(entities, selection)
         if key in with_results:
-            yield Unused(scan_name(entities), _GONE, expected, lost_scan=entities)
+            yield Unused(scan_name(entities), _GONE.format(dataset.source), expected, lost_scan=entities)
         else:
-            reason = f"fMRIPrep's output has no BOLD of task-{entities['task']}"
+            reason = f"{dataset.source} has no BOLD of task-{entities['task']}"
             yield Unused(scan_name(entities), reason, expected, lacks_bold=True, lost_scan=entities)

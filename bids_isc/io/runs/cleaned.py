@@ -1,4 +1,4 @@
-"""Which of the scan's volumes a series holds, and which of those count, above all if another pipeline has cleaned it.
+"""Work out which of a scan's volumes another pipeline has removed or interpolated, and put them back as censored.
 
 XCP-D drops the first volumes without a trace in its tables, and removes or interpolates those that its
 ``_outliers.tsv`` marks. Events are timed on the scan, so every volume must get its place back, and on
@@ -10,7 +10,7 @@ from __future__ import annotations
 import tomllib
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +19,13 @@ import numpy as np
 from bids_isc.cautions import Caution, Code
 from bids_isc.errors import AppError, BadData, listing
 from bids_isc.io.images import Image, count_volumes
-from bids_isc.io.names import BidsFile, is_image_series, most_specific
+from bids_isc.io.names import BidsFile, is_image_series, most_specific, without_entities
 from bids_isc.io.runs.confounds import gapless, read_confounds
 from bids_isc.io.runs.discovery import Run
 from bids_isc.io.runs.input_folders import XCP_D, Dataset
 from bids_isc.io.runs.joins import spans_scans
-from bids_isc.io.tables import read_table
+from bids_isc.io.runs.timing import merge_sidecars, own_sidecars
+from bids_isc.io.tables import TextTable, read_table
 from bids_isc.settings.job_options import PREPROCESSED
 from bids_isc.text import read_text
 
@@ -33,7 +34,7 @@ _DISPLACEMENT = "framewise_displacement"
 
 @dataclass(frozen=True)
 class Volumes:
-    """What became of each volume of the scan."""
+    """What a cleaning pipeline did to each volume of the scan. Each array has one value per volume."""
 
     stored: np.ndarray
     """Whether the series holds it."""
@@ -63,7 +64,7 @@ class RestoredImage(Image):
 
 
 def _restore(image: Image, volumes: Volumes) -> Image:
-    """Give the volumes that were removed from a series their places back."""
+    """Insert a placeholder for each volume that was removed from a series."""
     if volumes.stored.all():
         return image
     rows = np.maximum(np.cumsum(volumes.stored) - 1, 0)
@@ -71,7 +72,7 @@ def _restore(image: Image, volumes: Volumes) -> Image:
 
 
 def on_clock_of_scan(dataset: Dataset, run: Run, image: Image, cautions: list[Caution]) -> tuple[Image, Volumes | None]:
-    """Give a cleaned series with each volume in its place, and refuse one for which that is not settled."""
+    """Restore a cleaned series to the scan's length, and refuse one for which the removed volumes are unknown."""
     if not dataset.cleaned:
         return image, None
     volumes = _trace_volumes(dataset, run, image, cautions)
@@ -79,7 +80,10 @@ def on_clock_of_scan(dataset: Dataset, run: Run, image: Image, cautions: list[Ca
 
 
 def check_length(dataset: Dataset, run: Run, image: Image, cautions: list[Caution], *, cut_by_events: bool) -> None:
-    """Compare any series that is `on_clock_of_scan` with the raw one, on which events are timed."""
+    """Compare a restored series' length with that of the raw scan, on which events are timed."""
+    row = dataset.row_of(run.entities)
+    if row and row.events:  # The user has paired these events with the series itself.
+        return
     scanned = _length(dataset.of_scan(dataset.raw, run.entities))
     if scanned in (None, image.n_volumes):
         return
@@ -132,8 +136,8 @@ def _trace_volumes(dataset: Dataset, run: Run, image: Image, cautions: list[Caut
                 )
             )
     else:
-        dropped = 0
-        _check_whole(run, len(outliers), scanned, cautions)
+        dropped = 0 if outliers_file else _dropped_by_sidecar(dataset, run)
+        _check_whole(run, dropped + len(outliers), scanned, cautions)
     stored = np.ones(len(outliers), bool) if image.n_volumes == len(outliers) else ~outliers
     return Volumes(
         stored=np.pad(stored, (dropped, 0), constant_values=False),
@@ -141,6 +145,27 @@ def _trace_volumes(dataset: Dataset, run: Run, image: Image, cautions: list[Caut
         displacement=None if displacement is None else np.pad(displacement, (dropped, 0), constant_values=np.nan),
         sources=[path for path in (outliers_file, motion_file) if path],
     )
+
+
+def _dropped_by_sidecar(dataset: Dataset, run: Run) -> int:
+    """Count the first volumes that the sidecar says were dropped. Refuse a series that it says was scrubbed.
+
+    giga_connectome writes both counts, and does not say which volumes it has scrubbed.
+    """
+    metadata = merge_sidecars(own_sidecars(dataset, run))
+    if scrubbed := metadata.get("NumberOfVolumesDiscardedByMotionScrubbing"):
+        raise BadData(
+            f"{run.bold[0]}: its sidecar says that {scrubbed} volume(s) were removed for motion, and nothing says "
+            f"which, so it cannot be lined up. Use series that were denoised without scrubbing, or put a table "
+            f"{run.name}_outliers.tsv beside it, with 1 for each removed volume of the scan and 0 for the others."
+        )
+    dropped = metadata.get("NumberOfVolumesDiscardedByNonsteadyStatesDetector")
+    return dropped if isinstance(dropped, int) and dropped > 0 else 0
+
+
+def _read_table(path: Path) -> TextTable:
+    table = read_table(path)
+    return replace(table, cells={without_entities(name, path): cells for name, cells in table.cells.items()})
 
 
 def _table(dataset: Dataset, run: Run, suffix: str) -> Path | None:
@@ -151,7 +176,7 @@ def _table(dataset: Dataset, run: Run, suffix: str) -> Path | None:
 
 def _outliers(path: Path) -> np.ndarray:
     """Read XCP-D's column of marks, or a table's only column, or a spike regressor for each outlier."""
-    table = read_table(path)
+    table = _read_table(path)
     columns = [_DISPLACEMENT] if table.find(_DISPLACEMENT) else table.columns
     marks = np.array([table.numbers(column) for column in columns])
     if not np.isin(marks, (0, 1)).all() or (len(marks) > 1 and (marks.sum(axis=1) > 1).any()):
@@ -163,7 +188,7 @@ def _outliers(path: Path) -> np.ndarray:
 
 
 def _displacement(path: Path) -> np.ndarray | None:
-    table = read_table(path)
+    table = _read_table(path)
     return gapless(table, [_DISPLACEMENT])[_DISPLACEMENT] if table.find(_DISPLACEMENT) else None
 
 

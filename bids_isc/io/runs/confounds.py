@@ -1,4 +1,4 @@
-"""Choosing nuisance regressors from fMRIPrep's confounds table."""
+"""Read the nuisance regressors of a strategy from a confounds table such as fMRIPrep's."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ _HEADER_CHARACTERS = 2**15
 
 @dataclass(frozen=True)
 class Confounds:
-    """A run's regressors by name, and what censoring needs; each has one value per volume."""
+    """A run's regressors by name, its non-steady-state volumes and its framewise displacement, each (volumes,)."""
 
     columns: dict[str, np.ndarray]
     unsteady: np.ndarray
@@ -73,7 +73,7 @@ def read_confounds(
     if absent := [name for name in _BASES[strategy] if name not in table.cells]:
         raise BadData(
             f"{path}: lacks {', '.join(absent)}, which --confounds {strategy} needs. "
-            "Choose another strategy, or run fMRIPrep again."
+            "Choose another strategy, name the columns to regress out with --confound-columns, or run fMRIPrep again."
         )
     names = list(_BASES[strategy])
     sidecar = path.with_suffix(".json")
@@ -126,7 +126,7 @@ def is_pattern(word: str) -> bool:
 
 
 def columns_like(columns: Sequence[str], pattern: str) -> list[str]:
-    """Give the columns that a name or pattern fits, in any letter case."""
+    """Return the columns that a name or pattern fits, in any letter case."""
     return [name for name in columns if name == pattern or fnmatchcase(name.casefold(), pattern.casefold())]
 
 
@@ -140,7 +140,7 @@ def chose_any(pattern: str, regressors: Sequence[str]) -> bool:
 
 
 def matching(path: Path, columns: Sequence[str], patterns: Sequence[str], flag: str) -> list[str]:
-    """Give the columns that names or patterns stand for. A pattern may match none, as in a run without outliers."""
+    """Return the columns that names or patterns stand for. A pattern may match none, as in a run without outliers."""
     names = []
     for pattern in patterns:
         matches = columns_like(columns, pattern)
@@ -151,7 +151,7 @@ def matching(path: Path, columns: Sequence[str], patterns: Sequence[str], flag: 
 
 
 def gapless(table: TextTable, names: Sequence[str]) -> dict[str, np.ndarray]:
-    """Give columns as numbers. Differences have no first value, which becomes 0; any other gap is refused."""
+    """Return columns as numbers. Differences have no first value, which becomes 0; any other gap is refused."""
     problems = Problems()
     columns = {}
     for name in names:
@@ -177,7 +177,7 @@ def _modern(name: str) -> str:
 
 
 def _compcor(table: TextTable, metadata: dict[str, object], cautions: list[Caution]) -> tuple[list[str], str]:
-    """Give the strongest components of white matter and of CSF, and the masks that they are from.
+    """Return the strongest components of white matter and of CSF, and the masks that they are from.
 
     The prefix a_ has meant each mask, so the sidecar's Mask decides.
     """
@@ -231,7 +231,7 @@ def _numbers_csf_first(table: TextTable) -> bool:
 
 
 def earlier_compcor_masks(warnings: Sequence[str]) -> str:
-    """Give `Confounds.compcor_masks` for a record of release 0.2.0 or earlier, which has it only in its warnings."""
+    """Return `Confounds.compcor_masks` for a record of release 0.2.0 or earlier, which has it only in its warnings."""
     for warning in warnings:
         if warning.startswith("The confounds table cannot tell white matter from CSF"):
             return "combined"
@@ -241,7 +241,7 @@ def earlier_compcor_masks(warnings: Sequence[str]) -> str:
 
 
 def _displacement(table: TextTable) -> np.ndarray | None:
-    """Give fMRIPrep's framewise displacement, or the same measure from the motion parameters."""
+    """Return fMRIPrep's framewise displacement, or the same measure from the motion parameters."""
     if "framewise_displacement" in table.cells:
         return gapless(table, ["framewise_displacement"])["framewise_displacement"]
     if not table.cells.keys() >= set(MOTION):

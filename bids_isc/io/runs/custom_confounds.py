@@ -1,4 +1,4 @@
-"""The lab's own tables of regressors, and BIDS physiological recordings."""
+"""Read the user's own tables of regressors, and BIDS physiological recordings."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ _START_BYTES = 2**16
 
 
 def find_custom(path: Path, run: Run) -> list[Path]:
-    """Give the file itself, or the tables in a folder whose names fit the run: the most specific one of each kind."""
+    """Return the file itself, or the tables in a folder whose names fit the run: the most specific one of each kind."""
     if not path.is_dir():
         file = parse_name(path)
         if file and not applies(file, run.entities):
@@ -44,7 +44,7 @@ def find_custom(path: Path, run: Run) -> list[Path]:
     fitting = [best.path for files in kinds.values() if (best := most_specific(files, run.entities))]
     if not fitting:
         raise MissingInput(
-            f"{path}: holds no table for {run.name}. Name it like {run.name}_desc-confounds_timeseries.tsv."
+            f"{path}: holds no table for {run.name}. It would be called like {run.name}_desc-confounds_timeseries.tsv."
         )
     return fitting
 
@@ -52,13 +52,15 @@ def find_custom(path: Path, run: Run) -> list[Path]:
 def read_custom(
     paths: Sequence[Path], n_volumes: int, convolve: Sequence[str]
 ) -> tuple[dict[str, np.ndarray], set[str]]:
-    """Give every column of the tables, and the names of those to convolve."""
+    """Return every column of the tables, and the names of those to convolve."""
     columns: dict[str, np.ndarray] = {}
     for path in paths:
         table = read_table(path)
         check_rows(table, n_volumes)
         if repeated := columns.keys() & table.cells.keys():
-            raise BadData(f"{path}: another table of this run has {listing(sorted(repeated))} too. Rename one.")
+            raise BadData(
+                f"{path}: another table of this run has {listing(sorted(repeated))} too. Keep one such column."
+            )
         columns |= gapless(table, table.columns)
     chosen = set(matching(paths[0], list(columns), convolve, "--convolve"))
     if convolve and not chosen:
@@ -80,7 +82,7 @@ class Recording:
 
 
 def read_recording(dataset: Dataset, run: Run, channel: str) -> Recording:
-    """Give a run's 'respiratory' or 'cardiac' channel, from whichever of its recordings has it."""
+    """Return a run's 'respiratory' or 'cardiac' channel, from whichever of its recordings has it."""
     root = dataset.raw or dataset.fmriprep
     for file in reversed(dataset.inherited(root, run.entities, "physio", ".tsv.gz", ["recording"])):
         sidecars = [

@@ -1,4 +1,4 @@
-"""Telling a series that was joined from several scans from a scan that merely has no run number.
+"""Recognise a series that concatenates other runs, so that those do not count twice.
 
 XCP-D writes the scans of a task once more in one file, whose name lacks ``run`` and, since 2023, ``dir``.
 """
@@ -18,7 +18,7 @@ _JOINED_OVER = {"run", "dir"}
 
 
 def find_joins(dataset: Dataset, series: Sequence[BidsFile]) -> dict[frozenset[tuple[str, str]], bool]:
-    """Give the `scan_of` each series that repeats others among these, and whether that is certain."""
+    """Find the series that concatenate others among these. Return the `scan_of` each, and whether that is certain."""
     by_participant = defaultdict(list)
     for file in series:
         by_participant[file.entities["sub"]].append(file)
@@ -46,7 +46,7 @@ def find_joins(dataset: Dataset, series: Sequence[BidsFile]) -> dict[frozenset[t
 
 
 def scan_of(entities: Mapping[str, str]) -> frozenset[tuple[str, str]]:
-    """Give what all files of a scan have in common."""
+    """Return the entities that all files of a scan share, as a key."""
     return frozenset(pick(entities, ACQUISITION).items())
 
 

@@ -1,16 +1,16 @@
-"""fMRIPrep's filter file, and the user's list of runs to leave out."""
+"""Read and apply --bids-filter-file, --exclude and --exclude-file."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from bids_isc.errors import BadUsage, suggestion
-from bids_isc.io.names import ACQUISITION, BidsFile, pick
+from bids_isc.io.names import ACQUISITION, BidsFile, further_entities, pick
 from bids_isc.io.runs.spaces import Space
 from bids_isc.io.tables import read_table
 from bids_isc.io.user_tables.subjects_and_sessions import same_label
@@ -26,8 +26,8 @@ def _pybids_entities() -> dict[str, Any]:
     return {name: entity for config in ("bids", "derivatives") for name, entity in Config.load(config).entities.items()}
 
 
-def read_filter(path: Path | None) -> dict[str, list[Any]]:
-    """Give the accepted values of each pybids entity in the file's 'bold' query."""
+def read_filter(path: Path | None, further: Collection[str] = ()) -> dict[str, list[Any]]:
+    """Return the accepted values of each entity in the file's 'bold' query: one of pybids', or a `further` one."""
     if path is None:
         return {}
     queries = {key.strip().casefold(): query for key, query in read_json(path).items()}
@@ -36,10 +36,12 @@ def read_filter(path: Path | None) -> dict[str, list[Any]]:
     if not isinstance(queries.get("bold", {}), dict):
         raise BadUsage(f'{path}: "bold" must hold entities, as in {{"bold": {{"task": "film"}}}}.')
     query = {key.strip().casefold(): value for key, value in queries.get("bold", {}).items()}
-    known = [*_pybids_entities(), "cohort"]
+    known = [*_pybids_entities(), "cohort", *further]
     for key in query.keys() - set(known):
         meant = next((name for name in known if name.startswith(key)), key)
-        raise BadUsage(f"{path}: '{key}' is not a pybids entity. {suggestion(meant, known)}")
+        raise BadUsage(
+            f"{path}: '{key}' is not a pybids entity, nor one in the names of the series. {suggestion(meant, known)}"
+        )
     return {key: value if isinstance(value, list) else [value] for key, value in query.items()}
 
 
@@ -56,10 +58,12 @@ def passes(file: BidsFile, query: Mapping[str, list[Any]]) -> bool:
 
 
 def _labels(key: str, name: str, file: BidsFile) -> list[str | None]:
-    """Give the spellings of a file's entity. A cohort may stand in the label of its space."""
+    """Return the spellings of a file's entity. A cohort may stand in the label of its space."""
     space = Space.of(file.entities)
     if key == "cohort":
         return [space.cohort or None]
+    if key in further_entities(file.entities) or key not in _pybids_entities():
+        return [file.entities.get(key)]
     if key == "space" and space.cohort_in_label:
         return [space.space, file.entities["space"]]
     return [_pybids_value(key, f"/func/{name}", file)]

@@ -56,7 +56,9 @@ class Event:
 
 
 def find_events(dataset: Dataset, run: Mapping[str, str]) -> Path | None:
-    """Give a run's events file by BIDS inheritance, in the raw dataset or else beside fMRIPrep's output."""
+    """Find a run's events file: in the table of runs, or by BIDS inheritance in the raw dataset or the derivative."""
+    if (row := dataset.row_of(run)) and row.events:
+        return row.events
     for root in (dataset.raw, dataset.fmriprep):
         if root and (file := most_specific(dataset.inherited(root, run, "events", ".tsv"), run)):
             return file.path

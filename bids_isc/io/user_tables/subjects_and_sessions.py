@@ -21,9 +21,13 @@ def same_label(key: str, cell: str, label: str) -> bool:
 
 
 def known_participants(dataset: Dataset) -> list[str]:
-    """List everyone who has a folder in the raw dataset or in the derivative, whether they are analysed or not."""
+    """List everyone who has a folder in a dataset or a row in the table of runs, whether they are analysed or not."""
     roots = [root for root in dataset.links.values() if root.is_dir()]
-    return list(dict.fromkeys(f"sub-{label}" for root in roots for label in subjects(root)))
+    labels = [
+        *(label for root in roots for label in subjects(root)),
+        *(dataset.participants if dataset.runs_file else ()),
+    ]
+    return list(dict.fromkeys(f"sub-{label}" for label in labels))
 
 
 def whom_cells_name(

@@ -1,1 +1,1 @@
-"""Writing files and sidecars, so that a result is either whole or absent."""
+"""Write files and their sidecars, so that a result is either whole or absent."""

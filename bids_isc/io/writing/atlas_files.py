@@ -1,4 +1,4 @@
-"""Writing an atlas in the data's format, with its table, in the form that --atlas reads."""
+"""Write an atlas and its table of names, in the data's format and in a form that --atlas reads."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from bids_isc.geometry import Geometry, Volume
+from bids_isc.geometry import Anatomical, Volume
 from bids_isc.io.writing.column_descriptions import describe_columns
 from bids_isc.io.writing.files import as_tsv, stage
 from bids_isc.io.writing.image_files import STRUCTURES
@@ -20,7 +20,7 @@ from bids_isc.io.writing.result_folder import ResultFolder
 def write_atlas(
     results: ResultFolder,
     entities: Mapping[str, str],
-    geometry: Geometry,
+    geometry: Anatomical,
     labels: np.ndarray,
     table: Mapping[str, Sequence[Any] | np.ndarray],
     description: str,

@@ -9,6 +9,8 @@ _VOXEL_INDEX = "The voxel's index along the {} axis of the image, from 0."
 
 _IN_ANY_TABLE = {
     "participant_id": "The participant.",
+    "participant_1": "The first participant of the pair.",
+    "participant_2": "The second participant of the pair.",
     "session": "The run's session.",
     "task": "The run's task.",
     "acquisition": "The run's acq label.",
@@ -20,7 +22,7 @@ _IN_ANY_TABLE = {
     "other_name": "The region at the edge's other end.",
     "network": "The network.",
     "other_network": "The network at the other end of the edges.",
-    "label": "The anatomical label from the AAL3 atlas; n/a if there is none, or the atlas does not fit the space.",
+    "label": "The anatomical label, from AAL3 in volumes; n/a if there is none, or no atlas fits the space.",
     "cluster": "The cluster's number, from the largest.",
     "size": "The number of voxels or vertices.",
     "volume_mm3": "The volume in cubic millimetres.",
@@ -102,6 +104,8 @@ _BY_SUFFIX = {
 
 _NAMED_BY_THE_DATA = {
     "timeseries": "The series of {}; the table's description says what it holds.",
+    "participants": "The participant's value in the region {}; the table's description says what it is.",
+    "pairs": "The pair's value in the region {}; the table's description says what it is.",
     "lags": "The ISC of {} at each lag.",
     "relmat": "The value between the row and {}; the table's description says what it holds.",
 }
@@ -109,11 +113,13 @@ _NAMED_BY_THE_DATA = {
 
 
 def describe_columns(names: Iterable[str], suffix: str) -> dict[str, dict[str, str]]:
-    """Give the sidecar's entry of each column whose meaning is the same in all tables with this suffix."""
+    """Return the sidecar's entry of each column whose meaning is the same in all tables with this suffix."""
     names = list(names)
     known = _IN_ANY_TABLE | _BY_SUFFIX.get(suffix, {})
     if suffix == "relmat":
         known = {names[0]: "The row's name."}
+    elif suffix in ("participants", "pairs"):  # A region may be called like a column of other tables.
+        known = {name: text for name, text in known.items() if name.startswith("participant_")}
     texts = {}
     for name in names:
         if name in known:

@@ -32,7 +32,7 @@ def whole(path: Path) -> Iterator[Path]:
 
 
 def stage(path: Path, content: str | bytes) -> None:
-    """Write a file inside a temporary folder."""
+    """Write a whole file into a folder that nobody else reads yet. For any other folder, use `publish`."""
     with whole(path) as partial:
         partial.write_bytes(content.encode() if isinstance(content, str) else content)
 

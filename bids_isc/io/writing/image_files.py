@@ -1,4 +1,4 @@
-"""Writing maps and series in the format that the data came in."""
+"""Write maps and series in the format that the data came in."""
 
 from __future__ import annotations
 
@@ -16,9 +16,9 @@ from isal import isal_zlib
 
 from bids_isc.execution.scratch import Store
 from bids_isc.execution.workers import on_threads
-from bids_isc.geometry import Geometry, Surface, Volume
+from bids_isc.geometry import Anatomical, Geometry, Parcels, Surface, Volume
 from bids_isc.io.images import CHUNK_BYTES
-from bids_isc.io.writing.files import stage, whole
+from bids_isc.io.writing.files import as_tsv, stage, whole
 from bids_isc.io.writing.output_names import file_name
 
 Image = nib.Nifti1Image | nib.Cifti2Image | dict[str, nib.GiftiImage]
@@ -29,15 +29,17 @@ _LAST_BLOCK = b"\x03\x00"
 
 
 def image_names(geometry: Geometry, entities: Mapping[str, str], suffix: str, *, series: bool = False) -> list[str]:
-    """Give the file of an image, or the left and right files of a GIFTI pair."""
+    """Return the file of an image, or the left and right files of a GIFTI pair."""
     if isinstance(geometry, Volume):
         return [file_name(entities, suffix, ".nii.gz")]
+    if isinstance(geometry, Parcels):
+        return [file_name(entities, suffix, ".tsv")]
     if geometry.cifti:
         return [file_name(entities, suffix, ".dtseries.nii" if series else ".dscalar.nii")]
     return [file_name({**entities, "hemi": side}, suffix, ".func.gii") for side in STRUCTURES]
 
 
-def as_image(geometry: Geometry, values: np.ndarray) -> Image:
+def as_image(geometry: Anatomical, values: np.ndarray) -> Image:
     """Make an image in memory of one value per location, or of a stack of maps (maps, locations)."""
     rows = np.atleast_2d(values).astype(np.float32)
     if isinstance(geometry, Volume):
@@ -58,6 +60,8 @@ def write_map(paths: list[Path], geometry: Geometry, values: np.ndarray) -> None
     values = values.astype({"b": np.uint8, "i": np.int32, "u": np.int32}.get(values.dtype.kind, np.float32))
     if isinstance(geometry, Volume):
         _write_gzip(paths[0], _nifti_header(geometry, values.shape[:-1], values.dtype), [_deflate(values)])
+    elif isinstance(geometry, Parcels):
+        _write_table(paths[0], geometry, np.atleast_2d(values))
     elif geometry.cifti:
         rows = np.atleast_2d(values).astype(np.float32)
         names = [
@@ -82,7 +86,7 @@ class ImageSeries:
     """The time of the first volume in seconds. GIFTI has no field for it."""
 
     def volumes(self, size: int, rows: slice) -> np.ndarray:
-        """Give whole volumes of `size` locations."""
+        """Return whole volumes of `size` locations."""
         stored = self.store.read(slice(*rows.indices(self.n_volumes)))
         volumes = np.full((len(stored), size), self.fill, np.float32)
         for volume, values in zip(volumes, stored, strict=True):
@@ -91,7 +95,7 @@ class ImageSeries:
 
 
 def write_series(paths: list[Path], geometry: Geometry, series: ImageSeries, threads: int = 1) -> None:
-    """Write a float32 time series into a temporary folder. Only GIFTI needs all of it in memory."""
+    """Write a float32 time series into a temporary folder. Only GIFTI and tables need all of it in memory."""
     if isinstance(geometry, Volume):
         step = max(CHUNK_BYTES // (4 * geometry.size), 4)
 
@@ -100,6 +104,8 @@ def write_series(paths: list[Path], geometry: Geometry, series: ImageSeries, thr
 
         header = _nifti_header(geometry, (series.n_volumes,), np.dtype(np.float32), series.tr, series.start)
         _write_gzip(paths[0], header, on_threads(deflated, range(0, series.n_volumes, step), threads))
+    elif isinstance(geometry, Parcels):
+        _write_table(paths[0], geometry, series.volumes(geometry.size, slice(None)))
     elif geometry.cifti:
         _write_dtseries(paths[0], geometry, series)
     else:
@@ -107,6 +113,10 @@ def write_series(paths: list[Path], geometry: Geometry, series: ImageSeries, thr
         for tile in series.store.tiles:
             rows[:, series.indices[tile]] = series.store.read(slice(series.n_volumes), tile)
         _write_gifti(paths, geometry, rows, {"TimeStep": f"{1000 * series.tr:g}"})
+
+
+def _write_table(path: Path, parcels: Parcels, rows: np.ndarray) -> None:
+    stage(path, as_tsv(dict(zip(parcels.names, rows.T, strict=True))))
 
 
 def _nifti_header(grid: Volume, stack: tuple[int, ...], dtype: np.dtype, tr: float = 0, start: float = 0) -> bytes:

@@ -1,9 +1,9 @@
-"""The output folder as a BIDS derivative dataset."""
+"""Write the files that make the output folder a BIDS derivative, and the entries that every sidecar has."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from platform import python_version
@@ -23,6 +23,7 @@ _IGNORED = [
     "*.html",
     "*_timeseries.*",
     "*_record.json",
+    "*_atlas-*",
     "*_cohort-*",
     "*.gii",
     "*_hemi-*",
@@ -30,7 +31,7 @@ _IGNORED = [
     "figures",
     "group",
 ]
-_PYBIDS_ENTITIES = (
+RESULT_ENTITIES = (
     "band",
     "cohort",
     "cond",
@@ -43,6 +44,7 @@ _PYBIDS_ENTITIES = (
     "term",
     "with",
 )
+"""The entities in the names of results that pybids does not know."""
 _UNKNOWN = "unknown"
 _LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "nilearn", "pybids", "matplotlib")
 
@@ -63,8 +65,11 @@ def check_folders(output_dir: Path, work_dir: Path | None, dataset: Dataset) -> 
         raise BadUsage(f"{output_dir} holds a dataset that {SOFTWARE} did not write. Choose a folder of its own.")
 
 
-def describe_dataset(output_dir: Path, dataset: Dataset) -> None:
-    """Write the files at the top of the folder, keeping what users have added to them."""
+def describe_dataset(output_dir: Path, dataset: Dataset, further: Sequence[str] = ()) -> None:
+    """Write the files at the top of the folder, keeping what users have added to them.
+
+    The validator is told to ignore names with the `further` entities, which the outputs take over from the series.
+    """
     source = description(dataset.fmriprep)
     earlier = source.get("GeneratedBy") or [generator(source)]
     required = {
@@ -86,8 +91,8 @@ def describe_dataset(output_dir: Path, dataset: Dataset) -> None:
     _update(output_dir / "dataset_description.json", as_json(optional | description(output_dir) | required))
     ignore = output_dir / ".bidsignore"
     lines = read_text(ignore).splitlines() if ignore.exists() else []
-    _update(ignore, "\n".join(dict.fromkeys(lines + _IGNORED)) + "\n")
-    entities = [{"name": name, "pattern": f"_{name}-([a-zA-Z0-9+]+)"} for name in _PYBIDS_ENTITIES]
+    _update(ignore, "\n".join(dict.fromkeys(lines + _IGNORED + [f"*_{key}-*" for key in further])) + "\n")
+    entities = [{"name": name, "pattern": f"_{name}-([a-zA-Z0-9+]+)"} for name in RESULT_ENTITIES]
     _update(output_dir / "code/pybids_config.json", as_json({"name": "bids_isc", "entities": entities}))
 
 
@@ -97,7 +102,7 @@ def _update(path: Path, text: str) -> None:
 
 
 def versions(dataset: Dataset) -> dict[str, str]:
-    """Give the software behind a result."""
+    """Return the software behind a result."""
     pipelines = {name: version or _UNKNOWN for name, version in dataset.pipelines.items()}
     libraries = {name: metadata.version(name) for name in _LIBRARIES}
     return {SOFTWARE: __version__, **pipelines, "Python": python_version(), **libraries}

@@ -1,4 +1,4 @@
-"""Output file names."""
+"""Build the names of output files, and turn users' text into BIDS labels."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ def label(text: str) -> str:
 
 
 def labels(texts: Iterable[str]) -> dict[str, str]:
-    """Give a label for each text, distinct even on file systems that ignore letter case."""
+    """Return a label for each text, distinct even on file systems that ignore letter case."""
     return _distinct({text: label(text) for text in texts})
 
 
@@ -54,13 +54,13 @@ def _distinct(names: Mapping[str, str], reserved: Sequence[str] = ()) -> dict[st
 
 
 def contrast_label(first: str, second: str, relation: str = "Vs") -> str:
-    """Give the label of `first` minus `second` or, with the relation "With", of their correlation."""
+    """Return the label of `first` minus `second` or, with the relation "With", of their correlation."""
     names = labels([first, second])
     return f"{names[first]}{relation}{names[second]}"
 
 
 def contrast_labels(groups: Sequence[str]) -> dict[tuple[str, str], str]:
-    """Give each two groups, in their order, the label of their difference. No other contrast has that label."""
+    """Label the difference of every two groups, in their order. No other contrast has that label."""
     names = labels(groups)
     pairs = list(itertools.combinations(groups, 2))
     joined = {repr((first, second)): f"{names[first]}Vs{names[second]}" for first, second in pairs}

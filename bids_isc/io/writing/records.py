@@ -1,4 +1,4 @@
-"""The record of a processed run: the one link between the two levels.
+"""Read and write a run's record, which is all that the group level knows of the participant level.
 
 A finished run's record is the sidecar of its series, and an excluded run's is a file of its own. A record is
 written after the files that it lists, so a run without one counts as unfinished.
@@ -25,9 +25,9 @@ from bids_isc.version import FORMAT_VERSION
 
 _SAMPLE_BYTES = 2**16
 _KINDS = (("denoised", "bold"), ("excluded", "record"))
-_OPTIONAL = ("compcor_masks", "cardiac_triggers")
+_OPTIONAL = ("compcor_masks", "cardiac_triggers", "listed_as")
 """The fields that are written only where they apply."""
-_BEFORE_THEY_WERE_OPTIONS = {"desc": "preproc", "stimulus_column": "stim_file"}
+_BEFORE_THEY_WERE_OPTIONS = {"desc": "preproc", "stimulus_column": "stim_file", "parcellation": None, "runs_file": None}
 """What a release did that did not have these options yet."""
 
 
@@ -86,6 +86,8 @@ class Record:
     """Where the components of --confounds acompcor are from. None if stored by release 0.2.0 or an earlier one."""
     cardiac_triggers: bool | None = None
     """With --physio hr, whether the channel marked the beats itself, so that no detector ran."""
+    listed_as: dict[str, Any] | None = None
+    """With --runs-file, the `ListedRun.summary` of the run's row."""
 
     @property
     def cautions(self) -> list[Caution]:
@@ -122,7 +124,7 @@ def record_paths(output_dir: Path, entities: Mapping[str, str], *, gifti: bool) 
 
 
 def read_record(paths: Iterable[Path]) -> Record | None:
-    """Give the record at the first of these paths that has one."""
+    """Return the record at the first of these paths that has one."""
     path = next((path for path in paths if path.exists()), None)
     if path is None:
         return None
@@ -156,7 +158,7 @@ def is_whole(record: Record, folder: Path) -> bool:
 
 
 def stored_runs(output_dir: Path) -> list[dict[str, str]]:
-    """Give the entities of the runs that have a record."""
+    """Return the entities of the runs that have a record."""
     return [
         file.entities
         for label in (subjects(output_dir) if output_dir.is_dir() else [])
@@ -169,7 +171,7 @@ def stored_runs(output_dir: Path) -> list[dict[str, str]]:
 
 
 def fingerprint(path: Path) -> str:
-    """Give a digest of a file's content, so that copying a dataset leaves its results valid.
+    """Return a digest of a file's content, so that copying a dataset leaves its results valid.
 
     A gzip file ends in a checksum of all it holds, so its two ends are enough.
     """
@@ -186,5 +188,5 @@ def fingerprint(path: Path) -> str:
 
 
 def fingerprints(dataset: Dataset, paths: Iterable[Path]) -> dict[str, str]:
-    """Give the fingerprint of each file, by its URI."""
+    """Return the fingerprint of each file, by its URI."""
     return {dataset.uri(path): fingerprint(path) for path in paths}

@@ -1,4 +1,4 @@
-"""A named group result. It is built out of sight, and takes the earlier one's place in one step."""
+"""Write a group result into a hidden folder, which then replaces the earlier result in one step."""
 
 from __future__ import annotations
 
@@ -84,7 +84,7 @@ class ResultFolder:
     def file(
         self, entities: Mapping[str, str], name: str, description: str, sources: list[str], /, **details: Any
     ) -> Path:
-        """Write a data file's sidecar, and give the path to write the data to with `stage` or `whole`."""
+        """Write a data file's sidecar, and return the path to write the data to with `stage` or `whole`."""
         path = self.folder / (f"sub-{entities['sub']}" if "sub" in entities else "") / name
         json = path.with_name(name.partition(".")[0] + ".json")
         if json in self._taken:

@@ -1,0 +1,291 @@
+"""Read a table of time by regions, from text or from NumPy's format, and tell whether it is transposed."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from bids_isc.errors import BadData, CorruptFile, listing
+from bids_isc.geometry import Parcels
+from bids_isc.io.names import without_entities
+from bids_isc.io.tables import MAX_COLUMNS, is_missing, is_value, table_text
+from bids_isc.text import from_plain_cell, require
+
+TRANSPOSE = "A series needs one row for each volume and one column for each region. Pass it transposed."
+
+_DELIMITERS = ("\t", ";", "|", ",")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV\b|[A-Z]+(/0)?[!?])")
+_FEWEST_ROWS = 20
+"""A table with fewer rows than this, and with more columns than rows, is taken to be transposed."""
+_FEWEST_COLUMNS = 30
+"""A transposed table has a column for each volume, so one with fewer columns than this is not suspected."""
+_FAR_LAG = 8
+_SMOOTHER_ALONG_ROWS = 0.25
+"""In the series of 131 people from three studies, smoothness in time exceeded that over regions by 0.33 or more."""
+_BASELINE_SHARE = 0.99
+_CENTRED = 1e-3
+
+_Line = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class RegionTable:
+    """The regions of a table, and its read-only values (volumes, regions). NaN marks a missing value."""
+
+    parcels: Parcels
+    values: np.ndarray
+
+
+def read_region_table(path: Path) -> RegionTable:
+    """Read a table of time by regions. Regions without names are numbered from 1, in the order of the columns."""
+    require(path)
+    status = path.stat()
+    return _read(path, status.st_mtime_ns, status.st_size)
+
+
+@lru_cache(maxsize=4)
+def _read(path: Path, modified: int, size: int) -> RegionTable:
+    """Read a table once for all the passes through a run. The file's time and size tell its versions apart."""
+    header, values = ([], _read_array(path)) if path.suffix.casefold() == ".npy" else _read_text(path)
+    values.setflags(write=False)
+    return RegionTable(named_parcels(path, header) if header else Parcels.numbered(values.shape[1]), values)
+
+
+def named_parcels(path: Path, header: list[str]) -> Parcels:
+    """Take the regions from a file's names. Numbers from 0 are positions, and other numbers are an atlas's labels."""
+    names = [without_entities(name, path) for name in header]
+    if names == [str(position) for position in range(len(names))]:
+        return Parcels.numbered(len(names))
+    if all(name.isdecimal() for name in names):
+        names = [f"region{int(name)}" for name in names]
+    if "" in names:
+        raise BadData(f"{path}: column {names.index('') + 1} has no name. Name every region, or none.")
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise BadData(f"{path}: several regions are called {listing(repeated, 3)}. Give each a name of its own.")
+    return Parcels(tuple(names))
+
+
+def _read_array(path: Path) -> np.ndarray:
+    try:
+        values = np.lib.format.open_memmap(path, mode="r")
+    except (ValueError, OSError, EOFError) as error:
+        raise CorruptFile(f"{path}: not readable as an array of numbers ({error}). Save it with numpy.save.") from error
+    if values.dtype.kind not in "iuf" or values.ndim not in (1, 2) or not values.size:
+        raise BadData(
+            f"{path}: holds an array of {values.dtype} with the shape {values.shape}. Save each run in a file of its "
+            "own, as real numbers with the shape (volumes, regions)."
+        )
+    _check_width(path, values.size // len(values))
+    return np.array(values, float).reshape(len(values), -1)
+
+
+def _check_width(path: Path, n_columns: int) -> None:
+    if n_columns > MAX_COLUMNS:
+        raise BadData(f"{path}: has more than the limit of {MAX_COLUMNS:,} regions. Pass voxels or vertices as images.")
+
+
+def _read_text(path: Path) -> tuple[list[str], np.ndarray]:
+    """Return the header, which is empty if there is none, and the values."""
+    lines = [(number, line) for number, line in enumerate(table_text(path).split("\n"), 1) if line.strip(" ")]
+    filled = [line for _, line in lines if re.search(r'[^\s;,|"]', line) and not _is_comment(line)]
+    if not filled:
+        raise CorruptFile(f"{path}: holds no values. Restore the file.")
+    middle = filled[len(filled) // 2]
+    delimiter = next((delimiter for delimiter in _DELIMITERS if delimiter in middle), None)
+    _check_width(path, len(middle.split(delimiter)))
+    rows = [(number, _cells(line, delimiter)) for number, line in lines if not _is_comment(line)]
+    while not any(rows[-1][1]):
+        rows.pop()
+    _refuse_row_names(path, rows)
+
+    first = next((place for place, (_, cells) in enumerate(rows) if any(cells) and all(map(is_value, cells))), None)
+    if first is None:
+        raise BadData(f"{path}: has no row that holds only numbers. Pass a table with nothing but the regions' series.")
+    for row in rows[1:first]:  # A first volume with a stray word must not pass for the header.
+        if 2 * sum(bool(cell) and is_value(cell) for cell in row[1]) >= len(row[1]):
+            _refuse_text(path, row)
+    above = [line for number, line in lines if number < rows[first][0] and re.search(r'[^\s;,|"]', line)]
+    if first and not any(rows[first - 1][1]):
+        _refuse_empty(path, rows[first - 1][0])
+    rows = rows[first:]
+    if _is_header_of_numbers(rows):
+        header = rows.pop(0)[1]
+    else:
+        header = _header(above[-1], delimiter, len(rows[0][1])) if above else []
+    return _without_row_numbers(path, header, _numbers(path, rows))
+
+
+def _is_comment(line: str) -> bool:
+    """Tell a comment from a row that begins with a spreadsheet's error, which must keep its place in time."""
+    return line.lstrip().startswith("#") and not _SPREADSHEET_ERROR.match(line.lstrip())
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    """Split a line at the delimiter or, without one, at spaces."""
+    if '"' in line:
+        cells = next(
+            csv.reader([line if delimiter else line.strip()], delimiter=delimiter or " ", skipinitialspace=True)
+        )
+    else:
+        cells = line.split(delimiter)
+    return [cell.strip().replace("\u2212", "-") for cell in cells]
+
+
+def _refuse_row_names(path: Path, rows: list[_Line]) -> None:
+    """Refuse a table whose rows begin with text, which is how regions are named in a transposed one."""
+    named = [cells for _, cells in rows[1:] if len(cells) > 2 and not is_value(cells[0])]
+    if 2 * len(named) >= len(rows) and all(map(is_value, named[-1][1:])):
+        raise BadData(
+            f"{path}: its rows begin with names such as '{named[-1][0]}', so it seems to have a row for each region. "
+            f"{TRANSPOSE} If the rows are volumes, leave that column out."
+        )
+
+
+def _refuse_text(path: Path, row: _Line) -> None:
+    number, cells = row
+    for cell in cells:
+        if not is_value(cell):
+            raise BadData(f"{path}, line {number}: '{cell}' is not a number. Write 12.5, or n/a where there is none.")
+
+
+def _refuse_empty(path: Path, number: int) -> None:
+    raise BadData(
+        f"{path}, line {number}: is an empty row, which may or may not stand for a volume. If it does, write n/a in "
+        "its cells. If not, remove it."
+    )
+
+
+def _header(line: str, delimiter: str | None, width: int) -> list[str]:
+    """Split the line above the values. A comment is a header only if it has a name for each column."""
+    text = line.lstrip(" #")
+    names = [text.strip().strip('"')] if width == 1 else _cells(text, delimiter)
+    names = [from_plain_cell(name.removeprefix("#")) for name in names]
+    while names and not names[-1]:
+        names.pop()
+    return [] if _is_comment(line) and not width - 1 <= len(names) <= width else names
+
+
+def _is_header_of_numbers(rows: list[_Line]) -> bool:
+    """Tell whether the first row holds the columns' positions, as pandas writes them, or an atlas's labels."""
+    cells = [cell for cell in rows[0][1] if cell]
+    if len(rows) < 2 or not all(cell.isdecimal() for cell in cells):
+        return False
+    steps = np.diff([int(cell) for cell in cells])
+    counts = cells[0] in ("0", "1") and bool((steps == 1).all())
+    has_fractions = any(re.search("[.,]", cell) for cell in rows[1][1])
+    if len(cells) == 1:
+        return counts and has_fractions
+    return counts or (has_fractions and bool((steps > 0).all()))
+
+
+def _numbers(path: Path, rows: list[_Line]) -> np.ndarray:
+    values = []
+    for number, cells in rows:
+        if not any(cells):
+            _refuse_empty(path, number)
+        if len(cells) != len(rows[0][1]):
+            raise BadData(
+                f"{path}, line {number}: has {len(cells)} cells, and line {rows[0][0]} has {len(rows[0][1])}. Give "
+                "every row a cell for each region, with n/a where it has no value."
+            )
+        try:
+            values.append(np.array(cells, float))
+        except ValueError:
+            _refuse_text(path, (number, cells))
+            values.append(np.array(["nan" if is_missing(cell) else cell.replace(",", ".") for cell in cells], float))
+    return np.array(values)
+
+
+def _without_row_numbers(path: Path, header: list[str], values: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """Drop a first column that counts the rows or holds their times, and the empty one after a final delimiter."""
+    steps = np.diff(values[:, 0])
+    is_counter = len(steps) > 2 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.02, atol=0)
+    if is_counter and values.shape[1] > 1:
+        header = header[1:] if len(header) == values.shape[1] else header
+        values = values[:, 1:]
+    while 0 < len(header) < values.shape[1] and np.isnan(values[:, -1]).all():
+        values = values[:, :-1]
+    if header and len(header) != values.shape[1]:
+        raise BadData(
+            f"{path}: its header has {len(header)} name(s), and its rows have {values.shape[1]} values. Give each "
+            "region a name, or remove the header."
+        )
+    return header, values
+
+
+def check_orientation(path: Path) -> None:
+    """Refuse a table without names whose rows look like series. A header with names settles what the columns are."""
+    table = read_region_table(path)
+    if table.parcels.is_numbered and (sign := _sign_of_transposition(table.values)):
+        n_rows, n_columns = table.values.shape
+        raise BadData(
+            f"{path}: has {n_rows} row(s) and {n_columns} columns, and seems to be transposed, since {sign}. "
+            f"{TRANSPOSE} If its rows are volumes, pass it as text with the regions' names in the first line."
+        )
+
+
+def _sign_of_transposition(values: np.ndarray) -> str | None:
+    """Say what shows that time runs along the rows, or return None.
+
+    BOLD is smooth in time, and each region has a baseline of its own or has been centred.
+    """
+    if len(values) < min(_FEWEST_ROWS, values.shape[1]):
+        return "so few rows are too short for a series"
+    known = np.isfinite(values)
+    values = values[known.any(axis=1)][:, known.any(axis=0)]
+    values = values[:, np.isfinite(values).all(axis=0)]
+    if len(values) < _FEWEST_ROWS or values.shape[1] < _FEWEST_COLUMNS or not values.std():
+        return None
+    inner = values - values.mean(axis=0)
+    inner -= inner.mean(axis=1, keepdims=True)
+    excess = _smoothness(inner.T) - _smoothness(inner)
+    if excess > _SMOOTHER_ALONG_ROWS:
+        return "its values change smoothly along the rows, and not down the columns"
+    row_means = values.mean(axis=1)
+    if excess < -_SMOOTHER_ALONG_ROWS / 2:
+        return None
+    if row_means.var() > _BASELINE_SHARE * values.var():
+        return "each row has a baseline of its own"
+    if row_means.std() < _CENTRED * values.mean(axis=0).std():
+        return "its rows are centred, and its columns are not"
+    return None
+
+
+def _smoothness(values: np.ndarray) -> float:
+    """Compute how much more the columns of (rows, columns) correlate with themselves at lag 1 than at a far lag."""
+    sizes = np.sqrt((values**2).mean(axis=0))
+    scores = values[:, sizes > 0] / sizes[sizes > 0]
+    if not scores.size:
+        return 0
+    return float((scores[1:] * scores[:-1]).mean() - (scores[_FAR_LAG:] * scores[:-_FAR_LAG]).mean())
+
+
+def check_same_regions(tables: dict[Path, Parcels]) -> None:
+    """Refuse series that do not all have the same regions. Their order may differ, since they are matched by name."""
+    usual = Counter(frozenset(parcels.names) for parcels in tables.values()).most_common(1)[0][0]
+    odd = [path for path, parcels in tables.items() if set(parcels.names) != usual]
+    if not odd:
+        return
+    example = next(path for path in tables if path not in odd)
+    parcels = tables[odd[0]]
+    if parcels.is_numbered and tables[example].is_numbered:
+        difference = (
+            f"It has {parcels.size} columns, and {example.name} has {len(usual)}. Without names, nothing says which "
+            "are missing. If its columns are volumes, pass it transposed."
+        )
+    else:
+        lacking = [name for name in tables[example].names if name not in parcels.names]
+        further = [name for name in parcels.names if name not in usual]
+        words = [f"{verb} {listing(names, 4)}" for verb, names in (("lacks", lacking), ("has", further)) if names]
+        difference = f"Unlike {example.name}, it {' and '.join(words)}."
+    others = f" So do {listing((path.name for path in odd[1:]), 3)}." if odd[1:] else ""
+    raise BadData(
+        f"{odd[0]}: has other regions than most runs.{others} {difference} Give every table the same columns, with n/a "
+        "for a region without data, or leave such runs out with --exclude."
+    )

@@ -1,0 +1,117 @@
+"""Runs in any layout, through --runs-file."""
+
+import shutil
+
+import nibabel as nib
+import numpy as np
+import pytest
+from regional import NAMES, QUICK, SUBJECTS, VOLUMES, as_listed, leave_one_out, listeners
+from toy import AFFINE, MOTION, SHAPE, bids_isc, read_tsv, write_tsv
+
+UNTESTED = ("--test", "none", "--nprocs", "1")
+
+
+def participants(toy):
+    return read_tsv(toy.result("*_desc-isc_participants.tsv"))[NAMES]
+
+
+def test_confounds_and_events_come_from_their_columns_and_scores_from_the_dataset(toy, tmp_path):
+    series = listeners()
+    motion = np.random.default_rng(0).normal(size=(len(SUBJECTS), VOLUMES, 6))
+    confounds = [
+        write_tsv(tmp_path / f"rp{row}.txt", dict(zip(MOTION, motion[row].T, strict=True))) for row in range(5)
+    ]
+    events = write_tsv(tmp_path / "timing.tsv", {"onset": [20], "duration": [80], "trial_type": ["story"]})
+    table = as_listed(toy, series, confounds=confounds, events=events)
+    write_tsv(toy.raw / "participants.tsv", {"participant_id": [*SUBJECTS, "sub-09"], "age": [9, 4, 7, 3, 8, 1]})
+    toy.participant(*QUICK, "--runs-file", table, "--confounds", "motion", "--trial-type", "story")
+    assert "runs.tsv has no BOLD of any task for sub-09" in toy.group(*UNTESTED, "--covariates", "age").err
+    designs = np.dstack([motion, np.ones((5, VOLUMES))])
+    residuals = series - designs @ np.linalg.pinv(designs) @ series
+    np.testing.assert_allclose(participants(toy), leave_one_out(residuals[:, 10:50]), atol=1e-5)
+
+
+def test_images_need_a_space_and_take_a_mask(toy, tmp_path):
+    series = listeners()
+    mask = np.ones(SHAPE, "u1")
+    mask[3] = 0
+    nib.Nifti1Image(mask, AFFINE).to_filename(tmp_path / "brain.nii.gz")
+    for space, words in ((None, "space of listener 0.nii.gz is unknown"), ("Narnia", "unknown"), ("fsLR", "surface")):
+        assert words in toy.participant("--runs-file", as_listed(toy, series, ".nii.gz", space=space), expect=65).err
+    table = as_listed(toy, series, ".nii.gz", space="MNI152NLin6ASym", repetition_time=None)
+    assert "column repetition_time" in toy.participant("--runs-file", table, expect=65).err
+    table = as_listed(toy, series, ".nii.gz", space="MNI152NLin6ASym", mask="../brain.nii.gz")
+    toy.participant(*QUICK, "--runs-file", table)
+    toy.group(*UNTESTED)
+    expected = np.tanh(np.arctanh(leave_one_out(series)).mean(axis=0))
+    np.testing.assert_allclose(
+        toy.map(start="task-story_space-MNI152NLin6Asym")[:, 0, 0], [*expected[:3], np.nan], atol=1e-5
+    )
+
+
+def test_two_rows_make_the_hemispheres_of_a_run(toy, tmp_path):
+    series = listeners()
+    rows = []
+    for subject, values in zip(SUBJECTS, series, strict=True):
+        for side, half in (("rh", values[:, 2:]), ("lh", values[:, :2])):
+            arrays = [nib.gifti.GiftiDataArray(row.astype("f4")) for row in half]
+            nib.GiftiImage(darrays=arrays).to_filename(tmp_path / f"{side}.{subject}.gii")
+            rows.append({"participant_id": subject, "task": "story", "path": f"{side}.{subject}.gii", "hemi": side})
+    rows = [row | {"space": "onavg", "repetition_time": 2} for row in rows]
+    assert "other hemisphere" in toy.participant("--runs-file", write_tsv(tmp_path / "r.tsv", rows[1:]), expect=65).err
+    toy.participant(*QUICK, "--runs-file", write_tsv(tmp_path / "r.tsv", rows))
+    toy.group(*UNTESTED, "--exclude", "sub-05")
+    left = nib.load(toy.result("*hemi-L*stat-r_desc-isc_statmap.func.gii")).agg_data()
+    np.testing.assert_allclose(left, np.tanh(np.arctanh(leave_one_out(series[:4])).mean(axis=0))[:2], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("columns", "words"),
+    [
+        ({"repetition_time": None}, "line 2: the TR of listener 0.tsv is stated nowhere"),
+        ({"repetition_time": 2000}, "cannot be in seconds"),
+        ({"repetition_time": None, "TR": 2}, "Did you mean 'repetition_time'"),
+        ({"participant_id": ["1", "2", "3", "4", "4"]}, "sub-4_task-story is listed twice"),
+        ({"path": "listener 0.tsv"}, "The same series twice"),
+        ({"task": ["story"] * 4 + ["Story"]}, "Use one spelling"),
+        ({"task": "pie man"}, "letters and digits"),
+        ({"path": [f"{subject}.mat" for subject in SUBJECTS]}, "no series that can be read"),
+    ],
+)
+def test_a_faulty_table_is_refused_with_its_line(toy, columns, words):
+    assert words in toy.participant("--runs-file", as_listed(toy, listeners(), **columns), expect=65).err
+
+
+def test_transposed_tables_and_other_regions_are_refused(toy):
+    series = listeners()
+    table = as_listed(toy, series.transpose(0, 2, 1), ".npy")
+    assert "transposed" in toy.participant("--runs-file", table, expect=65).err
+    table = as_listed(toy, [*series[:4], series[4, :, :3]], ".npy")
+    assert "It has 3 columns" in toy.participant("--runs-file", table, expect=65).err
+    table = as_listed(toy, series)
+    write_tsv(table.with_name("listener 0.tsv"), dict(zip(["A1", "STG", "V1", "IFG"], series[0].T, strict=True)))
+    assert "lacks PCC and has IFG" in toy.participant("--runs-file", table, expect=65).err
+    for label in ("01", "02", "03"):  # as in a job array, where no job sees two participants
+        toy.participant(*QUICK, "--runs-file", table, "--participant-label", label)
+    assert "lacks PCC and has IFG" in toy.group("--participant-label", "01", "02", "03", expect=65).err
+
+
+def test_results_outlive_a_move_of_the_data_but_not_a_changed_row(toy, tmp_path):
+    series = listeners()
+    toy.participant(*QUICK, "--runs-file", as_listed(toy, series))
+    table = shutil.move(tmp_path / "lab", tmp_path / "moved") / "runs.tsv"
+    toy.group(*UNTESTED, "--runs-file", table)
+    toy.group("--config-file", shutil.copy(toy.result("settings.toml"), tmp_path))
+    np.testing.assert_allclose(participants(toy), leave_one_out(series), atol=1e-5)
+    write_tsv(table, read_tsv(table).assign(repetition_time=1.5))
+    assert "stale" in toy.group("--runs-file", table, expect=65).err
+    toy.participant(*QUICK, "--runs-file", table)
+    assert toy.record("sub-01")["RepetitionTime"] == 1.5
+
+
+def test_an_unknown_layout_is_named_and_the_error_points_here(tmp_path):
+    series = tmp_path / "HCP/100610/MNINonLinear/Results/tfMRI_MOVIE1_7T_AP/tfMRI_MOVIE1_7T_AP_Atlas.dtseries.nii"
+    series.parent.mkdir(parents=True)
+    series.touch()
+    message = bids_isc(tmp_path / "HCP", tmp_path / "out", "participant", expect=66).err
+    assert series.name in message and "--runs-file" in message

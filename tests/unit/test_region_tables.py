@@ -1,0 +1,80 @@
+"""Tables of time by regions, as programs write them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.ndimage import gaussian_filter1d
+
+from bids_isc.errors import BadData
+from bids_isc.io.region_tables import check_orientation, read_region_table
+
+VALUES = np.random.default_rng(0).normal(size=(25, 3)).round(4)
+NAMES = ("left V1", "A1", "NA")
+NUMBERED = ("region1", "region2", "region3")
+FRAME = pd.DataFrame(VALUES, columns=NAMES)
+
+
+@pytest.mark.parametrize(
+    ("write", "names"),
+    [
+        (lambda path: np.savetxt(path, VALUES), NUMBERED),
+        (lambda path: np.savetxt(path, VALUES, "%16.7e", header="made by a script of ours"), NUMBERED),
+        (
+            lambda path: np.savetxt(path, VALUES, "%f", ",", header="Mean_1  ,Mean_2  ,Mean_7  "),
+            ("Mean_1", "Mean_2", "Mean_7"),
+        ),
+        (lambda path: pd.DataFrame(VALUES).to_csv(path, sep="\t", index=False), NUMBERED),
+        (lambda path: pd.DataFrame(VALUES).to_csv(path), NUMBERED),
+        (
+            lambda path: pd.DataFrame(VALUES, columns=[2, 5, 1001]).to_csv(path, index=False),
+            ("region2", "region5", "region1001"),
+        ),
+        (lambda path: FRAME.to_csv(path), NAMES),
+        (lambda path: FRAME.to_csv(path, sep=";", decimal=",", index=False, encoding="utf-8-sig"), NAMES),
+        (lambda path: FRAME.to_csv(path, sep=" ", index_label=False), NAMES),  # as R's write.table
+        (lambda path: FRAME.set_axis(1.5 * np.arange(25)).to_csv(path, index_label="time"), NAMES),
+    ],
+)
+def test_the_values_and_names_are_those_that_were_written(tmp_path, write, names):
+    write(tmp_path / "series.txt")
+    table = read_region_table(tmp_path / "series.txt")
+    assert table.parcels.names == names
+    np.testing.assert_allclose(table.values, VALUES)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (FRAME.T.to_csv(), "transposed"),
+        ("a,b\n1.5,2\n,\n3,4\n", "line 3: is an empty row"),
+        ("a,b\n1.5,2\n3,4\n5\n", "line 4: has 1 cells"),
+        ("a,b\n1.5,2\n3,four\n3,4\n", "line 3: 'four' is not a number"),
+        ("a,b\n1.5,two\n3,4\n3,4\n", "line 2: 'two' is not a number"),
+        ("a,b\n#DIV/0!,2\n3,4\n3,4\n", "line 2: '#DIV/0!' is not a number"),
+        ("a,a\n1.5,2\n3,4\n", "several regions are called a"),
+        ("a,b,c\n1.5,2\n3,4\n", "3 name"),
+    ],
+)
+def test_what_could_shift_a_volume_or_a_region_is_refused(tmp_path, text, words):
+    (tmp_path / "series.csv").write_text(text)
+    with pytest.raises(BadData, match=words):
+        read_region_table(tmp_path / "series.csv")
+
+
+@pytest.mark.parametrize("kind", ["smooth", "centred", "baselines"])
+def test_a_transposed_array_is_told_by_its_values(tmp_path, kind):
+    rng = np.random.default_rng(0)
+    series = rng.normal(size=(120, 100))
+    series[:, :50] += rng.normal(size=(120, 1))
+    series = gaussian_filter1d(series, {"smooth": 1, "centred": 0.1, "baselines": 0.4}[kind], axis=0)
+    series += {"smooth": 0, "centred": -series.mean(axis=0), "baselines": rng.uniform(500, 900, 100)}[kind]
+    np.save(tmp_path / "right.npy", series)
+    np.save(tmp_path / "wrong.npy", series.T)
+    check_orientation(tmp_path / "right.npy")
+    with pytest.raises(BadData, match="transposed"):
+        check_orientation(tmp_path / "wrong.npy")
+
+
+def test_a_spreadsheet_s_missing_value_is_no_comment(tmp_path):
+    (tmp_path / "series.csv").write_text("a,b\n1.5,2\n#N/A,3\n# a remark\n4,5\n")
+    np.testing.assert_array_equal(read_region_table(tmp_path / "series.csv").values, [[1.5, 2], [np.nan, 3], [4, 5]])
