@@ -79,7 +79,7 @@ def rows_of_tests(analysis: Analysis) -> list[str]:
                 continue
             name = f"`{analysis.name}`" + (f", {measure}" if len(analysis.measures) > 1 else "")
             default = ", or else ".join(f"`{test}`" for test in capability.defaults)
-            if capability.fallback:
+            if capability.fallback not in ("", *capability.defaults):
                 default += f", or `{capability.fallback}` for short series"
             others = ", ".join(f"`{test}`" for test in capability.tests if test not in capability.defaults)
             options = ", ".join(f"`{flag(option)}`" for option in capability.options)

@@ -11,8 +11,8 @@ from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
 import calibration
-from calibration.publishing import cells, failures, heading_of, publish, published_cells, table
-from calibration.rates import Rates, effect_rates, null_rates, peer_rates
+from calibration.publishing import cells, failures, heading_of, merged, publish, table
+from calibration.rates import Rates, effect_rates, fingerprints, null_rates, peer_rates
 from calibration.simulation import Suite
 
 
@@ -48,11 +48,11 @@ def main() -> None:
         done = Parallel(options.nprocs)(delayed(_timed)(*job, options.effort) for job in jobs)
         (peers, effects, *nulls), seconds = zip(*done, strict=True)
         others = [a | b for a, b in zip(peers, effects, strict=True)]
-        measured = cells(chosen, [heading_of(row, suite) for row in rows], nulls, others)
-        text = table(suite, measured, published_cells(suite))
-        print(f"{text}\n\n{sum(seconds):.0f} s of CPU time\n", flush=True)
+        headings = [heading_of(row, suite) for row in rows]
+        lines = merged(suite, cells(chosen, headings, nulls, others))
+        print(f"{table(suite, lines)}\n\n{sum(seconds):.0f} s of CPU time\n", flush=True)
         if options.effort >= 1:
-            publish(suite, text, failures(chosen, nulls))
+            publish(suite, lines, failures(chosen, nulls), dict(zip(headings, fingerprints(chosen), strict=True)))
 
 
 if __name__ == "__main__":

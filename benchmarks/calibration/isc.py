@@ -187,6 +187,7 @@ SUITES = (
         COMMON + IN_TIME,
         (
             Row(DEFAULT, "loo", partial(_test_one_sample, n_draws=N_DRAWS), 150),
+            _one_sample_row("adjusted-timeshift", n_maps=200),
             _one_sample_row("timeshift", n_maps=600),
             _one_sample_row("timeshift", "pairwise", 150),
             _one_sample_row("phase", n_maps=150),

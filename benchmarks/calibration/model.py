@@ -1,9 +1,7 @@
 """The calibration of the model: each kind of term, in a model that has other terms too."""
 
-import os
 from dataclasses import dataclass
 from functools import cache, partial
-from pathlib import Path
 
 import numpy as np
 from scipy import optimize, stats
@@ -14,10 +12,9 @@ from bids_isc.inference.model.linear_model import build_model
 from bids_isc.inference.model.term_designs import ModelTerm
 from bids_isc.inference.temporal_measure import TemporalISC
 from bids_isc.measures.series import standardize
+from calibration import rest
 from calibration.running import infer
 from calibration.simulation import N_DRAWS, N_LOCATIONS, Row, Setting, Suite, noise, response
-
-REST = Path(os.environ.get("BIDS_ISC_TEST_DATA", ""), "rest", "series.npz")
 
 
 @dataclass(frozen=True)
@@ -56,17 +53,14 @@ class Sample:
     further_terms: str = ""
 
 
-@cache
-def _rest() -> np.ndarray:
-    return np.load(REST)["series"].astype(np.float32)
-
-
 def _noises(setting: ModelSetting, generator: np.random.Generator, n_conditions: int) -> list[np.ndarray]:
     n = sum(setting.sizes)
     if not setting.rest:
         return [noise(setting, generator, n) for _ in range(n_conditions)]
     n_times = sum(setting.segments)
-    people = generator.permutation(_rest()[..., generator.choice(_rest().shape[2], N_LOCATIONS, replace=False)])[:n]
+    people = generator.permutation(
+        rest.recordings()[..., generator.choice(rest.recordings().shape[2], N_LOCATIONS, replace=False)]
+    )[:n]
     windows = []
     for part in np.array_split(people, n_conditions, axis=1):
         starts = generator.integers(part.shape[1] - n_times, size=n)
@@ -198,7 +192,7 @@ def _test(sample: Sample, seed: int, *, formula: str, term: str) -> Inference:
 
 def _circumstances(setting: ModelSetting) -> set[str]:
     circumstances = calibration.circumstances([sum(setting.sizes)])
-    return circumstances if setting.first_spread is None else circumstances | {"unequal spread"}
+    return circumstances if setting.first_spread is None else circumstances | {calibration.UNEQUAL_SPREAD}
 
 
 COMMON = (
@@ -219,7 +213,7 @@ OF_REST = (
     ModelSetting("real rest", sizes=(13, 13), gain=0, rest=True, effort=0.5),
     ModelSetting("real rest with a shared response", sizes=(13, 13), rest=True),
 )
-if not REST.is_file():
+if not rest.RECORDINGS.is_file():
     OF_REST = ()
 _FORMULA = "group * condition + score + motion"
 

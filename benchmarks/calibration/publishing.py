@@ -5,7 +5,9 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from bids_isc.inference.calibration import RATES_FILE
+import numpy as np
+
+from bids_isc.inference.calibration import FAR_TAIL, RATES_FILE, stored_rates
 from calibration.rates import Rate, Rates
 from calibration.simulation import DEFAULT, Row, Suite
 
@@ -28,17 +30,24 @@ def cells(suite: Suite, headings: list[str], nulls: list[list[Rates]], others: l
             text = "" if rate is None else f"{rate.value:.{digits}f}"
             lines[label][heading] = f"**{text}**" if judged and rate is not None and rate.too_high else text
 
-    for measure in ("0.05", *suite.by_setting):
-        for setting, rates in zip(suite.settings, nulls, strict=True):
-            add(f"{_LABELS[measure]}: {setting.name}", [one[measure] for one in rates], judged=True)
-    summaries = [(str(level), f"At {level}", 3 if level >= 0.01 else 4) for level in suite.levels]
-    if not suite.by_setting:
+    by_setting = [(measure, _LABELS[measure], 3) for measure in ("0.05", *suite.by_setting)]
+    summaries = [
+        (str(level), f"At {np.format_float_positional(level)}", 1 - round(np.log10(level))) for level in suite.levels
+    ]
+    if suite.is_whole_brain:
+        by_setting, summaries = by_setting + summaries, []
+    elif not suite.by_setting:
         summaries.append(("familywise", _LABELS["familywise"], 2))
+    for measure, label, digits in by_setting:
+        for setting, rates in zip(suite.settings, nulls, strict=True):
+            add(f"{label}: {setting.name}", [one[measure] for one in rates], digits, judged=True)
     for measure, label, digits in summaries:
         highest = [max((one[measure] for one in column), key=_least) for column in zip(*nulls, strict=True)]
         add(f"{label}: baseline", [one[measure] for one in nulls[0]], digits, measure == "familywise")
         add(f"{label}: worst setting", highest, digits, measure == "familywise")
     add("Power", [one.get("power") for one in others], 2)
+    add("Share of a focal effect that passes FDR", [one.get("found") for one in others], 2)
+    add("False discovery rate beside it", [one.get("false_beside_effect") for one in others])
     add("Coverage of the 95% interval", [one.get("coverage") for one in others], 2)
     add("BrainIAK at 0.05", [one.get("peer 0.05") for one in others], judged=True)
     add("BrainIAK at 0.01", [one.get("peer 0.01") for one in others])
@@ -47,25 +56,27 @@ def cells(suite: Suite, headings: list[str], nulls: list[list[Rates]], others: l
 
 
 def published_cells(suite: Suite) -> Cells:
-    """Read a suite's table back from the manual."""
-    block = re.search(f"{_start(suite)}(.*?){_end(suite)}", PAGE.read_text(encoding="utf-8"), re.DOTALL)
-    if block is None:
-        return {}
-    lines = [line for line in block[1].splitlines() if line.startswith("| ")]
-    (_, *headings), *body = ([text.strip() for text in line.split("|")[1:-1]] for line in lines)
-    return {label: dict(zip(headings, texts, strict=True)) for label, *texts in body}
+    """Give a suite's table as it is stored."""
+    return stored_rates()["tables"].get(suite.name, {})
 
 
-def table(suite: Suite, measured: Cells, earlier: Cells) -> str:
-    """Lay out the suite's table in Markdown. Columns that were not measured keep their earlier texts."""
+def merged(suite: Suite, measured: Cells) -> Cells:
+    """Complete a table. Columns that were not measured keep their stored texts."""
     headings = [heading_of(row, suite) for row in suite.rows]
-    lines = [f"### {suite.title}", "", f"| | {' | '.join(headings)} |", "|---" * (1 + len(headings)) + "|"]
+    earlier = published_cells(suite)
+    lines = {}
     for label, by_heading in measured.items():
         known = earlier.get(label, {}) | by_heading
-        texts = [known.get(heading, "") for heading in headings]
-        if any(texts):
-            lines.append(f"| {' | '.join([label, *texts])} |")
-    return "\n".join(lines)
+        if any(known.values()):
+            lines[label] = {heading: known.get(heading, "") for heading in headings}
+    return lines
+
+
+def table(suite: Suite, lines: Cells) -> str:
+    """Lay out a suite's table in Markdown."""
+    headings = [heading_of(row, suite) for row in suite.rows]
+    head = [f"### {suite.title}", "", f"| | {' | '.join(headings)} |", "|---" * (1 + len(headings)) + "|"]
+    return "\n".join([*head, *(f"| {' | '.join([label, *texts.values()])} |" for label, texts in lines.items())])
 
 
 def _least(rate: Rate) -> tuple[float, float]:
@@ -97,30 +108,44 @@ def failures(suite: Suite, nulls: list[list[Rates]]) -> dict[str, dict[str, list
         worst: dict[tuple, dict] = {}
         for setting, rates in zip(suite.settings, nulls, strict=True):
             circumstances = sorted(suite.circumstances(setting))
-            for measure in ("0.05", "familywise"):
+            for measure in (
+                "0.05",
+                "familywise",
+                *(("false discoveries", str(FAR_TAIL)) if suite.is_whole_brain else ()),
+            ):
                 rate = rates[column][measure]
                 key = (measure, *circumstances)
                 if rate.too_high and rate.value > worst.get(key, {"rate": 0})["rate"]:
-                    worst[key] = {"measure": measure, "rate": round(float(rate.value), 3), "setting": setting.name}
+                    worst[key] = {
+                        "measure": measure,
+                        "rate": float(f"{rate.value:.3g}" if rate.value < 0.01 else f"{rate.value:.3f}"),
+                        "setting": setting.name,
+                    }
                     worst[key]["circumstances"] = circumstances
         failed.setdefault(row.test, {})[row.variant] = list(worst.values())
     return failed
 
 
-def publish(suite: Suite, text: str, failed: dict) -> None:
-    """Put a suite's table into the manual, in place of its last one, and its failures into the package."""
-    start = _start(suite)
-    end = _end(suite)
-    page = PAGE.read_text(encoding="utf-8")
-    if start not in page:
-        page += f"\n{start}\n{end}\n"
-    page = re.sub(f"{start}.*?{end}", lambda _: f"{start}\n{text}\n{end}", page, flags=re.DOTALL)
-    PAGE.write_text(page, encoding="utf-8")
-    rates = json.loads(RATES_FILE.read_text(encoding="utf-8"))
-    earlier = rates.get(suite.name, {})
-    rates[suite.name] = {}
+def publish(suite: Suite, lines: Cells, failed: dict, fingerprints: dict[str, list[float]]) -> None:
+    """Store what was measured of a suite, and put its table into the manual."""
+    rates = stored_rates()
+    rates["tables"][suite.name] = lines
+    earlier = rates["failures"].get(suite.name, {})
+    rates["failures"][suite.name] = {}
     for row in suite.rows:
         known = earlier.get(row.test, {}) | failed.get(row.test, {})
         if row.variant in known:
-            rates[suite.name].setdefault(row.test, {})[row.variant] = known[row.variant]
-    RATES_FILE.write_text(json.dumps(rates, indent=1) + "\n", encoding="utf-8")
+            rates["failures"][suite.name].setdefault(row.test, {})[row.variant] = known[row.variant]
+    rates["fingerprints"].setdefault(suite.name, {}).update(fingerprints)
+    RATES_FILE.write_text(json.dumps(rates, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
+    PAGE.write_text(with_table(PAGE.read_text(encoding="utf-8"), suite), encoding="utf-8")
+
+
+def with_table(page: str, suite: Suite) -> str:
+    """Put a suite's stored table into a page, in place of the one that is there."""
+    start = _start(suite)
+    end = _end(suite)
+    if start not in page:
+        page += f"\n{start}\n{end}\n"
+    text = table(suite, published_cells(suite))
+    return re.sub(f"{start}.*?{end}", lambda _: f"{start}\n{text}\n{end}", page, flags=re.DOTALL)

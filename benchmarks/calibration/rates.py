@@ -13,6 +13,8 @@ from calibration.simulation import Setting, Suite
 LIMIT = 0.06
 """The highest rate that passes for 0.05."""
 PEER_MAPS = 40
+_FOCAL_MAPS = 10
+_IN_FINGERPRINT = 8
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,7 @@ class Rate:
 
     value: float
     error: float
+    level: float = 0.05
 
     @classmethod
     def of(cls, p: np.ndarray, level: float, n_errors: int = 2) -> "Rate":
@@ -28,12 +31,12 @@ class Rate:
         hits = (p <= level * (1 + 1e-9)).sum(axis=1)
         tests = (~np.isnan(p)).sum(axis=1)
         value = hits.sum() / tests.sum()
-        return cls(value, n_errors * np.sqrt(np.square(hits - value * tests).sum()) / tests.sum())
+        return cls(value, n_errors * np.sqrt(np.square(hits - value * tests).sum()) / tests.sum(), level)
 
     @property
     def too_high(self) -> bool:
-        """Whether it passes `LIMIT` by more than sampling error."""
-        return bool(self.value - self.error > LIMIT)
+        """Whether it passes `LIMIT`, or the same multiple of another level, by more than sampling error."""
+        return bool(self.value - self.error > LIMIT * self.level / 0.05)
 
 
 Rates = dict[str, Rate]
@@ -55,6 +58,17 @@ def _field(results: list, name: str) -> np.ndarray:
     return np.array([getattr(result, name) for result in results])
 
 
+def _mean(shares: np.ndarray) -> Rate:
+    return Rate(shares.mean(), 2 * shares.std() / np.sqrt(len(shares)))
+
+
+def fingerprints(suite: Suite) -> list[list[float]]:
+    """Give a few of each row's p-values in its first map. If these change, its rates must be measured again."""
+    results = _simulate(suite, suite.settings[0], False, [(row.run, 1) for row in suite.rows])
+    known = [result.p[~np.isnan(result.p)] for (result,) in results]
+    return [[float(f"{value:.4g}") for value in p[:_IN_FINGERPRINT]] for p in known]
+
+
 def null_rates(suite: Suite, setting: Setting, effort: float = 1) -> list[Rates]:
     """For each row, how often it rejects where there is no effect: at three levels, and family-wise at 0.05."""
     runs = [(row.run, math.ceil(row.n_maps * setting.effort * effort)) for row in suite.rows]
@@ -65,10 +79,10 @@ def null_rates(suite: Suite, setting: Setting, effort: float = 1) -> list[Rates]
         if setting.n_judged is not None:
             p = p[:, -setting.n_judged :]
         familywise = Rate.of(np.fmin.reduce(p_fwe, axis=1, keepdims=True), 0.05, n_errors=3)
-        rates.append({str(level): Rate.of(p, level) for level in (0.05, 0.01, 0.001)} | {"familywise": familywise})
+        rates.append({str(level): Rate.of(p, level) for level in {0.05, 0.01, 0.001, *suite.levels}})
+        rates[-1]["familywise"] = familywise
         if "false discoveries" in suite.by_setting:
-            shares = _field(results, "false_discoveries")
-            rates[-1]["false discoveries"] = Rate(shares.mean(), 2 * shares.std() / np.sqrt(len(shares)))
+            rates[-1]["false discoveries"] = _mean(_field(results, "false_discoveries"))
     return rates
 
 
@@ -76,6 +90,12 @@ def effect_rates(suite: Suite, effort: float = 1) -> list[Rates]:
     """For each row, its power in the first setting, and how often its interval holds the mean effect."""
     if not suite.has_effect:
         return [{} for _ in suite.rows]
+    if suite.is_whole_brain:
+        runs = [(row.run, math.ceil(_FOCAL_MAPS * effort)) for row in suite.rows]
+        of_rows = _simulate(suite, suite.settings[0], True, runs)
+        return [
+            {name: _mean(_field(results, name)) for name in ("found", "false_beside_effect")} for results in of_rows
+        ]
     runs = [(row.run, math.ceil(min(100, row.n_maps) * effort)) for row in suite.rows]
     rates = []
     for results in _simulate(suite, suite.settings[0], True, runs):

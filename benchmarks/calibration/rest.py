@@ -23,7 +23,7 @@ RECORDINGS = Path(os.environ.get("BIDS_ISC_TEST_DATA", "")) / "data" / "rest" / 
 
 
 @cache
-def _recordings() -> np.ndarray:
+def recordings() -> np.ndarray:
     with np.load(RECORDINGS) as archive:
         return archive["series"].astype(np.float32)
 
@@ -35,16 +35,16 @@ def _drifts(length: int) -> np.ndarray:
 
 def _windows(people: np.ndarray, length: int, generator: np.random.Generator) -> np.ndarray:
     """Cut a window at random from each person's recording, and filter it as the participant level does by default."""
-    starts = generator.integers(_recordings().shape[1] - length + 1, size=len(people))
+    starts = generator.integers(recordings().shape[1] - length + 1, size=len(people))
     windows = np.stack(
-        [_recordings()[person, start : start + length] for person, start in zip(people, starts, strict=True)]
+        [recordings()[person, start : start + length] for person, start in zip(people, starts, strict=True)]
     )
     return standardize(windows - _drifts(length) @ (_drifts(length).T @ windows))
 
 
 def noise_alone(setting: Setting, generator: np.random.Generator, effect: bool) -> np.ndarray:
     """Give the windows of people drawn at random. The effect is that all share some of one more person's."""
-    people = generator.permutation(len(_recordings()))[: setting.sizes[0] + 1]
+    people = generator.permutation(len(recordings()))[: setting.sizes[0] + 1]
     windows = _windows(people, setting.segments[0], generator)
     return standardize(windows[1:] + 0.12 * windows[0]) if effect else windows[1:]
 
@@ -62,7 +62,7 @@ class Study:
 def with_response(setting: Setting, generator: np.random.Generator, effect: bool) -> Study:
     """Add one more person's window to everyone's, as the response, with gains that ignore the design."""
     n_participants = sum(setting.sizes)
-    people = generator.permutation(len(_recordings()))[: n_participants + 1]
+    people = generator.permutation(len(recordings()))[: n_participants + 1]
     windows = _windows(people, setting.segments[0], generator)
     conditions = []
     for noise in (windows[1:], _windows(people[1:], setting.segments[0], generator)):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, signal
 
+from bids_isc.inference.calibration import WHOLE_BRAIN
 from bids_isc.measures.censoring import restandardize
 from bids_isc.measures.series import segment_slices, standardize
 
@@ -118,6 +119,11 @@ class Suite:
     levels: tuple[float, ...] = (0.01, 0.001)
     by_setting: tuple[str, ...] = ()
     has_effect: bool = True
+
+    @property
+    def is_whole_brain(self) -> bool:
+        """Whether its maps are large. The far tail of p is then judged too, and the effect is a focal one."""
+        return self.name.startswith(WHOLE_BRAIN)
 
 
 def noise(setting: Setting, generator: np.random.Generator, n: int) -> np.ndarray:

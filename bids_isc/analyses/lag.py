@@ -18,6 +18,7 @@ from bids_isc.dataset.timeline.conditions import Sample, runs_in_use
 from bids_isc.dataset.timeline.pairing import Pairing
 from bids_isc.errors import Choice, Refusal
 from bids_isc.execution.executor import Executor
+from bids_isc.inference import calibration
 from bids_isc.inference.builder import Builder
 from bids_isc.inference.designs import InTime
 from bids_isc.inference.estimates import TestOptions
@@ -41,11 +42,6 @@ _CAPTION = "The highest of several lags is above zero even in noise. The test re
 _CURVE = "curve"
 _LAG = "lag"
 _OWN_LAG = "participants' lag"
-_LIBERAL_FAMILYWISE = Caution(
-    Code.INFLATED_ERROR_RATE,
-    "In simulations, the time-shift test of lags had a family-wise false-positive rate of 0.09 at a level of 0.05. "
-    "With 8 or more participants, use --test studentized.",
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +68,7 @@ class LaggedISC(Measure):
 
     def test_against_chance(self, builder: Builder, design: InTime, units: Units) -> Test:
         if builder.test == "timeshift" and builder.options.correction.name == "fwe":
-            builder.warn(_LIBERAL_FAMILYWISE)
+            builder.warn(calibration.liberal_lags())
         return super().test_against_chance(builder, design, units)
 
     def evaluate(self, *chunks: np.ndarray, options: TestOptions, surrogates: Null | None) -> Measured:

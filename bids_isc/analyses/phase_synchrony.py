@@ -39,7 +39,7 @@ from bids_isc.measures.pairs import Pairs
 from bids_isc.reporting import parts
 from bids_isc.reporting.figures import over_time
 from bids_isc.reporting.findings import Content
-from bids_isc.reporting.outcome import Hypothesis, Outcome
+from bids_isc.reporting.outcome import Hypothesis, Outcome, draws_in_sidecar
 from bids_isc.reporting.writer import series_bytes, time_axis
 from bids_isc.settings import Settings
 
@@ -145,6 +145,10 @@ class TimePoints(Units):
     def tasks(self) -> list[_AtEachTime]:
         return [_AtEachTime(task) for task in self._locations.tasks()]
 
+    def tasks_for(self, units: np.ndarray) -> Iterator[tuple[_AtEachTime, np.ndarray]]:
+        for task, locations in self._locations.tasks_for(np.unique(units // self._n_times)):
+            yield _AtEachTime(task), np.add.outer(self._n_times * locations, np.arange(self._n_times)).ravel()
+
     def task_bytes(self, n_rows: int) -> int:
         return self._locations.task_bytes(n_rows)
 
@@ -219,7 +223,7 @@ def _test_moments(measure: PhaseSynchrony, job: Job, outcome: Outcome, executor:
     assert inference is not None
     description = inference.description
     writer = outcome.writer.warning_of(description.cautions)
-    writer = writer.adding(Test=description.name, TestStatistic=description.statistic, Draws=description.n_draws)
+    writer = writer.adding(Test=description.name, TestStatistic=description.statistic, **draws_in_sidecar(description))
     for stat, p, text in (
         ("p", inference.p, "Uncorrected p of synchrony at each time point."),
         ("pfdr", inference.p_fdr, "p corrected for the false discovery rate over all time points and regions."),

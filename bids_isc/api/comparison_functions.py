@@ -21,7 +21,8 @@ def compare_conditions(
     test: str = "jackknife",
     estimator: str = "loo",
     summary: str = "mean",
-    n_draws: int = 1000,
+    n_draws: int | None = None,
+    max_draws: int | None = None,
     random_seed: Seed = 0,
     correction: str | None = None,
     cluster_p: float = 0.001,
@@ -42,12 +43,15 @@ def compare_conditions(
     estimator : {"loo", "pairwise", "splithalf"}, default "loo"
         Decides the scale of the effect. The tests use the pairwise values, except for "ttest".
     summary : {"mean"}
-    n_draws : int, default 1000
-        The number of permutations or surrogates. Where fewer are possible, all are used.
+    n_draws : int, optional
+        Make just this many permutations or surrogates. By default there are 1,000 at every location, and more where
+        the correction needs a smaller p. Where fewer are possible, all are used.
+    max_draws : int, optional
+        The most at one location. By default as many as the correction can need, or `n_draws` if that is given.
     random_seed : int, numpy.random.Generator or None, default 0
         Fixes every draw. None gives other draws each time.
     correction : {"fdr", "fdr-by", "fwe", "bonferroni", "cluster-extent", "cluster-mass", "tfce"}, optional
-        The correction for multiple comparisons in ``p_corrected``. The other p-values do not depend on it.
+        The correction for multiple comparisons in ``p_corrected``. Without one, the draws serve ``p_fdr``.
     cluster_p : float, default 0.001
         The cluster-forming threshold, as an uncorrected p.
     adjacency : (locations, locations) sparse, optional
@@ -90,6 +94,7 @@ def compare_conditions(
         estimator=estimator,
         summary=summary,
         n_draws=n_draws,
+        max_draws=max_draws,
         random_seed=random_seed,
         correction=correction,
         cluster_p=cluster_p,
@@ -107,7 +112,8 @@ def compare_groups(
     exchangeability_blocks: ArrayLike | None = None,
     estimator: str = "loo",
     summary: str = "mean",
-    n_draws: int = 1000,
+    n_draws: int | None = None,
+    max_draws: int | None = None,
     random_seed: Seed = 0,
     correction: str | None = None,
     cluster_p: float = 0.001,
@@ -135,12 +141,15 @@ def compare_groups(
         groups; a block that holds one exchanges its label as a whole with another of its size.
     estimator : {"loo", "pairwise"}, default "loo"
     summary : {"mean", "median"}, default "mean"
-    n_draws : int, default 1000
-        The number of permutations or surrogates. Where fewer are possible, all are used.
+    n_draws : int, optional
+        Make just this many permutations or surrogates. By default there are 1,000 at every location, and more where
+        the correction needs a smaller p. Where fewer are possible, all are used.
+    max_draws : int, optional
+        The most at one location. By default as many as the correction can need, or `n_draws` if that is given.
     random_seed : int, numpy.random.Generator or None, default 0
         Fixes every draw. None gives other draws each time.
     correction : {"fdr", "fdr-by", "fwe", "bonferroni", "cluster-extent", "cluster-mass", "tfce"}, optional
-        The correction for multiple comparisons in ``p_corrected``. The other p-values do not depend on it.
+        The correction for multiple comparisons in ``p_corrected``. Without one, the draws serve ``p_fdr``.
     cluster_p : float, default 0.001
         The cluster-forming threshold, as an uncorrected p.
     adjacency : (locations, locations) sparse, optional
@@ -194,6 +203,7 @@ def compare_groups(
         estimator=estimator,
         summary=summary,
         n_draws=n_draws,
+        max_draws=max_draws,
         random_seed=random_seed,
         correction=correction,
         cluster_p=cluster_p,
@@ -209,7 +219,8 @@ def covariate_test(
     adjust_for: ArrayLike | None = None,
     similarity: str = "nearest",
     exchangeability_blocks: ArrayLike | None = None,
-    n_draws: int = 1000,
+    n_draws: int | None = None,
+    max_draws: int | None = None,
     random_seed: Seed = 0,
     correction: str | None = None,
     cluster_p: float = 0.001,
@@ -233,12 +244,15 @@ def covariate_test(
         For "mantel": participants are alike if their scores are close, or if both are high.
     exchangeability_blocks : (participants,), optional
         Each participant's family or site, which permutations respect as in `compare_groups`.
-    n_draws : int, default 1000
-        The number of permutations or surrogates. Where fewer are possible, all are used.
+    n_draws : int, optional
+        Make just this many permutations or surrogates. By default there are 1,000 at every location, and more where
+        the correction needs a smaller p. Where fewer are possible, all are used.
+    max_draws : int, optional
+        The most at one location. By default as many as the correction can need, or `n_draws` if that is given.
     random_seed : int, numpy.random.Generator or None, default 0
         Fixes every draw. None gives other draws each time.
     correction : {"fdr", "fdr-by", "fwe", "bonferroni", "cluster-extent", "cluster-mass", "tfce"}, optional
-        The correction for multiple comparisons in ``p_corrected``. The other p-values do not depend on it.
+        The correction for multiple comparisons in ``p_corrected``. Without one, the draws serve ``p_fdr``.
     cluster_p : float, default 0.001
         The cluster-forming threshold, as an uncorrected p.
     adjacency : (locations, locations) sparse, optional
@@ -298,6 +312,7 @@ def covariate_test(
     options = options_from(
         test=test,
         n_draws=n_draws,
+        max_draws=max_draws,
         random_seed=random_seed,
         correction=correction,
         cluster_p=cluster_p,

@@ -77,10 +77,11 @@ def isc(
 def isc_test(
     data: ArrayData,
     *,
-    test: str = "timeshift",
+    test: str = "adjusted-timeshift",
     estimator: str = "loo",
     summary: str = "mean",
-    n_draws: int = 1000,
+    n_draws: int | None = None,
+    max_draws: int | None = None,
     random_seed: Seed = 0,
     segments: Sequence[int] | None = None,
     block_length: int | None = None,
@@ -96,8 +97,9 @@ def isc_test(
     ----------
     data : (participants, time, locations) array, or a list of (time, locations) arrays
         Each series is standardised. One that is constant or holds a NaN is missing, for that participant alone.
-    test : str, default "timeshift"
-        Or "phase", "analytic", "pooled", "block", "neff", "bootstrap", "signflip", "studentized", "lme" or "ttest".
+    test : str, default "adjusted-timeshift"
+        Or "timeshift", "phase", "analytic", "pooled", "block", "neff", "bootstrap", "signflip", "studentized", "lme"
+        or "ttest".
         Take "studentized" for short segments; unlike the command, this function never changes the test by itself.
         A test with an inflated false-positive rate warns, and quotes that rate. "pooled" takes ten million surrogates
         in all, whatever `n_draws` is.
@@ -109,12 +111,15 @@ def isc_test(
         The lengths of the runs or clips that the time axis was joined from. Surrogates stay within them.
     block_length : int, optional
         Time points in a block of the "block" test; by default twice the square root of their number.
-    n_draws : int, default 1000
-        The number of permutations or surrogates. Where fewer are possible, all are used.
+    n_draws : int, optional
+        Make just this many permutations or surrogates. By default there are 1,000 at every location, and more where
+        the correction needs a smaller p. Where fewer are possible, all are used.
+    max_draws : int, optional
+        The most at one location. By default as many as the correction can need, or `n_draws` if that is given.
     random_seed : int, numpy.random.Generator or None, default 0
         Fixes every draw. None gives other draws each time.
     correction : {"fdr", "fdr-by", "fwe", "bonferroni", "cluster-extent", "cluster-mass", "tfce"}, optional
-        The correction for multiple comparisons in ``p_corrected``. The other p-values do not depend on it.
+        The correction for multiple comparisons in ``p_corrected``. Without one, the draws serve ``p_fdr``.
     cluster_p : float, default 0.001
         The cluster-forming threshold, as an uncorrected p.
     adjacency : (locations, locations) sparse, optional
@@ -154,6 +159,7 @@ def isc_test(
         summary=summary,
         block_length=block_length,
         n_draws=n_draws,
+        max_draws=max_draws,
         random_seed=random_seed,
         correction=correction,
         cluster_p=cluster_p,

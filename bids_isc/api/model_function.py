@@ -29,7 +29,8 @@ def isc_model(
     *,
     participants: Any = None,
     pairs: Mapping[str, ArrayLike] | None = None,
-    n_draws: int = 1000,
+    n_draws: int | None = None,
+    max_draws: int | None = None,
     random_seed: Seed = 0,
     exchangeability_blocks: ArrayLike | None = None,
     correction: str | None = None,
@@ -55,8 +56,11 @@ def isc_model(
         column ``participant_id``. Those who lack a value are left out, with a warning.
     pairs : mapping of str to (participants, participants), optional
         Symmetric predictors of pairs. Their diagonals are not read. A data frame is matched by its labels.
-    n_draws : int, default 1000
-        The number of permutations.
+    n_draws : int, optional
+        Make just this many permutations or surrogates. By default there are 1,000 at every location, and more where
+        the correction needs a smaller p. Where fewer are possible, all are used.
+    max_draws : int, optional
+        The most at one location. By default as many as the correction can need, or `n_draws` if that is given.
     random_seed : int, numpy.random.Generator or None, default 0
         Fixes every draw. None gives other draws each time.
     exchangeability_blocks : (participants,), optional
@@ -124,7 +128,9 @@ def isc_model(
         blocks=None if blocks is None else blocks[complete],
     )
     warn_of([*two_readings(mentions, given, [CENSORED]), *built.cautions])
-    options = running.options_from(n_draws=n_draws, random_seed=random_seed, correction=correction, cluster_p=cluster_p)
+    options = running.options_from(
+        n_draws=n_draws, max_draws=max_draws, random_seed=random_seed, correction=correction, cluster_p=cluster_p
+    )
     lengths = tuple(arrays.shape[1] for arrays in inputs)
     results = {}
     for term in built.terms:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
 from joblib import cpu_count
 from scipy import sparse
 from threadpoolctl import ThreadpoolController
@@ -17,7 +18,7 @@ from bids_isc.execution.executor import Executor
 from bids_isc.execution.workers import Workers
 from bids_isc.inference.designs import Design
 from bids_isc.inference.engine import Plan, map_units, n_rows, run_test
-from bids_isc.inference.estimates import Correction, Inference, TestOptions
+from bids_isc.inference.estimates import Correction, Inference, TestOptions, draws_asked_for
 from bids_isc.inference.temporal_measure import TemporalISC
 from bids_isc.inference.units import Arrays, Series
 
@@ -54,12 +55,24 @@ def threads(nprocs: int | None) -> Executor:
     return _Threads(Workers(nprocs or cpu_count(), memory=0))
 
 
-def options_from(*, random_seed: Seed, correction: str | None, cluster_p: float, **options: Any) -> TestOptions:
+def options_from(
+    *,
+    n_draws: int | None,
+    max_draws: int | None,
+    random_seed: Seed,
+    correction: str | None,
+    cluster_p: float,
+    **options: Any,
+) -> TestOptions:
     """Check the keywords that all tests share. The others are fields of `TestOptions`."""
     if not 0 < cluster_p <= 0.05:
         raise ValueError(f"cluster_p must be above 0 and at most 0.05, not {cluster_p}.")
-    corrected = Correction(correction or "none", cluster_p=cluster_p)
-    return TestOptions(random_seed=seed_from(random_seed), correction=corrected, **options)
+    fewest = n_draws if isinstance(n_draws, int) else 1
+    if max_draws is not None and (not isinstance(max_draws, int | np.integer) or max_draws < fewest):
+        raise ValueError(f"max_draws must be a whole number of at least {fewest}, not {max_draws!r}.")
+    corrected = Correction(correction or "none", cluster_p=cluster_p, draws_for="" if correction else "fdr")
+    draws = draws_asked_for(n_draws, max_draws)
+    return TestOptions(random_seed=seed_from(random_seed), correction=corrected, **draws, **options)
 
 
 def locations_of(inputs: Sequence[Arrays], adjacency: sparse.sparray | None = None) -> Series:

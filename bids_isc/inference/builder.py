@@ -1,5 +1,7 @@
 """Check the options of a test against the table of capabilities, and put the test together."""
 
+import math
+import sys
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -80,9 +82,11 @@ class Builder:
         """Give the caution for segments, or events, that turn out too short for this test."""
         return calibration.short_segments(self.capability.suite, self.test, self.variant, what)
 
-    def describe_draws(self, n_draws: int, exact: bool) -> None:
-        """Say that the test ranks the data among this many draws, and whether these are all there are."""
-        self.describe(n_draws=n_draws, exact=exact, familywise="max statistic")
+    def describe_draws(self, n_draws: int, n_possible: float = math.inf) -> None:
+        """Say that the test ranks the data among this many draws, of `n_possible` that include the data."""
+        n_possible = float(n_possible) if n_possible < sys.float_info.max else math.inf
+        exact = n_draws + 1 >= n_possible
+        self.describe(n_draws=n_draws, n_possible=n_possible, exact=exact, familywise="max statistic")
 
     def common(self) -> dict[str, Any]:
         """Give the keywords that every kind of `Test` takes."""
@@ -98,14 +102,14 @@ class Builder:
         """Finish a test whose function gives the statistic and p. The keywords are bound to that function."""
         return Parametric(**self.common(), evaluate=partial(evaluate, **keywords))
 
-    def resampled(self, statistics: Callable, n_draws: int, exact: bool, **keywords: Any) -> Resampled:
+    def resampled(self, statistics: Callable, n_draws: int, n_possible: float, **keywords: Any) -> Resampled:
         """Finish a test whose function gives the statistic of the data and of each draw."""
-        self.describe_draws(n_draws, exact)
+        self.describe_draws(n_draws, n_possible)
         return Resampled(**self.common(), statistics=partial(statistics, **keywords))
 
-    def streamed(self, statistics: Callable, n_draws: int, exact: bool, **keywords: Any) -> Streamed:
+    def streamed(self, statistics: Callable, n_draws: int, n_possible: float, **keywords: Any) -> Streamed:
         """Finish a test whose function yields those statistics a few rows at a time."""
-        self.describe_draws(n_draws, exact)
+        self.describe_draws(n_draws, n_possible)
         return Streamed(**self.common(), statistics=partial(statistics, **keywords))
 
 
@@ -121,7 +125,10 @@ def _resolved(capability: Capability, design: Design, options: TestOptions) -> T
     def suits(test: str) -> bool:
         return _fault(capability.suite, test, design, options) is None
 
-    test = options.test or next(filter(suits, capability.defaults), capability.defaults[-1])
+    has_enough = [
+        test for test in capability.defaults if min(design.sizes) >= TESTS[capability.suite][test].fewest_as_default
+    ]
+    test = options.test or next(filter(suits, has_enough), capability.defaults[-1])
     others = [{options.named_by: other} for other in filter(suits, capability.tests) if options.named_by]
     subject = SUBJECTS[capability.suite]
     if test not in (*capability.tests, *capability.defaults):

@@ -4,29 +4,31 @@ Each such measure has a suite of its own, with a row for every test that it offe
 """
 
 import json
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from bids_isc.cautions import Caution, Code
 from bids_isc.inference.capabilities import Capability
-from bids_isc.inference.catalogue import SUBJECTS, TESTS, default_test
+from bids_isc.inference.catalogue import FEWEST_FOR_SIGN_FLIPS, SUBJECTS, TESTS, default_test
 from bids_isc.inference.designs import Design
-from bids_isc.inference.estimates import Correction, Description
 
 RATES_FILE = Path(__file__).with_name("measured_rates.json")
-"""For each test, the settings with an inflated false-positive rate. Written by ``make calibration``."""
-
-_EXCESS_AT_FLOOR = 3
-_SPARE_AT_FLOOR = 5
-"""Smooth noise reaches the smallest p in clumps, so its count there can be a multiple of the expected, plus a few."""
+"""Written by ``make calibration``. For each suite it holds the "tables" of all rates, the "failures" of its tests, and
+"fingerprints" of their results, which tie the rates to the code. The manual and the warnings quote from it."""
 
 SHORT = "short segments"
 OWN_RESPONSES = "responses of their own"
+UNEQUAL_SPREAD = "unequal spread"
+WHOLE_BRAIN = "whole-brain"
+"""The start of the names of the suites on large maps. Their rows are named by `row_name`."""
+FAR_TAIL = 0.0001
+_LARGE_MAP = 2000
+_UNEQUAL_VARIANCES = 3
 
 SLOW_AND_FILTERED = Caution(
     Code.INFLATED_ERROR_RATE,
@@ -49,13 +51,15 @@ _FEWEST_INDEPENDENT_POINTS = 12
 _FEWEST_AFTER_FILTERING = 45
 _SLOW_AUTOCORRELATION = 0.6
 
-FEWEST_FOR_SIGN_FLIPS = 8
-"""Fewer participants have at most 64 patterns of signs, too few for a corrected p to be significant."""
-
 
 @cache
-def _measured() -> dict[str, dict[str, dict[str, list[dict]]]]:
+def stored_rates() -> dict[str, Any]:
+    """Read `RATES_FILE`."""
     return json.loads(RATES_FILE.read_text(encoding="utf-8"))
+
+
+def _measured() -> dict[str, dict[str, dict[str, list[dict]]]]:
+    return stored_rates()["failures"]
 
 
 def _worst_rates(suite: str, test: str, variant: str, circumstances: set[str]) -> dict[str, dict]:
@@ -70,12 +74,76 @@ def _worst_rates(suite: str, test: str, variant: str, circumstances: set[str]) -
 
 
 def _in_words(worst: dict[str, dict]) -> str:
+    kinds = {
+        "0.05": "locations had p <= 0.05",
+        "familywise": "maps had a family-wise p <= 0.05",
+        "false discoveries": "maps had a location that passed the false discovery rate",
+    }
     phrases = [
-        f"up to {worst[kind]['rate']:.1%} of {what} <= 0.05 ({worst[kind]['setting']})"
-        for kind, what in (("0.05", "locations had p"), ("familywise", "maps had a family-wise p"))
+        f"up to {worst[kind]['rate']:.1%} of {what} ({worst[kind]['setting']})"
+        for kind, what in kinds.items()
         if kind in worst
     ]
-    return f"In simulations without an effect, where 5% is right, {', and '.join(phrases)}."
+    sentences = [f"In simulations without an effect, where 5% is right, {', and '.join(phrases)}."] if phrases else []
+    if tail := worst.get(str(FAR_TAIL)):
+        times = tail["rate"] / FAR_TAIL
+        sentences.append(
+            f"In noise, p <= {FAR_TAIL} was {times:.1f} times as common as it should be ({tail['setting']})."
+        )
+    return " ".join(sentences)
+
+
+def on_large_maps(capability: Capability, test: str, variant: str, n_units: int) -> tuple[Caution, ...]:
+    """Warn if there are many units, and a test failed in the far tail of p that decides their corrected results."""
+    if n_units < _LARGE_MAP:
+        return ()
+    name = row_name(capability.suite, test)
+    for suite, rows in _measured().items():
+        was_measured = suite.startswith(WHOLE_BRAIN) and {variant, ""} & set(rows.get(name, ()))
+        if was_measured and (worst := _worst_rates(suite, name, variant, set())):
+            title = TESTS[capability.suite][test].title
+            message = f"On large maps, the {title} has an inflated false-positive rate. {_in_words(worst)}"
+            return (Caution(Code.INFLATED_ERROR_RATE, f"{message} Distrust results that barely pass the threshold."),)
+    return ()
+
+
+def liberal_clusters() -> Caution:
+    """Give the caution for the extent and the mass of clusters in a model's terms of participants."""
+    (rates,) = (line for label, line in stored_rates()["tables"]["large-maps-model"].items() if "Family" in label)
+    message = (
+        "Cluster tests of a model's terms can be slightly liberal. In simulations of groups of 8 and 16, cluster mass "
+        f"had a family-wise false-positive rate of {rates['`group` cluster-mass'].strip('*')} at a level of 0.05, and "
+        f"TFCE one of {rates['`group` tfce'].strip('*')}. Prefer the correction tfce."
+    )
+    return Caution(Code.INFLATED_ERROR_RATE, message)
+
+
+def liberal_lags() -> Caution:
+    """Give the caution for the family-wise p of lags under time shifts."""
+    rate = stored_rates()["tables"]["within-set"]["Family-wise: baseline"]["`timeshift` lag"].strip("*")
+    message = (
+        f"In simulations, the time-shift test of lags had a family-wise false-positive rate of {rate} at a level of "
+        f"0.05. With {FEWEST_FOR_SIGN_FLIPS} or more participants, use --test studentized."
+    )
+    return Caution(Code.INFLATED_ERROR_RATE, message)
+
+
+def unequal_spread(z: np.ndarray, levels: np.ndarray) -> tuple[Caution, ...]:
+    """Warn if the participants' values (participants, units) vary far more in one of a factor's levels than in another.
+
+    Units at which someone has no data do not count.
+    """
+    z = z[:, ~np.isnan(z).any(axis=0)]
+    members = [levels == level for level in np.unique(levels) if np.count_nonzero(levels == level) > 2]
+    variances = [z[inside].var(axis=0, ddof=1).sum() for inside in members]
+    worst = _worst_rates("model", "jackknife", "factor", {UNEQUAL_SPREAD})
+    if not variances or max(variances) <= _UNEQUAL_VARIANCES * min(variances) or not worst:
+        return ()
+    message = (
+        "The participants differ far more among themselves in one group than in another. If their values are also "
+        f"skewed, a factor's corrected p is too small. {_in_words(worst)} Look at the participants at the peak."
+    )
+    return (Caution(Code.INFLATED_ERROR_RATE, message),)
 
 
 def error_rate(suite: str, test: str, variant: str, sizes: Sequence[int]) -> tuple[Caution, ...]:
@@ -190,52 +258,6 @@ def unequal_lengths(lengths: Sequence[int]) -> tuple[Caution, ...]:
     return (Caution(Code.CONFOUNDED, message),)
 
 
-def too_few_draws(
-    description: Description, correction: Correction, p: np.ndarray, corrected: np.ndarray, familywise: np.ndarray
-) -> tuple[Caution, ...]:
-    """Warn if more draws could well change what is significant.
-
-    That is so if no location can be significant whatever the data, or if the smallest p that the draws allow holds
-    back locations that do not look like noise. `familywise` is each location's p against the draws' maxima.
-    """
-    floor = 1 / (description.n_draws + 1)
-    n_tested = np.count_nonzero(~np.isnan(p))
-    factors = {"bonferroni": n_tested, "fdr": n_tested, "fdr-by": n_tested * np.sum(1 / np.arange(1, n_tested + 1))}
-    if correction.name == "none" or (correction.name in factors and not description.p_from_draws):
-        return ()
-    draws = f"{description.n_draws:,} permutations or surrogates"
-    if floor * (n_tested if correction.name == "bonferroni" else 1) > correction.alpha:
-        problem = f"No location can be significant at {correction.alpha:g} with {draws}."
-    elif correction.name in factors and _holds_back_an_effect(p, corrected, familywise, floor, correction.alpha):
-        problem = f"An effect may have been missed: its p cannot fall below {floor:.2g} with {draws}."
-    else:
-        return ()
-    enough = math.ceil(factors.get(correction.name, 1) / correction.alpha)
-    if description.exact:
-        remedy = "These are all the permutations there are, so more draws cannot help."
-    elif correction.name in factors:
-        # The false discovery rate needs that many only for a location that stands alone.
-        bound = "at least" if correction.name == "bonferroni" else "up to"
-        remedy = f"Use {bound} {enough:,} draws, or the correction fwe, which needs far fewer."
-    else:
-        remedy = f"Use at least {enough:,} draws."
-    return (Caution(Code.TOO_FEW_DRAWS, f"{problem} {remedy}"),)
-
-
-def _holds_back_an_effect(
-    p: np.ndarray, corrected: np.ndarray, familywise: np.ndarray, floor: float, alpha: float
-) -> bool:
-    """Tell whether the locations that have the smallest p and are not significant look like more than noise.
-
-    In noise, the share `floor` of all locations has that p. A focal effect shows in the family-wise p, and a wide one
-    in a count far above that share.
-    """
-    held_back = (p <= floor) & (corrected > alpha)
-    expected = floor * np.count_nonzero(~np.isnan(p))
-    most_in_noise = _EXCESS_AT_FLOOR * expected + _SPARE_AT_FLOOR
-    return bool(np.any(familywise[held_back] <= alpha) or np.count_nonzero(held_back) > most_in_noise)
-
-
 @dataclass(frozen=True)
 class Fallback:
     """A test that is taken if none was named and the default would have an inflated false-positive rate.
@@ -266,9 +288,9 @@ def fallback_of(capability: Capability, design: Design) -> Fallback | None:
         return None
     test = capability.fallback
     message = (
-        f"The {what} are short for the series' autocorrelation, which inflates the false-positive rate of the default "
-        f"test, {capability.defaults[0]}. So the {TESTS[capability.suite][test].title} ({test}) was used instead. To "
-        "give all maps one test, name it with --test or --isc-test."
+        f"The {what} are short for the series' autocorrelation, which makes the null of the default test unreliable. "
+        f"So the {TESTS[capability.suite][test].title} ({test}) was used instead. To give all maps one test, name it "
+        "with --test or --isc-test."
     )
     return Fallback(test, applies, Caution(Code.TEST_REPLACED, message))
 

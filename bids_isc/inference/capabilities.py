@@ -136,7 +136,15 @@ CAPABILITIES: dict[str, Row] = {
     },
     "aligned": {"one-sample": time_shifts("aligned")},
     "lag": {
-        "one-sample": offering("within-set", fallback="studentized", variant="lag", estimator="loo"),
+        "one-sample": offering(
+            "within-set",
+            "studentized",
+            "timeshift",
+            defaults=("studentized", "timeshift"),
+            fallback="studentized",
+            variant="lag",
+            estimator="loo",
+        ),
         "two-sets": offering("two-sets", variant="lag", estimator="loo"),
     },
     "cross-condition": {"two-sets": offering("two-sets", variant="series", estimator="loo")},

@@ -39,6 +39,8 @@ class TestEntry:
         What it can be combined with.
     fewest : int
         The participants it needs; for groups, in each.
+    fewest_as_default : int
+        With fewer participants, it is taken only if it is named.
     among_groups : str
         What it tests among more than two groups.
     """
@@ -51,11 +53,20 @@ class TestEntry:
     estimators: tuple[str, ...] = ("loo", "pairwise", "splithalf")
     summaries: tuple[str, ...] = ("mean",)
     fewest: int = 2
+    fewest_as_default: int = 0
     among_groups: str = "F among the groups"
 
 
 SUMMARIES = ("mean", "median")
+FEWEST_FOR_SIGN_FLIPS = 8
+"""Fewer participants have at most 64 patterns of signs, too few for a corrected p to be significant."""
+FIRST_DRAWS = 1000
+"""The number of permutations or surrogates that every unit gets, unless the user names another."""
 
+ADJUSTED_SHIFTS = "adjusted-timeshift"
+
+_ADJUSTED = "on the scale of its surrogates"
+_ENOUGH_FOR_FIRST_DRAWS = 12  # participants, whose signs have more patterns than `FIRST_DRAWS`
 _BOTH = SUMMARIES
 _VALUES = ("loo", "pairwise")
 _MIXED = "mixed model with crossed random effects"
@@ -77,6 +88,7 @@ ESTIMATORS = {"loo": "leave-one-out", "pairwise": "pairwise", "splithalf": "spli
 
 TESTS = {
     "one-sample": {
+        ADJUSTED_SHIFTS: TestEntry("adjusted time-shift test", f"ISC, {_ADJUSTED}", True, summaries=_BOTH),
         "timeshift": TestEntry("time-shift test", "ISC", True, summaries=_BOTH),
         "phase": TestEntry("phase-randomisation test", "ISC", True, summaries=_BOTH),
         "analytic": TestEntry(
@@ -134,7 +146,9 @@ TESTS = {
     },
     "within-set": {
         "timeshift": TestEntry("time-shift test", "varies", True, _VALUES, _BOTH),
-        "studentized": TestEntry(_STUDENTIZED_FLIPS, "varies", True, _VALUES, _BOTH, fewest=3),
+        "studentized": TestEntry(
+            _STUDENTIZED_FLIPS, "varies", True, _VALUES, _BOTH, fewest=3, fewest_as_default=_ENOUGH_FOR_FIRST_DRAWS
+        ),
     },
     "two-sets": {"phase": TestEntry("phase-randomisation test of the whole set", "varies", True, ("loo",), _BOTH)},
     "events": {"signflip": _COSINE_FLIPS},
@@ -174,6 +188,14 @@ TESTS = {
     },
 }
 """The suites of tests: those of each design, for ISC or for another kind of measure. The first is the default."""
+
+WITHOUT_PERMUTATIONS = {
+    "one-sample": "analytic",
+    "covariate": "lme",
+    **dict.fromkeys(("conditions", "groups", "stimuli"), "jackknife"),
+    **dict.fromkeys(("isfc", "isfc-conditions", "isfc-groups", "isfc-stimuli"), "jackknife"),
+}
+"""For a suite, the test to take where there are too few permutations."""
 
 SUBJECTS = {
     "one-sample": "ISC against zero",

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse, special
 from scipy.sparse.csgraph import connected_components
 
-from bids_isc.inference.estimates import Excursions
+from bids_isc.inference.estimates import Correction, Excursions
 
 SMALLEST_P = 1e-300
 """A p that would round to 0 is given as this."""
@@ -46,6 +46,19 @@ def bonferroni(p: np.ndarray) -> np.ndarray:
     It holds under any dependence. NaN stays NaN, and does not count as a test.
     """
     return np.minimum(p * np.count_nonzero(~np.isnan(p)), 1)
+
+
+def adjusted(p: np.ndarray, correction: str) -> np.ndarray:
+    """Adjust p-values (locations,) by "fdr", "fdr-by", "bonferroni" or "none". NaN stays, and does not count."""
+    if correction in ("fdr", "fdr-by"):
+        return fdr(p, any_dependence=correction == "fdr-by")
+    return bonferroni(p) if correction == "bonferroni" else p
+
+
+def strictest_level(correction: Correction, n_tested: int) -> float:
+    """Give the uncorrected p that a location needs to be significant, if it is the only one with an effect."""
+    factors = {"bonferroni": n_tested, "fdr": n_tested, "fdr-by": n_tested * np.sum(1 / np.arange(1, n_tested + 1))}
+    return correction.alpha / float(factors.get(correction.deciding, 1))
 
 
 def max_statistic(observed: np.ndarray, maxima: np.ndarray) -> np.ndarray:

@@ -94,6 +94,11 @@ class Design:
         return None
 
     @property
+    def factor_levels(self) -> np.ndarray | None:
+        """Each participant's level, if its test fails where the levels differ much in their spread."""
+        return None
+
+    @property
     def spans_stimuli(self) -> bool:
         """Whether its effect is a difference between stimuli."""
         return False

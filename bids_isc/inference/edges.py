@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,6 +63,7 @@ class Edges(Units):
     def __init__(self, n_locations: int) -> None:
         self.n_locations = n_locations
         blocks = np.array_split(np.arange(n_locations), math.ceil(n_locations / _LARGEST_BLOCK))
+        self._block_of = np.repeat(np.arange(len(blocks)), list(map(len, blocks)))
         self._tasks = [_EdgeBlock(*two) for two in itertools.combinations(blocks, 2)]
         self._tasks += [_EdgeBlock(block) for block in blocks]
         self._locations_per_task = sum(map(len, blocks[:2]))
@@ -76,8 +77,14 @@ class Edges(Units):
     def tasks(self) -> list[_EdgeBlock]:
         return self._tasks
 
-    def task_of(self, unit: int) -> _EdgeBlock:
-        return _EdgeBlock(np.array(np.triu_indices(self.n_locations, 1))[:, unit])
+    def tasks_for(self, units: np.ndarray) -> Iterator[tuple[_EdgeBlock, np.ndarray]]:
+        """Narrow the usual tasks down to the locations at which these edges end."""
+        ends = np.array(np.triu_indices(self.n_locations, 1))[:, units]
+        blocks = self._block_of[ends]
+        for first, second in np.unique(blocks, axis=1).T:
+            low, high = ends[:, (blocks[0] == first) & (blocks[1] == second)]
+            task = _EdgeBlock(np.union1d(low, high)) if first == second else _EdgeBlock(np.unique(low), np.unique(high))
+            yield task, task.numbers(self.n_locations)
 
     def task_bytes(self, n_rows: int) -> int:
         return SERIES_COPIES * FLOAT_BYTES * n_rows * self._locations_per_task
@@ -122,9 +129,15 @@ class SeedTargets(Units):
     def tasks(self) -> list[_Targets]:
         return [_Targets(task, self.seeds) for task in self.targets.tasks()]
 
-    def task_of(self, unit: int) -> _Targets:
-        target, seed = divmod(unit, self.n_seeds)
-        return _Targets(self.targets.task_of(target), [chunk[..., [seed]] for chunk in self.seeds])
+    def tasks_for(self, units: np.ndarray) -> Iterator[tuple[_Targets, np.ndarray]]:
+        targets, seeds = np.divmod(units, self.n_seeds)
+        for task, of_task in self.targets.tasks_for(np.unique(targets)):
+            chosen = np.unique(seeds[np.isin(targets, of_task)])
+            numbers = np.add.outer(self.n_seeds * of_task, chosen).ravel()
+            yield _Targets(task, [chunk.take(chosen, axis=2) for chunk in self.seeds]), numbers
+
+    def outline(self, width: int) -> "SeedTargets":
+        return SeedTargets(Series(len(self.targets), math.ceil(width / self.n_seeds)), self.n_seeds)
 
     def task_bytes(self, n_rows: int) -> int:
         return self.targets.task_bytes(n_rows)

@@ -7,20 +7,25 @@ from typing import TypeVar
 
 import numpy as np
 
+from bids_isc.cautions import Caution
 from bids_isc.execution.executor import Executor
 from bids_isc.execution.resources import FLOAT_BYTES
 from bids_isc.execution.scratch import Store
+from bids_isc.inference import calibration
 from bids_isc.inference.builder import Builder
 from bids_isc.inference.calibration import Fallback, fallback_of
 from bids_isc.inference.capabilities import Capability, capability_of
 from bids_isc.inference.comparisons.dispatch import build_comparison
 from bids_isc.inference.designs import Design, InTime
 from bids_isc.inference.estimates import ChunkResult, Description, Effect, Inference, TestOptions, at_units
+from bids_isc.inference.further_draws import BATCH_BYTES, Batch, FurtherDraws
 from bids_isc.inference.measure import Measure
 from bids_isc.inference.passes import map_tasks
 from bids_isc.inference.procedures import Test, join
+from bids_isc.inference.sequential import most_draws
 from bids_isc.inference.tfce import enhancement_bytes, store_of_heights, tfce_p_values
 from bids_isc.inference.units import Coverage, SomeLocations, Source, Units, participants_needed
+from bids_isc.measures.estimators import fisher_z
 from bids_isc.measures.series import autocorrelation
 
 Output = TypeVar("Output")
@@ -54,6 +59,7 @@ class Plan:
     def test(self) -> Test:
         """The test, with its draws fixed. Reading this raises a `DesignError` if the parts do not go together."""
         builder = Builder(self.measure.key, self.measure.name, self.design, self.options)
+        builder.warn(*calibration.on_large_maps(builder.capability, builder.test, builder.variant, len(self.units)))
         if isinstance(self.design, InTime):
             return self.measure.test_against_chance(builder, self.design, self.units)
         return build_comparison(self.design, builder, self.measure, self.units)
@@ -66,13 +72,21 @@ class Plan:
     @property
     def fallback(self) -> Fallback | None:
         """The test that the series may call for in place of the default. A test that is named has none."""
-        if self.options.test is None and self.options.tested:
+        if self.options.test is None and self.options.tested and self.test.options.test != self.capability.fallback:
             return fallback_of(self.capability, self.design)
         return None
 
     def naming(self, test: str) -> "Plan":
         """Give the same plan with another test."""
         return replace(self, options=replace(self.options, test=test))
+
+    @property
+    def most_draws(self) -> int:
+        """The most draws that a unit can get, if all units turn out to have data."""
+        description = self.test.description
+        if description.familywise != "max statistic":
+            return description.n_draws
+        return int(min(most_draws(self.options, description, len(self.units)), description.n_possible - 1))
 
     @property
     def coverage(self) -> Coverage:
@@ -86,6 +100,8 @@ class Plan:
         if self.options.tested and self.options.correction.is_tfce:
             size += _COPIES_OF_HEIGHTS * FLOAT_BYTES * self.units.width * (1 + self.test.description.n_draws)
             size = max(size, enhancement_bytes(len(self.units)))
+        if self.options.tested and self.most_draws > self.test.description.n_draws > 0:
+            size += BATCH_BYTES
         if self.fallback:
             size = max(size, self.naming(self.fallback.test).task_bytes(n_rows))
         return size
@@ -171,6 +187,7 @@ def run_test(plan: Plan, sources: Sequence[Source], executor: Executor, label: s
     array([0.01, 0.01])
     """
     test = suitable_test(plan, sources, executor, label)
+    test = replace(test, description=test.description.warning_of(*_unequal_spread(plan, sources, executor, label)))
     units = plan.units
     order = np.arange(len(units)) if units.order is None else units.order
     counts: list[np.ndarray] = []
@@ -189,7 +206,7 @@ def run_test(plan: Plan, sources: Sequence[Source], executor: Executor, label: s
 
     inference = None
     if plan.options.tested:
-        inference = _finish(test, without_tables(), units, executor, label)
+        inference = _finish(plan, test, without_tables(), sources, executor, label)
         description = inference.description
         effect = Effect(inference.effect, inference.ci_low, inference.ci_high)
     else:
@@ -205,12 +222,7 @@ def suitable_test(plan: Plan, sources: Sequence[Source], executor: Executor, lab
     fallback = plan.fallback
     if fallback is None:
         return plan.test
-    n_locations = sources[0].shape[2]
-    starts = np.arange(0, n_locations, _LOCATIONS_PER_PLACE)
-    starts = np.unique(starts[np.linspace(0, len(starts) - 1, _SAMPLED_PLACES).round().astype(int)])
-    places = [
-        SomeLocations(np.arange(start, min(start + _LOCATIONS_PER_PLACE, n_locations))) for start in starts.tolist()
-    ]
+    places = list(map(SomeLocations, _sampled(sources[0].shape[2])))
     task_bytes = plan.task_bytes(n_rows(sources))
     label = f"Choosing the test of {label}"
     results = map_tasks(autocorrelation, places, sources[:1], Coverage((0,)), executor, label, task_bytes)
@@ -220,16 +232,62 @@ def suitable_test(plan: Plan, sources: Sequence[Source], executor: Executor, lab
     return replace(test, description=test.description.warning_of(fallback.caution))
 
 
-def _finish(test: Test, results: Iterator[ChunkResult], units: Units, executor: Executor, label: str) -> Inference:
-    """Join and correct the results of all tasks. For TFCE, the draws' maps pass through scratch space."""
+def _sampled(count: int) -> list[np.ndarray]:
+    """Choose a few short stretches of locations or units, evenly spread."""
+    starts = np.arange(0, count, _LOCATIONS_PER_PLACE)
+    starts = np.unique(starts[np.linspace(0, len(starts) - 1, _SAMPLED_PLACES).round().astype(int)])
+    return [np.arange(start, min(start + _LOCATIONS_PER_PLACE, count)) for start in starts.tolist()]
+
+
+def _unequal_spread(plan: Plan, sources: Sequence[Source], executor: Executor, label: str) -> tuple[Caution, ...]:
+    """Look at the participants' values in a sample of the units, if the test of a factor depends on their spread."""
+    levels = plan.design.factor_levels
+    if levels is None or not plan.options.tested:
+        return ()
+    tasks = [task for task, _ in plan.units.tasks_for(np.concatenate(_sampled(len(plan.units))))]
+    function = partial(_participants_z, plan.measure)
+    task_bytes = plan.task_bytes(n_rows(sources))
+    results = map_tasks(function, tasks, sources, plan.coverage, executor, f"Checking {label}", task_bytes)
+    return calibration.unequal_spread(np.hstack([z for z, _ in results]), levels)
+
+
+def _participants_z(measure: Measure, *chunks: object) -> np.ndarray:
+    """Average each participant's pairs over their partners and the conditions: (participants, units)."""
+    batches = [
+        np.mean([fisher_z(pairs.of_participants(leave_one_out=False)) for pairs in conditions], axis=0)
+        for conditions in measure.pair_batches(chunks, 1)
+    ]
+    return np.hstack(batches)
+
+
+def _finish(
+    plan: Plan, test: Test, results: Iterator[ChunkResult], sources: Sequence[Source], executor: Executor, label: str
+) -> Inference:
+    """Join the results of all tasks, draw on where that is needed, and correct them.
+
+    For TFCE, the draws' maps pass through scratch space.
+    """
+    units = plan.units
     adjacency = units.adjacency() if test.correction.of_clusters else None
     if not test.correction.is_tfce:
-        return test.finish(results, adjacency=adjacency)
+        test_of = partial(_test_of_batch, plan.measure, plan.design, test.options)
+        task_bytes = plan.task_bytes(n_rows(sources))
+        further = FurtherDraws(test_of, plan.design, units, sources, plan.coverage, executor, label, task_bytes)
+        with further.counting() as count:
+            return test.finish(results, adjacency=adjacency, further_draws=count)
     if adjacency is None:
         raise ValueError("TFCE needs the neighbours of the locations, and these have none.")
     with store_of_heights(test.description.n_draws, len(units), units.width, executor, label) as heights:
         corrected = partial(tfce_p_values, heights, adjacency, test.description.sides, executor, label)
         return test.finish(_storing_heights(results, heights), tfce_p_values=corrected)
+
+
+def _test_of_batch(measure: Measure, design: Design, options: TestOptions, outline: Units, batch: Batch) -> Test:
+    """Build the same test with the draws of one batch."""
+    n_before, n_draws = batch
+    seed = np.random.default_rng([options.random_seed, n_before, n_draws]).integers(2**63)
+    options = replace(options, n_draws=n_draws, random_seed=int(seed), split_seed=options.random_seed)
+    return Plan(measure, design, outline, options).test
 
 
 def _storing_heights(results: Iterator[ChunkResult], heights: Store) -> Iterator[ChunkResult]:

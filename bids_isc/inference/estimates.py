@@ -1,13 +1,14 @@
 """What a test is asked for, and what it returns."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bids_isc.cautions import Caution
-from bids_isc.inference.catalogue import CLUSTER_CORRECTIONS
+from bids_isc.inference.catalogue import CLUSTER_CORRECTIONS, FIRST_DRAWS
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Description:
         What is estimated and what is tested, in words.
     sides : {"right", "two"}
     n_draws : int
-        The number of permutations or surrogates; 0 for a test that needs none.
+        The number of permutations or surrogates at every location; 0 for a test that needs none.
     exact : bool
         Whether these are all that are possible.
     familywise : {"max statistic", "Bonferroni"}
@@ -35,6 +36,12 @@ class Description:
         If false, the uncorrected p comes from a distribution, and draws serve the family-wise corrections alone.
     cautions : tuple of Caution
         What whoever reads the result should read too. `warnings` gives their sentences.
+    n_possible : float
+        The number of distinct permutations, the data's own included. Infinite if there is no such limit.
+    most_draws : int
+        The most draws that any location got, once the test has run.
+    n_continued : int
+        The number of locations that got more than `n_draws`.
     """
 
     design: str
@@ -48,6 +55,16 @@ class Description:
     familywise: str = "Bonferroni"
     cautions: tuple[Caution, ...] = ()
     p_from_draws: bool = True
+    n_possible: float = math.inf
+    most_draws: int = 0
+    n_continued: int = 0
+
+    @property
+    def smallest_p(self) -> float:
+        """The smallest p that the draws allowed."""
+        from_draws = 1 / (max(self.n_draws, self.most_draws) + 1)
+        adds_own_share = self.n_continued and self.most_draws < self.n_possible - 1
+        return from_draws + 1 / self.n_possible if adds_own_share else from_draws
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -67,14 +84,27 @@ class Correction(NamedTuple):
     name : str
         One of `catalogue.CORRECTIONS`.
     alpha : float
-        The level that will be applied; it only decides whether the draws are enough.
+        The level that will be applied; it only decides how many draws are needed.
     cluster_p : float
         The tail probability at which clusters form.
+    draws_for : str
+        The correction that the draws must be enough for, if that is another one.
     """
 
     name: str = "none"
     alpha: float = 0.05
     cluster_p: float = 0.001
+    draws_for: str = ""
+
+    @property
+    def deciding(self) -> str:
+        """The correction that the draws must be enough for."""
+        return self.draws_for or self.name
+
+    @property
+    def needs_small_p(self) -> bool:
+        """Whether that rests on each location's own p, and not on the maxima of the draws."""
+        return self.deciding in ("none", "fdr", "fdr-by", "bonferroni")
 
     @property
     def of_clusters(self) -> bool:
@@ -102,8 +132,12 @@ class TestOptions:
     estimator : {"loo", "pairwise", "splithalf"}
     summary : {"mean", "median"}
     n_draws : int
-        The number of permutations or surrogates.
+        The number of permutations or surrogates at every unit.
+    max_draws : int or None
+        The most at the units where the decision needs more. None allows as many as the correction can need.
     random_seed : int
+    split_seed : int, optional
+        The seed of the split halves, if not `random_seed`. Further draws keep the halves of the first.
     correction : Correction
     block_length : int, optional
         The time points in a block of the moving-block bootstrap.
@@ -116,10 +150,19 @@ class TestOptions:
     tested: bool = True
     estimator: str = "loo"
     summary: str = "mean"
-    n_draws: int = 1000
+    n_draws: int = FIRST_DRAWS
+    max_draws: int | None = 0
     random_seed: int = 0
+    split_seed: int | None = None
     correction: Correction = field(default_factory=Correction)
     block_length: int | None = None
+
+
+def draws_asked_for(n_draws: int | None, max_draws: int | None) -> dict[str, Any]:
+    """Give the fields of `TestOptions` for the numbers that a user named. `n_draws` alone means just that many."""
+    if n_draws is None:
+        return {"n_draws": min(FIRST_DRAWS, max_draws or FIRST_DRAWS), "max_draws": max_draws}
+    return {"n_draws": n_draws, "max_draws": max_draws or n_draws}
 
 
 class Effect(NamedTuple):
@@ -149,7 +192,8 @@ class ChunkResult:
 
     Only threshold-free cluster enhancement keeps the draws themselves, as `heights` (1 + draws, units), until they
     are stored. `n` is the number of participants at each unit, where the measure knows it better than the units do.
-    `tables` are further results by name, each (rows, units).
+    `tables` are further results by name, each (rows, units). `counts` (2, units) are the draws that reached the data,
+    and those that were defined.
     """
 
     effect: Effect
@@ -163,6 +207,7 @@ class ChunkResult:
     n: np.ndarray | None = None
     tables: Mapping[str, np.ndarray] = field(default_factory=dict)
     heights: np.ndarray | None = None
+    counts: np.ndarray | None = None
 
     @classmethod
     def untested(cls, effect: Effect) -> "ChunkResult":

@@ -116,10 +116,10 @@ class ISFC(Measure):
         builder.effect = partial(summaries.effect, options=options)
         if builder.test == "jackknife":
             return builder.parametric(_jackknife_test, summaries=summaries)
-        kind = TimeShifts if builder.test == "timeshift" else Phases
+        kind = Phases if builder.test == "phase" else TimeShifts
         surrogates = kind(n_participants, design.segments, options.n_draws, options.random_seed)
         tables = partial(_surrogate_tables, surrogates=surrogates, adjust_variance=self.adjust_variance)
-        test = builder.streamed(tables, surrogates.n_draws, surrogates.exact)
+        test = builder.streamed(tables, surrogates.n_draws, surrogates.n_possible)
         return replace(test, segments=design.segments, if_short=builder.if_short())
 
 
@@ -188,7 +188,7 @@ class EdgeSummaries(Summaries):
         return Effect.without_interval(values[0] - values[1] if len(groups) == 2 else np.ptp(values, axis=0))
 
     def permutation_test(self, builder: Builder, permutations: Permutations, centre: bool) -> Test:
-        draws = (permutations.n_draws, permutations.exact)
+        draws = (permutations.n_draws, permutations.n_possible)
         return builder.streamed(_permuted_tables, *draws, labels=permutations.values, centre=centre)
 
 

@@ -228,7 +228,7 @@ def surrogate_test(measure: Measure, builder: Builder, design: InTime, units: Un
 
     statistic = f"{measure.statistic}, in standard deviations of its null"
     builder.describe(sides="right", effect=measure.effect, statistic=statistic)
-    builder.describe_draws(surrogates.n_draws, surrogates.exact)
+    builder.describe_draws(surrogates.n_draws, surrogates.n_possible)
     builder.effect = Effect.without_interval
     builder.prepare = whole_chunks
     builder.cost = n_participants * (sum(design.segments) if of_events else len(design.segments))

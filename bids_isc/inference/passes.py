@@ -3,7 +3,7 @@
 import itertools
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
@@ -32,23 +32,48 @@ def map_tasks(
         work = partial(_on_chunks, function=function, sources=sources, coverage=coverage)
         yield from executor.map(work, tasks, label=label, task_bytes=task_bytes)
         return
-    bytes_per_location = sum(source.bytes_per_location for source in in_passes)
     start = time.monotonic()
     n_done = 0
     for number in itertools.count(1):
         # Results take up room as they come, so each pass is planned anew.
-        capacity = min(source.pass_bytes() for source in in_passes) / bytes_per_location
-        of_pass, locations = _next_pass(tasks, n_done, sources[0].shape[2], capacity)
-        with ExitStack() as stack:
-            held = [
-                stack.enter_context(source.holding(locations)) if isinstance(source, SourceInPasses) else source
-                for source in sources
-            ]
+        of_pass, locations = _next_pass(tasks, n_done, sources[0].shape[2], _capacity(in_passes))
+        with _holding(sources, locations) as held:
             yield from map_tasks(function, of_pass, held, coverage, executor, f"{label}, pass {number}", task_bytes)
         n_done += len(of_pass)
         if n_done == len(tasks):
             return
         log_progress(f"{label}, in all passes", n_done, len(tasks), time.monotonic() - start)
+
+
+@contextmanager
+def held_if_they_fit(tasks: Sequence[Task], sources: Sequence[Source]) -> Iterator[Sequence[Source]]:
+    """Give sources that need no passes for these tasks if one pass holds all that they read, or else the same ones."""
+    if in_passes := [source for source in sources if isinstance(source, SourceInPasses)]:
+        of_pass, locations = _next_pass(tasks, 0, sources[0].shape[2], _capacity(in_passes))
+        if len(of_pass) == len(tasks):
+            with _holding(sources, locations) as held:
+                yield held
+            return
+    yield sources
+
+
+def locations_read(task: Task, n_locations: int) -> np.ndarray:
+    """List the locations whose series a task reads."""
+    return task.locations() if isinstance(task, LocalTask) else np.arange(n_locations)
+
+
+def _capacity(in_passes: Sequence[SourceInPasses]) -> float:
+    """Count the locations that the next pass can hold."""
+    return min(source.pass_bytes() for source in in_passes) / sum(source.bytes_per_location for source in in_passes)
+
+
+@contextmanager
+def _holding(sources: Sequence[Source], locations: np.ndarray) -> Iterator[list[Source]]:
+    with ExitStack() as stack:
+        yield [
+            stack.enter_context(source.holding(locations)) if isinstance(source, SourceInPasses) else source
+            for source in sources
+        ]
 
 
 def _next_pass(tasks: Sequence[Task], first: int, n_locations: int, capacity: float) -> tuple[list[Task], np.ndarray]:
@@ -57,7 +82,7 @@ def _next_pass(tasks: Sequence[Task], first: int, n_locations: int, capacity: fl
     wanted = np.zeros(n_locations, bool)
     for place in range(first, len(tasks)):
         task = tasks[place]
-        locations = task.locations() if isinstance(task, LocalTask) else np.arange(n_locations)
+        locations = locations_read(task, n_locations)
         if taken and np.count_nonzero(wanted) + np.count_nonzero(~wanted[locations]) > capacity:
             break
         taken.append(task)

@@ -15,7 +15,7 @@ from bids_isc.inference.designs import Design
 from bids_isc.inference.estimates import TestOptions
 from bids_isc.inference.measure import Measure, Measured
 from bids_isc.inference.nulls.whitened import Null, PatternNull, pattern_table, pattern_terms
-from bids_isc.inference.units import Coverage, Neighbours, Source, Units
+from bids_isc.inference.units import Coverage, Neighbours, Source, Units, few_at_a_time
 from bids_isc.measures.estimators import fill_pairs, summarize
 from bids_isc.measures.pairs import Pairs
 from bids_isc.measures.pattern_correlation import FEWEST_POINTS, usable_series
@@ -144,8 +144,12 @@ class PointSets(Units):
     def tasks(self) -> Sequence[_SomeSets]:
         return _Tasks(self._members, self.order, self.width)
 
-    def task_of(self, unit: int) -> _SomeSets:
-        return _SomeSets(self._members(np.array([unit])))
+    def tasks_for(self, units: np.ndarray) -> Iterator[tuple[_SomeSets, np.ndarray]]:
+        """Keep sets that share points together. Others share none, so a task takes no more than fit in its memory."""
+        for part in few_at_a_time(
+            self.order[np.isin(self.order, units)], self.most_in_task // max(*self.sizes, 1) or 1
+        ):
+            yield _SomeSets(self._members(part)), part
 
     def _measure_tasks(self) -> None:
         """Set `sizes` and `most_in_task`, from all regions or from an even sample of the tasks of searchlights."""

@@ -15,7 +15,7 @@ from scipy import sparse
 from bids_isc._kernels.p_value_loops import count_exceedances
 from bids_isc._kernels.plain_lanes import WIDTH
 from bids_isc.cautions import Caution, Code
-from bids_isc.inference import calibration, corrections
+from bids_isc.inference import calibration, corrections, sequential
 from bids_isc.inference.corrections import tie_level
 from bids_isc.inference.estimates import (
     ChunkResult,
@@ -75,7 +75,9 @@ class NullAccumulator:
         p = np.where(np.isnan(self.observed), np.nan, (self._reached + 1) / (self._valid + 1))
         sample = np.concatenate(self._sample)
         effect = Effect.without_interval(self.observed) if effect is None else effect
-        return ChunkResult(effect, self.observed, p, self._maxima, sample[np.isfinite(sample)], excursions)
+        sample = sample[np.isfinite(sample)]
+        counts = np.array([self._reached, self._valid])
+        return ChunkResult(effect, self.observed, p, self._maxima, sample, excursions, counts=counts)
 
 
 def narrow_chunks(chunks: Sequence[np.ndarray], cost: int) -> Iterator[list[np.ndarray]]:
@@ -154,18 +156,22 @@ class Test(ABC):
         *,
         adjacency: sparse.sparray | None = None,
         tfce_p_values: Callable[[], np.ndarray] | None = None,
+        further_draws: sequential.Count | None = None,
     ) -> Inference:
         """Join the results of all chunks, in the order of their units, and correct for the number of units.
 
         Clusters need `adjacency`, a sparse matrix (units, units) that is non-zero between neighbours. TFCE needs
-        `tfce_p_values`, which gives its p once all results have been taken.
+        `tfce_p_values`, which gives its p once all results have been taken. With `further_draws`, drawing goes on where
+        the decision needs it.
         """
         whole, description = self._complete(join(results))
+        if further_draws and whole.counts is not None:
+            whole, description = sequential.draw_on(whole, description, self.options, further_draws)
         if whole.autocorrelation is not None and self._too_short(whole.autocorrelation):
             description = description.warning_of(*self.if_short)
         elif whole.autocorrelation is not None and calibration.are_slow(self.segments, whole.autocorrelation):
             description = description.warning_of(*self.if_slow)
-        return _corrected(description, whole, self.correction, adjacency, tfce_p_values)
+        return _corrected(description, whole, self.options, adjacency, tfce_p_values)
 
     def _in_batches(self, function: Callable[..., ChunkResult], chunks: Sequence[Any]) -> Iterator[ChunkResult]:
         for inputs in self.prepare(chunks, self.cost):
@@ -274,7 +280,8 @@ def join(results: Iterable[ChunkResult]) -> ChunkResult:
     excursions = [result.excursions for result in kept if result.excursions is not None]
     autocorrelations = [result.autocorrelation for result in kept if result.autocorrelation is not None]
     heights = [result.heights for result in kept if result.heights is not None]
-    counts = [result.n for result in kept if result.n is not None]
+    participants = [result.n for result in kept if result.n is not None]
+    counts = [result.counts for result in kept if result.counts is not None]
     effects = [result.effect for result in kept]
     return ChunkResult(
         effect=Effect(*(np.concatenate(parts, dtype=float) for parts in zip(*effects, strict=True))),
@@ -285,7 +292,8 @@ def join(results: Iterable[ChunkResult]) -> ChunkResult:
         excursions=corrections.join(excursions, [len(result.p) for result in kept]) if excursions else None,
         histogram=histogram,
         autocorrelation=np.concatenate(autocorrelations) if autocorrelations else None,
-        n=np.concatenate(counts) if counts else None,
+        n=np.concatenate(participants) if participants else None,
+        counts=np.hstack(counts) if counts else None,
         tables={name: np.hstack([result.tables[name] for result in kept]) for name in kept[0].tables},
         heights=np.hstack(heights) if heights else None,
     )
@@ -294,11 +302,12 @@ def join(results: Iterable[ChunkResult]) -> ChunkResult:
 def _corrected(
     description: Description,
     whole: ChunkResult,
-    correction: Correction,
+    options: TestOptions,
     adjacency: sparse.sparray | None,
     tfce_p_values: Callable[[], np.ndarray] | None,
 ) -> Inference:
     """Correct the results at all units for their number."""
+    correction = options.correction
     p = np.where(np.isnan(whole.effect.value), np.nan, np.maximum(whole.p, corrections.SMALLEST_P))
     statistic = np.where(np.isnan(p), np.nan, whole.statistic)
     adjusted = {"none": p, "fdr": corrections.fdr(p), "bonferroni": corrections.bonferroni(p)}
@@ -314,13 +323,12 @@ def _corrected(
             raise ValueError(f"Testing clusters needs a sparse adjacency matrix of {len(p)} by {len(p)} locations.")
         corrected = corrections.cluster_p(whole.excursions, description.n_draws, adjacency, correction.name)
         corrected[np.isnan(p)] = np.nan
-    elif correction.name == "fdr-by":
-        corrected = corrections.fdr(p, any_dependence=True)
     else:
-        corrected = adjusted[correction.name]
+        corrected = (
+            adjusted[correction.name] if correction.name in adjusted else corrections.adjusted(p, correction.name)
+        )
     if whole.maxima is not None:
-        cautions = calibration.too_few_draws(description, correction, p, corrected, adjusted["fwe"])
-        description = description.warning_of(*cautions)
+        description = description.warning_of(*sequential.too_few_draws(description, options, p, adjusted["fwe"]))
     if description.sides == "two":
         description = description.warning_of(*_opposite_signs(whole.effect, statistic, corrected <= correction.alpha))
     return Inference(

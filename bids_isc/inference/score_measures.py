@@ -1,5 +1,6 @@
 """Measures that relate another measure to a score: of each participant, or of each time point."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -87,7 +88,7 @@ class RatedSynchrony(Measure):
         builder.prepare = self._where_rated
         builder.effect = partial(against_scores.correlation_effect, scores=self.rating[~np.isnan(self.rating)])
         return builder.resampled(
-            against_scores.score_correlations, options.n_draws, False, draws=self._surrogates(options)
+            against_scores.score_correlations, options.n_draws, math.inf, draws=self._surrogates(options)
         )
 
     def _where_rated(self, chunks: Sequence[np.ndarray], cost: int) -> Iterator[list[np.ndarray]]:
@@ -141,6 +142,9 @@ class ScoreCourses(Units):
     def tasks(self) -> list[Any]:
         return [self._rated]
 
+    def tasks_for(self, units: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
+        yield self._rated, np.arange(self.width)
+
     def task_bytes(self, n_rows: int) -> int:
         return WORKING_COPIES * self._rated.courses.nbytes * self._rated.scores.shape[1]
 
@@ -162,7 +166,7 @@ class RatingCorrelation(Measure):
         builder.describe(effect=self.name)
         builder.effect = _rating_effect
         builder.prepare = whole_chunks
-        return builder.streamed(_rating_draws, surrogates.n_draws, False, surrogates=surrogates)
+        return builder.streamed(_rating_draws, surrogates.n_draws, math.inf, surrogates=surrogates)
 
 
 def _correlations(rated: RatedCourses, scores: np.ndarray) -> np.ndarray:

@@ -10,12 +10,13 @@ import numpy as np
 
 from bids_isc.inference import calibration
 from bids_isc.inference.builder import Builder
-from bids_isc.inference.catalogue import DesignError
+from bids_isc.inference.catalogue import ADJUSTED_SHIFTS, DesignError
 from bids_isc.inference.comparisons import effects, jackknife, mixed, resampling, studentized
 from bids_isc.inference.designs import InTime
 from bids_isc.inference.estimates import TestOptions
 from bids_isc.inference.measure import PARTICIPANTS, Measure
 from bids_isc.inference.nulls import spectral
+from bids_isc.inference.nulls.excess_variance import excess_variance, summed_power
 from bids_isc.inference.nulls.moving_blocks import resampled_isc
 from bids_isc.inference.nulls.phase import randomized_isc
 from bids_isc.inference.nulls.pooled import Pooled
@@ -67,7 +68,7 @@ class TemporalISC(Measure):
             test = _over_participants(builder)
         else:
             test = _in_time(builder, design.segments, math.ceil(self.pooled_draws / len(units)), len(units))
-            if_slow = (calibration.SLOW_AND_FILTERED,) if self.filtered else ()
+            if_slow = (calibration.SLOW_AND_FILTERED,) if self.filtered and builder.test != ADJUSTED_SHIFTS else ()
             test = replace(test, segments=design.segments, if_short=builder.if_short(), if_slow=if_slow)
         if self.per_participant:
             test = replace(test, tables=partial(_participants_table, estimator=options.estimator))
@@ -127,13 +128,23 @@ def _in_time(builder: Builder, segments: tuple[int, ...], draws_per_location: in
     block_length = options.block_length or default_block_length(segments)
     builder.options = replace(options, block_length=block_length)
     nulls: dict[str, tuple[Callable, Surrogates]] = {
+        ADJUSTED_SHIFTS: (_adjusted_isc, TimeShifts(*draws)),
         "timeshift": (shifted_isc, TimeShifts(*draws)),
         "phase": (randomized_isc, Phases(*draws)),
         "block": (resampled_isc, MovingBlocks(*draws, block_length)),
     }
     function, surrogates = nulls[builder.test]
+    surrogates = replace(surrogates, split_seed=options.split_seed)
     statistics = partial(_of_series, function=function, surrogates=surrogates, **method)
-    return builder.resampled(statistics, surrogates.n_draws, surrogates.exact)
+    return builder.resampled(statistics, surrogates.n_draws, surrogates.n_possible)
+
+
+def _adjusted_isc(chunk: np.ndarray, *, surrogates: TimeShifts, **method: str) -> np.ndarray:
+    """Give the table of `shifted_isc`, with the data's ISC on the narrower scale of the surrogates."""
+    table = shifted_isc(chunk, surrogates=surrogates, **method)
+    power = summed_power(chunk, surrogates.segments)
+    table[0] /= np.sqrt(excess_variance(power, surrogates.segments))
+    return table
 
 
 def _over_participants(builder: Builder) -> Test:
@@ -147,9 +158,9 @@ def _over_participants(builder: Builder) -> Test:
     draws = (builder.sizes[0], options.n_draws, options.random_seed)
     if builder.test == "bootstrap":
         counts = resampling.bootstrap_counts(*draws)
-        return builder.resampled(statistics, options.n_draws, False, function=resampling.bootstrap, counts=counts)
+        return builder.resampled(statistics, options.n_draws, math.inf, function=resampling.bootstrap, counts=counts)
     if builder.test == "studentized":
-        signs, exact = resampling.random_signs(*draws, symmetric=True)
-        return builder.resampled(_flipped_pairs, len(signs) - 1, exact, signs=signs)
-    signs, exact = resampling.random_signs(*draws, symmetric=options.estimator == "pairwise")
-    return builder.resampled(statistics, len(signs) - 1, exact, function=resampling.sign_flips, signs=signs)
+        signs, n_possible = resampling.random_signs(*draws, symmetric=True)
+        return builder.resampled(_flipped_pairs, len(signs) - 1, n_possible, signs=signs)
+    signs, n_possible = resampling.random_signs(*draws, symmetric=options.estimator == "pairwise")
+    return builder.resampled(statistics, len(signs) - 1, n_possible, function=resampling.sign_flips, signs=signs)

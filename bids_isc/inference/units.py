@@ -6,7 +6,7 @@ from each sample's source. The division follows from the data's shape alone, so 
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
@@ -19,6 +19,7 @@ from bids_isc.measures.series import presence, standardize
 
 WORKING_COPIES = 10
 """The memory that a task may take, in multiples of its chunks."""
+_FEW_UNITS = 32
 
 
 class Source(Protocol):
@@ -153,9 +154,16 @@ class Units(ABC):
     def task_bytes(self, n_rows: int) -> int:
         """Bound the memory of one task's chunks and their copies, given all samples' participants times time points."""
 
-    def task_of(self, unit: int) -> Task:
-        """Make a task of a single unit, to show the data behind it."""
-        raise TypeError(f"{type(self).__name__} cannot be read one at a time.")
+    @abstractmethod
+    def tasks_for(self, units: np.ndarray) -> Iterator[tuple[Task, np.ndarray]]:
+        """Yield small tasks that together hold some ascending units, each with the numbers of all units that it has.
+
+        They serve further draws, and the data behind a peak. No unit may be in two of them.
+        """
+
+    def outline(self, width: int) -> "Units":
+        """Give what building a test needs to know of tasks of this `width`, in a form that can go to a worker."""
+        return Series(len(self), width)
 
     def adjacency(self) -> sparse.sparray | None:
         """Give a matrix that is non-zero between neighbours, in the tasks' order, or None if units have none."""
@@ -197,6 +205,11 @@ def column_slices(count: int, width: int) -> list[slice]:
     return [slice(start, min(start + width, count)) for start in range(0, count, width)]
 
 
+def few_at_a_time(units: np.ndarray, width: int) -> list[np.ndarray]:
+    """Divide units for `Units.tasks_for`, into parts that are no wider than the usual tasks."""
+    return [units[part] for part in column_slices(len(units), min(width, _FEW_UNITS))]
+
+
 class Series(Units):
     """Locations that each have one series per participant: voxels, vertices, or the means of regions."""
 
@@ -211,8 +224,9 @@ class Series(Units):
     def tasks(self) -> list[Columns]:
         return [Columns(columns) for columns in column_slices(self._count, self.width)]
 
-    def task_of(self, unit: int) -> SomeLocations:
-        return SomeLocations(np.array([unit]))
+    def tasks_for(self, units: np.ndarray) -> Iterator[tuple[SomeLocations, np.ndarray]]:
+        for part in few_at_a_time(units, self.width):
+            yield SomeLocations(part), part
 
     def task_bytes(self, n_rows: int) -> int:
         return WORKING_COPIES * FLOAT_BYTES * n_rows * self.width

@@ -15,7 +15,7 @@ from bids_isc.inference.measure import Measure
 from bids_isc.inference.nulls.isfc_null import variance_inflation
 from bids_isc.inference.nulls.surrogates import Phases, Surrogates, TimeShifts
 from bids_isc.inference.procedures import Test, whole_chunks
-from bids_isc.inference.units import WORKING_COPIES, Coverage, Source, Units
+from bids_isc.inference.units import WORKING_COPIES, Coverage, Source, Units, few_at_a_time
 from bids_isc.measures.censoring import has_censoring
 from bids_isc.measures.clock import fill_censored
 from bids_isc.measures.pairs import Pairs
@@ -87,11 +87,14 @@ class WindowUnits(Units):
         parts = batches(len(self._windows[0]), 1, WINDOWS_PER_TASK)
         return [_SomeWindows([windows[part] for windows in self._windows], self._n_courses) for part in parts]
 
-    def task_of(self, unit: int) -> _SomeWindows:
-        """Make a task of one region in one window. A time course is read with the others of its window."""
-        window, region = divmod(unit, self._per_window)
-        chosen = [windows[window : window + 1] for windows in self._windows]
-        return _SomeWindows(chosen, self._n_courses, None if self._n_courses else np.array([region]))
+    def tasks_for(self, units: np.ndarray) -> Iterator[tuple[_SomeWindows, np.ndarray]]:
+        """Narrow tasks down to some windows and regions. A time course is read with the others of its window."""
+        windows, places = np.divmod(units, self._per_window)
+        for part in few_at_a_time(np.unique(windows), WINDOWS_PER_TASK):
+            chosen = np.arange(self._n_courses) if self._n_courses else np.unique(places[np.isin(windows, part)])
+            of_samples = [of_sample[part] for of_sample in self._windows]
+            numbers = np.add.outer(self._per_window * part, chosen).ravel()
+            yield _SomeWindows(of_samples, self._n_courses, None if self._n_courses else chosen), numbers
 
     def task_bytes(self, n_rows: int) -> int:
         return WORKING_COPIES * FLOAT_BYTES * n_rows * self._n_regions
@@ -113,7 +116,7 @@ class WindowCourses(Measure):
         kind = TimeShifts if builder.test == "timeshift" else Phases
         surrogates = kind(design.sizes[0], design.segments, options.n_draws, options.random_seed)
         builder.describe(effect=self.name)
-        builder.describe_draws(surrogates.n_draws, surrogates.exact)
+        builder.describe_draws(surrogates.n_draws, surrogates.n_possible)
         builder.effect = partial(_courses_effect, courses=self.courses)
         builder.prepare = whole_chunks
         builder.cost = units.width
@@ -169,7 +172,7 @@ class _WindowTest(Test):
             yield standardize(draw, censored)
 
     def _variance_inflation(self, series: np.ndarray) -> np.ndarray:
-        """Allow for one of two networks responding while the other does not; see `stats.surrogates.isfc`."""
+        """Allow for one of two networks responding while the other does not; see `nulls.isfc_null`."""
         means = standardize(series @ self.courses.members)
         first, second = self.courses.pairs.T
         between = np.where(first == second, 1, variance_inflation(means, means, self.segments)[first, second])

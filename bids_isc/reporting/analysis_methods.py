@@ -52,6 +52,7 @@ def procedure_of(outcome: Outcome, cautions: Sequence[Caution], further: Sequenc
         "statistic": description.statistic,
         "draws": description.n_draws,
         "exact": description.exact,
+        "most_draws": description.most_draws if description.n_continued else 0,
         "adjusted": STRATA in description.effect,
         "inflated": any(caution.code is Code.INFLATED_ERROR_RATE for caution in cautions),
         "replaced": any(caution.code is Code.TEST_REPLACED for caution in cautions),
@@ -210,6 +211,7 @@ def _method(template: str, alike: Sequence[Procedure], **more: Any) -> Method:
     values = {
         "sampled": [count for count, exact in counts if not exact],
         "full": [count + 1 for count, exact in counts if exact],
+        "most_draws": max(procedure.values["most_draws"] for procedure in alike),
         "omnibus": False,
         "only": (),
         "instead": False,

@@ -15,7 +15,7 @@ from bids_isc.inference.capabilities import capability_of
 from bids_isc.inference.catalogue import CORRECTIONS
 from bids_isc.inference.designs import Design
 from bids_isc.inference.engine import Result
-from bids_isc.inference.estimates import TestOptions
+from bids_isc.inference.estimates import Description, TestOptions
 from bids_isc.inference.measure import Measure
 from bids_isc.reporting.writer import DerivativeWriter
 from bids_isc.settings import Settings
@@ -178,7 +178,7 @@ class Outcome:
                 "TestTitle": description.title,
                 "TestStatistic": description.statistic,
                 "Sides": description.sides,
-                "Draws": description.n_draws,
+                **draws_in_sidecar(description),
                 "Exact": description.exact,
                 "FamilywiseMethod": description.familywise,
             }
@@ -227,3 +227,9 @@ class Outcome:
         if correction in _COLUMN_OF_CORRECTION:
             texts[_COLUMN_OF_CORRECTION[correction]] = f"p corrected for the {CORRECTIONS[correction]}."
         return {name: texts[name] for name in self.columns()}
+
+
+def draws_in_sidecar(description: Description) -> dict[str, Any]:
+    """Give a sidecar's numbers of draws: at every location and, if some got more, the most and at how many."""
+    further = {"MostDraws": description.most_draws, "LocationsWithFurtherDraws": description.n_continued}
+    return {"Draws": description.n_draws} | (further if description.n_continued else {})

@@ -48,8 +48,12 @@ def test_parts(outcome: Outcome) -> list[parts.Part]:
     if description.n_draws:
         count = f"{description.n_draws:,}"
         items["Permutations or surrogates"] = f"{count} (all there are)" if description.exact else count
+        if description.n_continued:
+            items["Further draws"] = (
+                f"at the {description.n_continued:,} with the smallest p, up to {description.most_draws:,} in all"
+            )
         items["Smallest possible p" if description.p_from_draws else "Smallest possible family-wise p"] = (
-            f"{1 / (description.n_draws + 1):.2g}"
+            f"{description.smallest_p:.2g}"
         )
     of_clusters = outcome.hypothesis.options.correction.of_clusters
     if not of_clusters:

@@ -62,13 +62,16 @@ class Settings(
         values: dict[str, Any] = {
             name: OPTIONS[name].default if value is None else value for name, value in changes.items()
         }
-        return replace(self, **values)
+        dropped = {name for name, value in changes.items() if value is None}
+        return replace(self, given=(self.given | changes.keys()) - dropped, **values)
 
     def errors(self) -> Iterator[BadUsage]:
         """Yield what is wrong with the combination of values, within the sections and across them."""
         for section in SECTIONS:
             yield from section.problems(self)
         yield from refused_options(self)
+        if self.max_draws and "n_draws" in self.given and self.max_draws < self.n_draws:
+            yield Refusal("--max-draws is less than --n-draws.", {"max_draws": None}, {"n_draws": None})
         if self.spheres and self.atlas:
             yield Refusal("--spheres and --atlas both name the regions.", {"spheres": None}, {"atlas": None})
         if self.events_file and not self.event_column:

@@ -10,11 +10,12 @@ from bids_isc.cautions import Caution, Code
 from bids_isc.errors import Refusal, either, flag, listing
 from bids_isc.inference.capabilities import CAPABILITIES, Capability
 from bids_isc.inference.catalogue import ESTIMATORS
+from bids_isc.settings.statistics_options import COMPARING
 
 if TYPE_CHECKING:
     from bids_isc.settings import Settings
 
-_TESTING = ("test", "isc_test", "n_draws", "correction", "alpha")
+_TESTING = ("test", "isc_test", "n_draws", "max_draws", "correction", "alpha")
 _OPTIONS_OF_DESIGNS = {
     "one-sample": _TESTING,
     "two-sets": _TESTING,
@@ -30,13 +31,14 @@ _OPTIONS_OF_DESIGNS = {
     "rating": (*_TESTING, "rating"),
 }
 _ESTIMATING = ("estimator", "summary")
-_CHANGE_THE_QUESTION = ("contrast", "groups", "covariates", "model", "estimator", "summary", "atlas", "spheres")
+_CHANGE_THE_QUESTION = (*COMPARING, "estimator", "summary", "atlas", "spheres")
 """An analysis that passes over one of these says so, even if another analysis beside it takes it."""
 _WITH_A_TEST = (*_TESTING, "exchangeability_blocks", "min_cluster_size")
 _IF_NO_TEST_USES = {
     "test": "here, since nothing is tested whose test it names",
     "isc_test": "here, since nothing is tested against zero with a test of choice",
     "n_draws": "here, since no test has permutations or surrogates to count",
+    "max_draws": "here, since no test takes its p from draws that the correction could need more of",
     "correction": "here, since nothing is tested",
     "alpha": "here, since nothing is tested",
     "min_cluster_size": "here, since no map is tested",
@@ -255,7 +257,7 @@ def refused_options(settings: Settings) -> Iterator[Refusal]:
         if name in _WITH_A_TEST and len(chosen) == 1 and chosen[0].only_compares and not settings.compares:
             reason = (
                 f"--analysis {chosen[0].name} has no use for {flag(name)} here, since it is tested only with "
-                "--contrast, --groups, --covariates or --model."
+                f"{either([flag(option) for option in COMPARING])}."
             )
             yield Refusal(reason + source, {name: None})
         elif not any(name in analysis.all_options for analysis in chosen) and not (_is_general(name) and chosen[1:]):

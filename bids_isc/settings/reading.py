@@ -107,4 +107,6 @@ def _plain(value: Any) -> Any:
 def to_toml(settings: Settings) -> str:
     """Give a config file that runs the same analysis again."""
     values = {name: value for name, value in plain_values(settings).items() if value is not None and value != []}
+    if "n_draws" not in settings.given:  # Naming the number would keep the tests from drawing on.
+        del values["n_draws"]
     return "# Run again with --config-file.\n" + tomli_w.dumps({"format_version": FORMAT_VERSION} | values)

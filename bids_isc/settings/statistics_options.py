@@ -12,6 +12,8 @@ from bids_isc.inference.capabilities import CAPABILITIES
 from bids_isc.settings.option import OptionSection, integer, number, option, path
 
 NO_TEST = "none"
+COMPARING = ("contrast", "groups", "covariates", "model")
+"""The options that ask for a comparison."""
 _ALL_TESTS = tuple(dict.fromkeys(name for tests in catalogue.TESTS.values() for name in tests))
 _OF_ISC = {design: capability.defaults[0] for design, capability in CAPABILITIES["isc"].items()}
 _DEFAULTS = (
@@ -54,7 +56,19 @@ class StatisticsSettings(OptionSection):
         choices=(*catalogue.TESTS["one-sample"], NO_TEST),
     )
     n_draws: int = option(
-        1000, "The number of permutations or surrogates.", integer(1, 10**6), metavar="N", common=True
+        catalogue.FIRST_DRAWS,
+        "The number of permutations or surrogates at every location. Unless you pass it, drawing then goes on at the "
+        "few locations where the correction needs a smaller p.",
+        integer(1, 10**6),
+        metavar="N",
+        common=True,
+    )
+    max_draws: int | None = option(
+        None,
+        "The most permutations or surrogates at one location. Default: as many as the correction can need; or, if "
+        "--n-draws is given, just those.",
+        integer(1, 10**9),
+        metavar="N",
     )
     block_length: int | None = option(
         None,
@@ -85,8 +99,8 @@ class StatisticsSettings(OptionSection):
     )
     contrast: tuple[str, ...] = option(
         (),
-        "Compare two conditions (tasks or trial types), as A minus B. The analyses spatial, lag and cross-condition "
-        "correlate A with B instead.",
+        "Compare two conditions (tasks, trial types or those of --split-by), as A minus B. The analyses spatial, "
+        "lag and cross-condition correlate A with B instead.",
         str,
         nargs=2,
         metavar=("A", "B"),
@@ -142,7 +156,7 @@ class StatisticsSettings(OptionSection):
     @property
     def compares(self) -> bool:
         """Whether there is a question beyond ISC against zero."""
-        return bool(self.contrast or self.groups or self.covariates or self.model)
+        return any(getattr(self, name) for name in COMPARING)
 
     @property
     def one_sample_option(self) -> str:

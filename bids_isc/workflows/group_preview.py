@@ -83,6 +83,8 @@ def _test_in_words(plan: Plan) -> str:
     words = f"{description.title} ({description.name})"
     if description.n_draws:
         words += f", {description.n_draws:,} draws"
+    if plan.most_draws > description.n_draws:
+        words += f" and up to {plan.most_draws:,} where needed"
     if plan.fallback:
         words += f"; {plan.fallback.test} if the series are too short for it"
     return words

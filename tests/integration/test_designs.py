@@ -313,7 +313,7 @@ def test_the_forecast_converts_the_passing_locations_isc(study):
 @pytest.mark.parametrize(
     ("options", "code", "message"),
     [
-        ("--test zpf", 64, "Pass --test timeshift, phase"),
+        ("--test zpf", 64, "Pass --test adjusted-timeshift, timeshift, phase"),
         ("--test mantel", 64, "no test 'mantel' for ISC against zero"),
         ("--contrast loud soft --test timeshift", 64, "pass --isc-test timeshift"),
         ("--contrast loud soft --correction cluster-mass", 64, "pass --test signflip or zpf"),

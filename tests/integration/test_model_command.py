@@ -65,6 +65,7 @@ def test_the_command_gives_the_numbers_of_the_function(study):
         participants=TABLE.assign(mean_fd=MOTION),
         pairs={"ties": TIES},
         n_draws=99,
+        correction="fwe",
     )
     folder = study.out / "group/main"
     for stat, field in (("effect", "effect"), ("cilow", "ci_low"), ("p", "p"), ("pfwe", "p_fwe")):

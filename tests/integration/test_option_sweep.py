@@ -47,6 +47,7 @@ CHANCES_AND_VALUES = {
     "similarity": (0.04, [("nearest",)]),
     "exchangeability_blocks": (0.08, ["site"]),
     "n_draws": (0.9, [19]),
+    "max_draws": (0.1, [60]),
 }
 OF_SOME_ANALYSES = {
     "seeds": (0.9, [("here=0,-16,8",)]),
@@ -178,4 +179,5 @@ def is_a_default(name, options, results):
     """Tell whether an option only names what would be taken anyway."""
     tests_taken = {entry[0] for entry in results.values() if isinstance(entry, list)}
     names_test_taken = name in ("test", "isc_test") and options[name] in {*tests_taken, "none"}
-    return names_test_taken or options[name] == OPTIONS[name].default
+    is_only_a_limit = name == "max_draws"
+    return names_test_taken or is_only_a_limit or options[name] == OPTIONS[name].default

@@ -1,5 +1,6 @@
 """Shorthands that run a design on raw arrays through the engine."""
 
+import numpy as np
 from calibration.running import infer, shape_of
 
 from bids_isc.inference.designs import Covariate, OneSample
@@ -7,6 +8,8 @@ from bids_isc.inference.edges import Edges
 from bids_isc.inference.engine import Plan
 from bids_isc.inference.estimates import TestOptions
 from bids_isc.inference.isfc_measure import ISFC
+from bids_isc.inference.model.linear_model import build_model
+from bids_isc.inference.model.term_designs import ModelTerm
 from bids_isc.inference.temporal_measure import TemporalISC
 from bids_isc.inference.units import Series
 from bids_isc.measures.pairs import Pairs
@@ -41,3 +44,17 @@ def one_sample(n_participants, segments, n_locations=1, measure=None, **options)
 
 def pairs_of(*data):
     return Pairs.of_series(standardize([series for sample in data for series in sample]))
+
+
+def factor_test(sizes, spreads, n_locations, seed=0, gain=0.7, n_draws=99):
+    """Test two groups whose gains are uniform around the same middle."""
+    rng = np.random.default_rng(seed)
+    n = sum(sizes)
+    gains = gain + np.repeat(spreads, sizes)[:, None, None] * rng.uniform(-1, 1, (n, 1, n_locations))
+    chunk = standardize(gains * rng.normal(size=(100, n_locations)) + rng.normal(size=(n, 100, n_locations)))
+    model = build_model(
+        "group", list(map(str, range(n))), columns={"group": np.repeat(["a", "b"], sizes)}, conditions="A"
+    )
+    return infer(
+        TemporalISC(), ModelTerm.of(model, model.term("group"), (100,)), chunk, n_draws=n_draws, random_seed=seed
+    )

@@ -106,7 +106,7 @@ def test_the_seed_decides_the_draws_and_a_test_survives_pickling(study):
 
 def test_three_groups_get_an_omnibus_test(study):
     a = study[0]
-    found = bids_isc.compare_groups(a[:6], a[6:12], a[14:], test="permutation", n_draws=199)
+    found = bids_isc.compare_groups(a[:6], a[6:12], a[14:], test="permutation", n_draws=199, correction="fwe")
     z = np.arctanh([plain.isc(group[..., 0]) for group in (a[:6], a[6:12], a[14:])])
     assert (found.effect[0], found.statistic[0]) == pytest.approx((np.ptp(np.tanh(z)), z.std()), abs=1e-5)
     assert (found.description.sides, found.p[0]) == ("right", 1 / 200)
@@ -148,13 +148,22 @@ def test_conversions_give_the_published_example():
         (lambda a: bids_isc.isc([a[0], a[1, :90]]), r"of one shape; found \(90, 20\), \(100, 20\)"),
         (lambda a: bids_isc.isc(a * 1j), "real numbers"),
         (lambda a: bids_isc.isc(a, estimator="pairs"), "loo, pairwise, splithalf"),
-        (lambda a: bids_isc.isc_test(a, test="zpf"), "Pass test='timeshift', 'phase', 'analytic'"),
+        (
+            lambda a: bids_isc.isc_test(a, test="zpf"),
+            "Pass test='adjusted-timeshift', 'timeshift', 'phase', 'analytic'",
+        ),
         (
             lambda a: bids_isc.isc_test(a, test="ttest", estimator="pairwise"),
-            "estimator='loo'; or pass test='timeshift'",
+            "estimator='loo'; or pass test='adjusted-timeshift', 'timeshift'",
         ),
-        (lambda a: bids_isc.isc_test(a, test="analytic", summary="median"), "summary='mean'; or pass test='timeshift'"),
-        (lambda a: bids_isc.isc_test(a[:3], test="lme"), "at least 4 participants, not 3. Pass test='timeshift'"),
+        (
+            lambda a: bids_isc.isc_test(a, test="analytic", summary="median"),
+            "summary='mean'; or pass test='adjusted-timeshift', 'timeshift'",
+        ),
+        (
+            lambda a: bids_isc.isc_test(a[:3], test="lme"),
+            "at least 4 participants, not 3. Pass test='adjusted-timeshift', 'timeshift'",
+        ),
         (lambda a: bids_isc.isc_test(a, n_draws=0), "n_draws"),
         (lambda a: bids_isc.isc_test(a, segments=[50, 40]), "add up to 100"),
         (lambda a: bids_isc.lagged_isc(a, max_lag=2, segments=[110, -10]), "whole numbers of at least 0"),
@@ -189,16 +198,19 @@ def test_what_makes_no_sense_is_refused_with_the_remedy(study, call, message):
         ),
         (lambda a: bids_isc.compare_conditions(a, a[::-1], test="zpf"), r"up to [5-8]\d\.\d% of locations.*jackknife"),
         (lambda a: bids_isc.compare_conditions(a, a[:, :60]), r"differ much in length \(60 and 100"),
-        (lambda a: bids_isc.isc_test(a, segments=[10] * 10, n_draws=9), r"segments are short.*up to \d+\.\d%"),
         (
-            lambda a: bids_isc.isc_test(a.cumsum(axis=1), n_draws=9),
+            lambda a: bids_isc.isc_test(a, test="timeshift", segments=[10] * 10, n_draws=9),
+            r"segments are short.*up to \d+\.\d%",
+        ),
+        (
+            lambda a: bids_isc.isc_test(a.cumsum(axis=1), test="timeshift", n_draws=9),
             "segments are short for the series' autocorrelation",
         ),
         (
             lambda a: bids_isc.isc_test(a, n_draws=99, correction="bonferroni"),
-            "No location can be significant.*400 draws",
+            "No location can be significant.*max-draws 400",
         ),
-        (lambda a: bids_isc.compare_groups(a[:3], a[3:6], correction="fdr"), "all the permutations there are"),
+        (lambda a: bids_isc.compare_groups(a[:3], a[3:6], correction="fdr"), "only 10 distinct permutations"),
         (lambda a: bids_isc.isc_test(a * (np.arange(100) > 19)[:, None], n_draws=9), "20 time points are zero"),
         (lambda a: bids_isc.isc(np.zeros((300, 50, 12))), "reorder its axes"),
         (lambda a: bids_isc.isc(plain.simulate(8, 100, 200).transpose(1, 2, 0)), "from BrainIAK's order"),
@@ -209,8 +221,10 @@ def test_what_may_mislead_is_warned_of(study, call, message):
         call(study[1])
 
 
-def test_on_noise_the_default_s_p_is_uniform():
-    found = bids_isc.isc_test(plain.simulate(8, 100, 2000, gain=0), n_draws=199)
+def test_on_noise_the_p_of_time_shifts_is_uniform_and_the_default_s_is_a_little_cautious():
+    data = plain.simulate(8, 100, 2000, gain=0)
+    assert 0.025 < np.mean(bids_isc.isc_test(data, n_draws=199).p <= 0.05) < 0.055
+    found = bids_isc.isc_test(data, test="timeshift", n_draws=199)
     assert stats.binomtest(np.count_nonzero(found.p <= 0.05), 2000, 0.05).pvalue > 0.01
     assert stats.kstest(found.p, "uniform").pvalue > 0.01
 

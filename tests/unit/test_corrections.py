@@ -37,7 +37,7 @@ def test_ties_count_and_undefined_values_do_not():
 
 def test_p_and_family_wise_p_are_ranks_in_the_table_of_draws_however_it_is_cut():
     block = standardize(plain.simulate(6, 40, 50, gain=0.3))
-    test = one_sample(6, (40,), n_draws=199)
+    test = one_sample(6, (40,), test="timeshift", n_draws=199)
     table = shifted_isc(block, surrogates=TimeShifts(6, (40,), 199, 0), estimator="loo", summary="mean")
     for cuts in ([], [7, 23]):
         found = test.finish(test.run(part) for part in np.split(block, cuts, axis=2))
@@ -72,7 +72,14 @@ def test_cluster_mass_holds_its_family_wise_rate_on_smooth_noise():
     rng, adjacency, rejected = np.random.default_rng(0), grid_to_graph(8, 8), []
     for seed in range(120):
         noise = ndimage.gaussian_filter(rng.normal(size=(6, 40, 8, 8)), (0, 0.7, 1, 1))
-        test = one_sample(6, (40,), n_draws=19, random_seed=seed, correction=Correction("cluster-mass", cluster_p=0.02))
+        test = one_sample(
+            6,
+            (40,),
+            test="timeshift",
+            n_draws=19,
+            random_seed=seed,
+            correction=Correction("cluster-mass", cluster_p=0.02),
+        )
         found = test.finish([test.run(standardize(noise.reshape(6, 40, 64)))], adjacency=adjacency)
         rejected.append(found.p_corrected.min() <= 0.1)
     assert stats.binomtest(sum(rejected), 120, 0.1).pvalue > 0.01

@@ -16,10 +16,9 @@ from bids_isc.cautions import Caution, Code, merged
 from bids_isc.dataset.locations import Regions
 from bids_isc.dataset.study import Study
 from bids_isc.execution.executor import Executor
-from bids_isc.inference.calibration import too_few_draws
-from bids_isc.inference.corrections import fdr
-from bids_isc.inference.estimates import Correction, Description
+from bids_isc.inference.estimates import Correction, Description, TestOptions
 from bids_isc.inference.nulls.searchlight_null import _WHITENING_STEPS
+from bids_isc.inference.sequential import too_few_draws
 from bids_isc.io.writing.result_folder import ResultFolder
 from bids_isc.reporting.analysis_methods import analysis_methods
 from bids_isc.reporting.boilerplate_text import plain_text
@@ -109,8 +108,8 @@ def test_the_test_of_searchlights_is_told_as_the_softwares_own(tmp_path):
 def test_bonferroni_is_told_the_draws_without_which_nothing_can_be_significant():
     p = np.linspace(0.001, 1, 100)
     description = Description("groups", "permutation", "", "", "", "two", n_draws=999)
-    (caution,) = too_few_draws(description, Correction("bonferroni"), p, np.minimum(100 * p, 1), p)
-    assert "Use at least 2,000 draws, or the correction fwe" in caution.message
+    (caution,) = too_few_draws(description, TestOptions(correction=Correction("bonferroni")), p, p)
+    assert re.search("No location can be.*--max-draws 2000.*correction fwe", caution.message)
 
 
 def test_blocks_are_not_claimed_for_the_term_that_asks_about_them(tmp_path):
@@ -128,7 +127,9 @@ def test_few_draws_are_warned_of_only_where_they_may_hide_an_effect(at_floor, fa
     p = np.linspace(0.002, 1, 10_000)
     p[:at_floor] = 0.001
     description = Description("groups", "permutation", "", "", "", "two", n_draws=999)
-    cautions = too_few_draws(description, Correction("fdr"), p, fdr(p), np.where(p <= 0.001, familywise, 1))
+    cautions = too_few_draws(
+        description, TestOptions(correction=Correction("fdr")), p, np.where(p <= 0.001, familywise, 1)
+    )
     assert [caution.code for caution in cautions] == ([Code.TOO_FEW_DRAWS] if warns else [])
 
 

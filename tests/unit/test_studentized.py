@@ -113,17 +113,16 @@ def infer(measure, data, segments, test=None):
 @pytest.mark.parametrize(
     ("n_participants", "segments", "memory", "expected"),
     [
-        (8, (200,), 0.3, "timeshift"),
+        (8, (200,), 0.3, "adjusted-timeshift"),
         (8, (200,), 0.8, "studentized"),
         (8, (20,) * 10, 0, "studentized"),
-        (8, (180, 20), 0, "timeshift"),
-        (7, (20,) * 10, 0, "timeshift"),
+        (8, (180, 20), 0, "adjusted-timeshift"),
+        (7, (20,) * 10, 0, "adjusted-timeshift"),
     ],
 )
-@pytest.mark.parametrize("lagged", [False, True])
-def test_the_default_gives_way_in_short_segments_and_says_so(n_participants, segments, memory, expected, lagged):
+def test_the_default_gives_way_in_short_segments_and_says_so(n_participants, segments, memory, expected):
     data = shared_response(n_participants, 200, memory=memory)
-    measure = LaggedISC(Clock.regular(segments, 2), 2) if lagged else TemporalISC()
+    measure = TemporalISC()
     chosen = infer(measure, data, segments)
     assert chosen.description.name == expected
     codes = [caution.code for caution in chosen.description.cautions]
@@ -132,13 +131,13 @@ def test_the_default_gives_way_in_short_segments_and_says_so(n_participants, seg
     assert infer(measure, data, segments, "timeshift").description.name == "timeshift"
 
 
-@pytest.mark.parametrize(
-    ("test", "correction", "warns"), [(None, "fwe", True), (None, "fdr", False), ("studentized", "fwe", False)]
-)
-def test_time_shifts_of_lags_warn_of_their_familywise_rate(test, correction, warns):
-    options = TestOptions(test=test, correction=Correction(correction))
-    built = Plan(LaggedISC(Clock.regular((200,), 2), 2), OneSample((12,), (200,)), Series(1, 1), options).test
-    assert (Code.INFLATED_ERROR_RATE in [caution.code for caution in built.description.cautions]) == warns
+@pytest.mark.parametrize(("n_participants", "expected"), [(11, "timeshift"), (12, "studentized")])
+def test_lags_take_the_exact_test_where_there_are_enough_participants_and_warn_otherwise(n_participants, expected):
+    options = TestOptions(correction=Correction("fwe"))
+    plan = Plan(LaggedISC(Clock.regular((200,), 2), 2), OneSample((n_participants,), (200,)), Series(1, 1), options)
+    assert plan.test.description.name == expected
+    is_warned = Code.INFLATED_ERROR_RATE in [caution.code for caution in plan.test.description.cautions]
+    assert is_warned == bool(plan.fallback) == (expected == "timeshift")
 
 
 def test_time_shifts_that_are_not_replaced_warn_of_slow_filtered_series():
@@ -147,10 +146,11 @@ def test_time_shifts_that_are_not_replaced_warn_of_slow_filtered_series():
         description = infer(TemporalISC(filtered=True), data, (200,), test).description
         return calibration.SLOW_AND_FILTERED in description.cautions
 
-    assert warns(6, 0.8, None)
+    assert warns(6, 0.8, "timeshift")
+    assert not warns(6, 0.8, None)
     assert warns(8, 0.8, "timeshift")
     assert not warns(8, 0.8, None)
-    assert not warns(6, 0.3, None)
+    assert not warns(6, 0.3, "timeshift")
 
 
 def test_other_measures_refuse_the_sign_flip():

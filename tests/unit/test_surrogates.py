@@ -99,7 +99,7 @@ def test_any_stretch_of_shifts_is_the_same_whoever_asks():
 
 def test_few_shifts_are_enumerated_and_give_the_exact_p():
     data = plain.simulate(3, 12, 2, gain=1)
-    test = one_sample(3, (12,))
+    test = one_sample(3, (12,), test="timeshift")
     found = test.finish([test.run(standardize(data))])
     assert (found.description.n_draws, found.description.exact) == (143, True)
     for v, series in enumerate(data.transpose(2, 0, 1)):
@@ -116,7 +116,9 @@ def test_a_measure_that_only_has_pairs_is_ranked_among_its_own_surrogates(data):
             return Pairs.of_series(chunk)
 
     block = standardize(data)
-    fast, generic = (one_sample(11, SEGMENTS, measure=measure, n_draws=60) for measure in (TemporalISC(), Plain()))
+    fast, generic = (
+        one_sample(11, SEGMENTS, measure=measure, test="timeshift", n_draws=60) for measure in (TemporalISC(), Plain())
+    )
     fast, generic = (test.finish([test.run(block)]) for test in (fast, generic))
     assert_allclose(generic.effect, fast.effect, atol=1e-6)
     assert_array_equal(generic.p, fast.p)
@@ -181,26 +183,26 @@ def test_bootstrap_and_sign_flips_equal_plain_ones(data, estimator, summary):
 
 @pytest.mark.parametrize(("n", "symmetric", "count"), [(4, False, 16), (5, True, 16), (7, False, 101), (70, True, 101)])
 def test_signs_are_distinct_and_start_with_the_data(n, symmetric, count):
-    signs, exact = resampling.random_signs(n, 100, 0, symmetric=symmetric)
+    signs, n_possible = resampling.random_signs(n, 100, 0, symmetric=symmetric)
     assert (signs[0] == 1).all()
     assert len(np.unique(signs * (signs[:, :1] if symmetric else 1), axis=0)) == len(signs) == count
-    assert exact == (count < 101)
+    assert n_possible == 2 ** (n - symmetric)
 
 
 def test_permutations_are_distinct_and_all_there_are_if_few():
     labels = np.repeat([0, 1], 4)
     named, unnamed = permute(labels, 1000, 0), permute(labels, 1000, 0, unnamed=True)
-    assert (len(np.unique(named.values, axis=0)), named.n_draws, named.exact) == (math.comb(8, 4), 69, True)
+    assert (len(np.unique(named.values, axis=0)), named.n_draws, named.n_possible) == (math.comb(8, 4), 69, 70)
     assert len(np.unique(unnamed.values ^ unnamed.values[:, :1], axis=0)) == len(unnamed.values) == 35
     sampled = permute(labels, 60, 0)
-    assert (len(np.unique(sampled.values, axis=0)), sampled.exact) == (61, False)
+    assert (len(np.unique(sampled.values, axis=0)), sampled.n_possible > 61) == (61, True)
     assert_array_equal(sampled.values[0], labels)
 
 
 def test_permutation_stays_within_mixed_blocks_and_moves_other_blocks_whole():
     labels, blocks = np.array([0, 0, 1, 0, 1, 0, 0, 1, 1, 0, 1]), np.array(list("aaabbccddef"))
     drawn = permute(labels, 1000, 0, blocks)
-    assert (len(drawn.values), drawn.exact) == (3 * 2 * 2 * 2, True)
+    assert (len(drawn.values), drawn.n_possible) == (3 * 2 * 2 * 2, 24)
     for row in drawn.values:
         assert (row[:3].sum(), row[3:5].sum(), row[9:].sum()) == (1, 1, 1)
         assert row[5] == row[6] != row[7] == row[8]

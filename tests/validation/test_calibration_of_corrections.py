@@ -23,7 +23,7 @@ def test_measuring_one_column_keeps_the_others():
     (suite,) = command.SUITES
     earlier = publishing.published_cells(suite)
     label = f"At 0.05: {suite.settings[0].name}"
-    line = publishing.table(suite, {label: {"Default": "0.999"}}, earlier).splitlines()[-1]
+    line = publishing.table(suite, publishing.merged(suite, {label: {"Default": "0.999"}})).splitlines()[-1]
     assert line == f"| {label} | 0.999 | {earlier[label]['`permutation`']} |"
 
 

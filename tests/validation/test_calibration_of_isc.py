@@ -1,6 +1,5 @@
 """A quick, seeded part of the calibration, and that the manual and the warnings tell of the same run."""
 
-import json
 import re
 from dataclasses import replace
 
@@ -64,7 +63,7 @@ def test_sampling_error_counts_maps_and_not_locations():
 
 @pytest.mark.parametrize("name", SUITES)
 def test_every_test_is_measured_and_warns_of_exactly_what_the_manual_marks(name):
-    suite, measured = SUITES[name], json.loads(calibration.RATES_FILE.read_text())[name]
+    suite, measured = SUITES[name], calibration.stored_rates()["failures"][name]
     assert set(measured) - {DEFAULT} == set(catalogue.TESTS[name])
     table = re.search(
         f"<!-- calibration: {name} -->(.*?)<!-- end", publishing.PAGE.read_text(encoding="utf-8"), re.DOTALL

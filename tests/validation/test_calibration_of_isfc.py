@@ -1,6 +1,5 @@
 """A quick, seeded part of the calibration of ISFC, and that every test has been measured."""
 
-import json
 from dataclasses import replace
 
 import pytest
@@ -16,7 +15,7 @@ SUITES = {suite.name: suite for suite in ALL}
 
 @pytest.mark.parametrize("name", [name for name in catalogue.TESTS if name.startswith("isfc")])
 def test_every_test_is_measured_and_no_default_warns_in_an_ordinary_study(name):
-    assert set(json.loads(calibration.RATES_FILE.read_text())[name]) == set(catalogue.TESTS[name])
+    assert set(calibration.stored_rates()["failures"][name]) == set(catalogue.TESTS[name])
     assert calibration.error_rate(name, catalogue.default_test(name), "loo", [20, 20]) == ()
 
 

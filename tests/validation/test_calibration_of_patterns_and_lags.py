@@ -1,6 +1,5 @@
 """A quick, seeded part of the calibration of patterns, lags, bands and repeats."""
 
-import json
 from dataclasses import replace
 
 import numpy as np
@@ -21,7 +20,7 @@ def test_every_test_holds_its_rate_and_has_been_measured(suite):
     rows = tuple(replace(row, n_maps=15) for row in suite.rows)
     rates = [found["0.05"] for found in null_rates(replace(suite, rows=rows), suite.settings[0])]
     assert not any(rate.too_high for rate in rates) and np.mean([rate.value for rate in rates]) > 0.025
-    measured = json.loads(calibration.RATES_FILE.read_text())[suite.name]
+    measured = calibration.stored_rates()["failures"][suite.name]
     assert [(test, variant) for test in measured for variant in measured[test]] == [
         (row.test, row.variant) for row in rows
     ]

@@ -1,6 +1,5 @@
 """A quick, seeded part of the calibration of references, scores and ratings."""
 
-import json
 from dataclasses import replace
 
 import pytest
@@ -18,5 +17,5 @@ def test_every_test_holds_its_rate_and_has_been_measured(suite):
     for rates in null_rates(replace(suite, rows=rows), suite.settings[0]):
         assert not rates["0.05"].too_high
         assert rates["0.05"].value > 0.01
-    (measured,) = json.loads(calibration.RATES_FILE.read_text())[suite.name].values()
+    (measured,) = calibration.stored_rates()["failures"][suite.name].values()
     assert list(measured) == [row.variant for row in rows]

@@ -1,6 +1,5 @@
 """The comparisons of each measure have their rows in the calibration, and a quick, seeded part of it holds."""
 
-import json
 from dataclasses import replace
 
 import numpy as np
@@ -30,7 +29,7 @@ OFFERED = [
 
 @pytest.mark.parametrize(("capability", "test"), OFFERED)
 def test_every_test_in_the_table_of_capabilities_has_its_published_row(capability, test):
-    published = json.loads(calibration.RATES_FILE.read_text())
+    published = calibration.stored_rates()["failures"]
     if capability.calibration:
         assert row_name(capability.suite, test) in published[capability.calibration]
     else:
@@ -40,7 +39,7 @@ def test_every_test_in_the_table_of_capabilities_has_its_published_row(capabilit
 
 @pytest.mark.parametrize("name", SUITES)
 def test_what_is_published_is_what_the_suite_measures(name):
-    published = json.loads(calibration.RATES_FILE.read_text())[name]
+    published = calibration.stored_rates()["failures"][name]
     rows = {(test, variant) for test, variants in published.items() for variant in variants}
     assert rows == {(row.test, row.variant) for row in SUITES[name].rows}
 

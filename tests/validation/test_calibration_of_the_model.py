@@ -1,6 +1,5 @@
 """A quick, seeded part of the model's calibration."""
 
-import json
 from dataclasses import replace
 
 import pytest
@@ -38,7 +37,7 @@ def test_every_kind_of_term_has_power_and_an_interval_that_covers(name):
 
 @pytest.mark.parametrize("name", SUITES)
 def test_every_kind_of_term_is_published_and_needs_no_warning(name):
-    measured = json.loads(calibration.RATES_FILE.read_text())[name]
+    measured = calibration.stored_rates()["failures"][name]
     for row in SUITES[name].rows:
         assert row.variant in measured[row.test]
         assert calibration.error_rate(name, row.test, row.variant, [20]) == ()

@@ -11,7 +11,7 @@ from bids_isc.dataset.study import Study
 from bids_isc.dataset.timeline.conditions import Condition, Sample
 from bids_isc.errors import BadData
 from bids_isc.inference.designs import OneSample
-from bids_isc.inference.estimates import Correction, TestOptions
+from bids_isc.inference.estimates import Correction, TestOptions, draws_asked_for
 from bids_isc.inference.measure import Measure, PerSample
 from bids_isc.reporting.outcome import Hypothesis
 from bids_isc.settings import Settings
@@ -26,7 +26,7 @@ def _options(settings: Settings, test: str | None, named_by: str) -> TestOptions
         tested=tested,
         estimator=settings.estimator,
         summary=settings.summary,
-        n_draws=settings.n_draws,
+        **draws_asked_for(settings.n_draws if "n_draws" in settings.given else None, settings.max_draws),
         random_seed=settings.random_seed,
         correction=Correction(settings.correction if tested else "none", settings.alpha, settings.cluster_p),
         block_length=settings.block_length,

@@ -18,7 +18,7 @@ from bids_isc.dataset.study import Study
 from bids_isc.errors import Refusal, Remedy
 from bids_isc.execution.executor import Executor
 from bids_isc.execution.resources import FLOAT_BYTES
-from bids_isc.inference.catalogue import TESTS, DesignError, NotOffered
+from bids_isc.inference.catalogue import FIRST_DRAWS, TESTS, DesignError, NotOffered
 from bids_isc.inference.engine import Plan, run_test
 from bids_isc.inference.measure import PARTICIPANTS, Measure
 from bids_isc.inference.model.term_designs import ModelTerm
@@ -194,6 +194,7 @@ class Job:
         used = {"correction", "alpha", self.hypothesis.options.named_by}
         uses = {
             "n_draws": TESTS[test.description.design][test.description.name].draws,
+            "max_draws": self.plan.most_draws > test.description.n_draws or test.options.n_draws < FIRST_DRAWS,
             "cluster_p": test.correction.of_clusters and not test.correction.is_tfce,
             "min_cluster_size": bool(self.settings.min_cluster_size),
             "similarity": test.description.name == "mantel",
@@ -297,7 +298,8 @@ def _data_at_peak(job: Job, outcome: Outcome, executor: Executor) -> list[parts.
     peak = sections.peak_of(outcome)
     if peak is None or not design.compares:
         return []
-    chunks, _ = job.view.units.task_of(peak).read(job.sources(executor), job.plan.coverage)
+    ((task, _),) = job.view.units.tasks_for(np.array([peak]))
+    chunks, _ = task.read(job.sources(executor), job.plan.coverage)
     place = job.view.layout.place(peak)
     if isinstance(design, ModelTerm):
         (conditions,) = job.measure.pair_batches(chunks, 1)

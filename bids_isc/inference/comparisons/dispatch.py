@@ -29,7 +29,7 @@ from bids_isc.inference.designs import Conditions, Covariate, Design, Groups, Re
 from bids_isc.inference.estimates import Effect, TestOptions
 from bids_isc.inference.model.term_designs import ModelTerm
 from bids_isc.inference.model.term_tests import build_term_test
-from bids_isc.inference.procedures import Test
+from bids_isc.inference.procedures import Prepare, Test
 from bids_isc.inference.units import Units
 from bids_isc.measures.estimators import fisher_z
 from bids_isc.measures.pairs import Pairs, shared_participants
@@ -73,9 +73,9 @@ def _between_conditions(design: Conditions, builder: Builder, measure: HasPairs,
         return _pearson_filon(design, builder, measure)
     if builder.test == "jackknife":
         return builder.parametric(_of_difference, summaries=summaries, function=between_conditions.jackknife_test)
-    signs, exact = random_signs(n_participants, options.n_draws, options.random_seed, symmetric=True)
+    signs, n_possible = random_signs(n_participants, options.n_draws, options.random_seed, symmetric=True)
     flipped = partial(between_conditions.flipped_jackknife, signs=signs)
-    return builder.streamed(_of_difference, len(signs) - 1, exact, summaries=summaries, function=flipped)
+    return builder.streamed(_of_difference, len(signs) - 1, n_possible, summaries=summaries, function=flipped)
 
 
 def _of_difference(a: Any, b: Any, *, summaries: Summaries, function: Callable) -> Any:
@@ -100,8 +100,8 @@ def _pearson_filon(design: Conditions, builder: Builder, measure: HasPairs) -> T
     builder.effect = partial(_paired_effect_of_pooled, effect=builder.effect, sizes=design.sizes)
     builder.cost *= 4
     n_pairs = math.comb(design.sizes[0], 2)
-    signs, exact = random_signs(n_pairs, options.n_draws, options.random_seed, symmetric=True)
-    return builder.resampled(between_conditions.flipped_zpf, len(signs) - 1, exact, signs=signs, n_times=first)
+    signs, n_possible = random_signs(n_pairs, options.n_draws, options.random_seed, symmetric=True)
+    return builder.resampled(between_conditions.flipped_zpf, len(signs) - 1, n_possible, signs=signs, n_times=first)
 
 
 def _paired_effect_of_pooled(pooled: Pairs, *, effect: Callable[..., Effect], sizes: Sequence[int]) -> Effect:
@@ -126,7 +126,7 @@ def _between_groups(design: Groups, builder: Builder, measure: HasPairs, units: 
         return _mixed_model_of_groups(design, builder)
 
     permutations = _permuted_labels(design, builder.options, unnamed=summaries.swaps_count_once)
-    draws = (permutations.n_draws, permutations.exact)
+    draws = (permutations.n_draws, permutations.n_possible)
     centre = design.permutes_in_blocks
     if not same_stimulus:
         permuted = partial(between_groups.permuted_welch, labels=permutations.values, centre=centre)
@@ -171,7 +171,7 @@ def _within_against_between(design: WithinBetween, builder: Builder, measure: Ha
         builder.say_adjusted()
     permutations = _permuted_labels(design, builder.options, unnamed=True)
     statistics = partial(between_groups.permuted_within_between, summary=summary, centre=design.permutes_in_blocks)
-    return builder.resampled(statistics, permutations.n_draws, permutations.exact, labels=permutations.values)
+    return builder.resampled(statistics, permutations.n_draws, permutations.n_possible, labels=permutations.values)
 
 
 def _check_covariates(design: Groups, can_adjust: bool) -> None:
@@ -264,7 +264,7 @@ def _permutation_of_scores(design: Covariate, builder: Builder) -> Test:
     if design.strata is not None:
         builder.say_adjusted()
     statistics = partial(against_scores.permuted_correlations, centre=design.permutes_in_blocks)
-    return builder.resampled(statistics, permutations.n_draws, permutations.exact, scores=permutations.values)
+    return builder.resampled(statistics, permutations.n_draws, permutations.n_possible, scores=permutations.values)
 
 
 def _mantel_test(design: Covariate, builder: Builder) -> Test:
@@ -278,14 +278,20 @@ def _mantel_test(design: Covariate, builder: Builder) -> Test:
     if strata is not None:
         builder.say_adjusted()
     statistics = partial(against_scores.similarity_correlations, model=model, centre=design.permutes_in_blocks)
-    return builder.resampled(statistics, permutations.n_draws, permutations.exact, scores=permutations.values)
+    return builder.resampled(statistics, permutations.n_draws, permutations.n_possible, scores=permutations.values)
 
 
 def _mixed_model_of_score(design: Covariate, builder: Builder) -> Test:
     labels = np.zeros(len(design.scores), int) if design.labels is None else np.asarray(design.labels)
     fixed, cells = _checked_pair_design(labels, design.scores)
     column = len(cells) + design.column
-    builder.effect = partial(mixed.slope, design=fixed, column=column)
+    builder.effect = partial(mixed.slope, column=column)
     builder.describe(effect="change in pairwise Fisher z per unit of the pair's mean score")
-    contrast = np.eye(fixed.shape[1])[[column]]
-    return builder.parametric(mixed.test_contrast, design=fixed, contrast=contrast, sides="two")
+    builder.prepare = partial(_fitted, prepare=builder.prepare, design=fixed)
+    return builder.parametric(mixed.wald, contrast=np.eye(fixed.shape[1])[[column]])
+
+
+def _fitted(chunks: Sequence[Any], cost: int, *, prepare: Prepare, design: np.ndarray) -> Iterator[list[mixed.Fit]]:
+    """Fit the mixed model once, for the effect and for its test."""
+    for (pairs,) in prepare(chunks, cost):
+        yield [mixed.fit(pairs.z, pairs.present, design)]

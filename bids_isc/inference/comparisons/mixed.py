@@ -151,9 +151,8 @@ def test_intercept(pairs: Pairs, other: Pairs | None = None, *, sides: str) -> t
     return wald(fit(z, pairs.present, np.ones((len(z), 1))), np.ones((1, 1)), sides)
 
 
-def slope(pairs: Pairs, *, design: np.ndarray, column: int) -> Effect:
+def slope(model: Fit, *, column: int) -> Effect:
     """Estimate one fixed effect and its 95% confidence interval."""
-    model = fit(pairs.z, pairs.present, design)
     beta = model.beta[:, column]
     margin = jackknife.margin(model.covariance[:, column, column], model.df)
     return Effect(beta, beta - margin, beta + margin)

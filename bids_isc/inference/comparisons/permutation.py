@@ -16,10 +16,10 @@ from bids_isc.inference.catalogue import DesignError
 
 @dataclass(frozen=True)
 class Permutations:
-    """Permuted values (1 + draws, participants), the first row as observed, and whether they are all there are."""
+    """Permuted values (1 + draws, participants), the first row as observed, and the number of all there are."""
 
     values: np.ndarray
-    exact: bool
+    n_possible: int
 
     @property
     def n_draws(self) -> int:
@@ -42,7 +42,8 @@ def permute(
         does. Without blocks, such permutations then count as one.
     """
     firsts, unit_of, strata = _units_that_move(values, blocks)
-    unit_values = values[firsts]
+    distinct_values, unit_values = np.unique(values[firsts], return_inverse=True)
+    unit_values = unit_values.astype(np.min_scalar_type(len(values)))
     members = [np.flatnonzero(strata == stratum) for stratum in np.unique(strata)]
     count = math.prod(_count_permutations(unit_values[units]) for units in members)
     if count == 1:
@@ -64,7 +65,7 @@ def permute(
         for units in members:
             more[:, units] = generator.permuted(more[:, units], axis=1)
         table = _distinct(np.vstack([table, more]), unnamed)[:wanted]
-    return Permutations(table[:, unit_of], wanted == count)
+    return Permutations(distinct_values[table[:, unit_of]], count)
 
 
 def _units_that_move(values: np.ndarray, blocks: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -107,12 +108,13 @@ def _count_permutations(values: np.ndarray) -> int:
 
 def _distinct(table: np.ndarray, unnamed: bool) -> np.ndarray:
     """Keep the first of all rows that are the same permutation, in their order."""
-    keys = table.copy()
+    keys = table
     for value in np.unique(table[0]) if unnamed else ():  # call each group by its first member
         inside = table == value
-        keys = np.where(inside, inside.argmax(axis=1, keepdims=True), keys)
-    rows = np.ascontiguousarray(keys).view(f"V{keys.itemsize * keys.shape[1]}")
-    return table[np.sort(np.unique(rows, return_index=True)[1])]
+        keys = np.where(inside, inside.argmax(axis=1, keepdims=True).astype(table.dtype), keys)
+    # Sorting one number for each row is much faster than sorting the rows. Two rows all but never share it.
+    weights = np.random.default_rng(0).integers(2**64, size=table.shape[1], dtype=np.uint64)
+    return table[np.sort(np.unique(keys @ weights, return_index=True)[1])]
 
 
 def centred(table: np.ndarray) -> np.ndarray:

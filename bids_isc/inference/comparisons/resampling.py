@@ -22,8 +22,8 @@ def bootstrap_counts(n_participants: int, n_draws: int, random_seed: int) -> np.
     return np.vstack([np.ones(n_participants), counts]).astype(np.uint8)
 
 
-def random_signs(n_items: int, n_draws: int, random_seed: int, *, symmetric: bool = False) -> tuple[np.ndarray, bool]:
-    """Draw distinct signs (1 + draws, items), all positive in draw 0, and whether they are all there are.
+def random_signs(n_items: int, n_draws: int, random_seed: int, *, symmetric: bool = False) -> tuple[np.ndarray, int]:
+    """Draw distinct signs (1 + draws, items), all positive in draw 0, and count all that there are.
 
     `symmetric` says that flipping every sign leaves the statistic as it is, which halves their number.
     """
@@ -38,7 +38,7 @@ def random_signs(n_items: int, n_draws: int, random_seed: int, *, symmetric: boo
         flips = np.unpackbits(
             codes.astype("<u8")[:, np.newaxis].view(np.uint8), axis=1, count=n_items, bitorder="little"
         )
-    return 1 - 2 * flips.astype(np.int8), len(flips) == 2**free
+    return 1 - 2 * flips.astype(np.int8), 2**free
 
 
 def of_pairs(draws: np.ndarray) -> np.ndarray:

@@ -121,7 +121,7 @@ class PairSummaries(Summaries):
         self.pool(builder)
         options = builder.options
         statistics = partial(between_groups.permuted_difference, estimator=options.estimator, summary=options.summary)
-        draws = (permutations.n_draws, permutations.exact)
+        draws = (permutations.n_draws, permutations.n_possible)
         return builder.resampled(statistics, *draws, labels=permutations.values, centre=centre)
 
 

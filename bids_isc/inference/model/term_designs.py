@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from bids_isc.inference.designs import SLOPE, Design, Wording
 from bids_isc.inference.model.linear_model import Model
 from bids_isc.inference.model.terms import Term, name_of
@@ -40,6 +42,11 @@ class ModelTerm(Design):
     @property
     def variant(self) -> str:
         return self.term.kind
+
+    @property
+    def factor_levels(self) -> np.ndarray | None:
+        (variable, *others) = self.term.variables
+        return variable.values if variable.kind == "factor" and not others else None
 
     @property
     def spans_stimuli(self) -> bool:

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from bids_isc.cautions import Caution, Code
 from bids_isc.inference import calibration
 from bids_isc.inference.builder import Builder
 from bids_isc.inference.comparisons.summaries import HasPairs
@@ -24,12 +23,6 @@ from bids_isc.inference.units import Units
 from bids_isc.measures.pairs import Pairs, shared_participants
 
 _ALPHA = 0.05
-
-_LIBERAL_CLUSTERS = Caution(
-    Code.INFLATED_ERROR_RATE,
-    "Cluster tests of a model's terms can be slightly liberal. In simulations of groups of 8 and 16, cluster mass had "
-    "a family-wise false-positive rate of 0.08 at a level of 0.05, and TFCE one of 0.06. Prefer the correction tfce.",
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,10 +146,10 @@ def build_term_test(design: ModelTerm, builder: Builder, measure: HasPairs, unit
     if term.has_condition:
         weights = np.array([term.condition_weights(one, len(design.lengths)) for one in term.comparisons])
         builder.warn(*calibration.unequal_lengths(np.compress(weights.any(axis=0), design.lengths).tolist()))
-    builder.describe_draws(n_draws, exact=False)
+    builder.describe_draws(n_draws)
     builder.describe(p_from_draws=term.is_of_pairs)
     if options.tested and options.correction.name in ("cluster-extent", "cluster-mass") and not term.is_of_pairs:
-        builder.warn(_LIBERAL_CLUSTERS)
+        builder.warn(calibration.liberal_clusters())
     builder.effect = _effect
     builder.prepare = partial(_fitted, pair_batches=measure.pair_batches, term_test=term_test)
     builder.cost = max((1 + len(design.sizes)) * n_participants**2, n_draws)

@@ -17,7 +17,7 @@ def resampled_isc(chunk: np.ndarray, *, surrogates: MovingBlocks, estimator: str
     Returns (1 + draws, locations), NaN where fewer than two participants have data.
     """
     if estimator != "loo":
-        measure = partial(estimate, estimator=estimator, summary=summary, random_seed=surrogates.random_seed)
+        measure = partial(estimate, estimator=estimator, summary=summary, random_seed=surrogates.seed_of_halves)
         return surrogate_statistics(chunk, surrogates=surrogates, statistic=lambda altered: measure(altered).r)
     present = presence(chunk)
     out = np.empty((surrogates.n_draws + PAGE, chunk.shape[2]), np.float32)

@@ -45,7 +45,7 @@ def randomized_isc(chunk: np.ndarray, *, surrogates: Phases, estimator: str, sum
     spectra = unit_spectra(chunk, surrogates.segments)[0]
     n, n_frequencies, n_locations = spectra.shape
     parts = np.stack([spectra.real, spectra.imag], axis=2).reshape(n, 2 * n_frequencies, n_locations)
-    splits = halves(n, surrogates.random_seed) if estimator == "splithalf" else None
+    splits = halves(n, surrogates.seed_of_halves) if estimator == "splithalf" else None
     out = np.empty((surrogates.n_draws + PAGE, n_locations), np.float32)
     for draws, pages in surrogates.page_batches(n * n_frequencies):
         angles = np.stack([surrogates.angles(page) for page in pages])

@@ -11,8 +11,7 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -39,17 +38,25 @@ class Surrogates(ABC):
     requested : int
         The number of draws asked for.
     random_seed : int
+    split_seed : int, optional
+        See `seed_of_halves`.
     """
 
     n_participants: int
     segments: tuple[int, ...]
     requested: int
     random_seed: int
+    split_seed: int | None = field(default=None, kw_only=True)
 
     @property
-    def exact(self) -> bool:
-        """Whether the draws are all that are possible."""
-        return False
+    def n_possible(self) -> float:
+        """The number of distinct draws, draw 0 included."""
+        return math.inf
+
+    @property
+    def seed_of_halves(self) -> int:
+        """The seed with which the split-half estimator divides the participants."""
+        return self.random_seed if self.split_seed is None else self.split_seed
 
     @property
     def n_draws(self) -> int:
@@ -79,17 +86,18 @@ class Surrogates(ABC):
 class TimeShifts(Surrogates):
     """Circular time shifts of every participant, within each segment (Kauppi et al. 2010)."""
 
-    @cached_property
-    def _n_possible(self) -> int:
+    @property
+    def n_possible(self) -> int:
         return math.prod(self.segments) ** (self.n_participants - 1)  # shifting everyone alike changes nothing
 
     @property
     def exact(self) -> bool:
-        return self._n_possible - 1 <= self.requested
+        """Whether the draws are all that are possible."""
+        return self.n_possible - 1 <= self.requested
 
     @property
     def n_draws(self) -> int:
-        return min(self.requested, self._n_possible - 1)
+        return min(self.requested, self.n_possible - 1)
 
     def shifts(self, draws: slice) -> np.ndarray:
         """Draw the time point at which each series starts: (draws, segments, participants)."""
@@ -100,7 +108,7 @@ class TimeShifts(Surrogates):
         n = self.n_participants
         lengths = np.array(self.segments)
         if self.exact:
-            draws = np.arange(page * _SHIFT_PAGE, (page + 1) * _SHIFT_PAGE) % self._n_possible
+            draws = np.arange(page * _SHIFT_PAGE, (page + 1) * _SHIFT_PAGE) % self.n_possible
             digits = np.stack(np.unravel_index(draws, np.repeat(lengths, n - 1)), axis=1)
             return np.pad(digits.reshape(-1, len(lengths), n - 1), ((0, 0), (0, 0), (1, 0)))
         shifts = self._generator(page).integers(lengths[:, np.newaxis], size=(_SHIFT_PAGE, len(lengths), n))

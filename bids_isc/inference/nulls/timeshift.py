@@ -87,7 +87,7 @@ def shifted_batches(chunk: np.ndarray, shifts: TimeShifts, estimator: str, summa
     present = presence(chunk)
     segments = shifts.segments
     held = n if estimator == "loo" else numbers_held(n, estimator, summary)
-    splits = halves(n, shifts.random_seed) if estimator == "splithalf" else None
+    splits = halves(n, shifts.seed_of_halves) if estimator == "splithalf" else None
     for draws in batches(shifts.n_draws + 1, max(held * WIDTH, 2 * n * len(segments), chunk.shape[2]), 2**22):
         starts = shifts.shifts(draws)
         direct = estimator == "loo" and _direct_is_faster(n, segments, len(starts))

@@ -55,7 +55,7 @@ class CosineFlips:
     principal: bool = False
 
     @cached_property
-    def _drawn(self) -> tuple[np.ndarray, bool]:
+    def _drawn(self) -> tuple[np.ndarray, int]:
         return random_signs(sum(self.segments) * self.n_flipped, self.requested, self.random_seed)
 
     @property
@@ -69,7 +69,7 @@ class CosineFlips:
         return len(self._drawn[0]) - 1
 
     @property
-    def exact(self) -> bool:
+    def n_possible(self) -> int:
         return self._drawn[1]
 
 
@@ -83,7 +83,7 @@ class SignFlips:
     random_seed: int
 
     @cached_property
-    def _drawn(self) -> tuple[np.ndarray, bool]:
+    def _drawn(self) -> tuple[np.ndarray, int]:
         return random_signs(self.n_participants, self.requested, self.random_seed, symmetric=True)
 
     @property
@@ -96,7 +96,7 @@ class SignFlips:
         return len(self.signs) - 1
 
     @property
-    def exact(self) -> bool:
+    def n_possible(self) -> int:
         return self._drawn[1]
 
 
