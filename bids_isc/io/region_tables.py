@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_isc.cautions import Caution, Code
 from bids_isc.errors import BadData, CorruptFile, listing
 from bids_isc.geometry import Parcels
 from bids_isc.io.names import without_entities
@@ -30,8 +31,22 @@ _SMOOTHER_ALONG_ROWS = 0.25
 """In the series of 131 people from three studies, smoothness in time exceeded that over regions by 0.33 or more."""
 _BASELINE_SHARE = 0.99
 _CENTRED = 1e-3
+_WHOLE_BY_CHANCE = 0.005
+"""A first row of whole numbers holds labels, if a volume is less likely than this to have only whole numbers."""
+_EVEN_SHARE = 0.8
+"""A column counts the volumes if it rises by one amount in this share of its steps."""
+_OF_TIME = re.compile(r"(t|times?|onsets?|sec(ond)?s?)([ _(].*)?", re.IGNORECASE)
 
 _Line = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class RowCounter:
+    """A column that holds each volume's number or time, and is no region."""
+
+    name: str
+    start: float
+    step: float
 
 
 @dataclass(frozen=True)
@@ -40,6 +55,7 @@ class RegionTable:
 
     parcels: Parcels
     values: np.ndarray
+    counters: tuple[RowCounter, ...] = ()
 
 
 def read_region_table(path: Path) -> RegionTable:
@@ -53,8 +69,23 @@ def read_region_table(path: Path) -> RegionTable:
 def _read(path: Path, modified: int, size: int) -> RegionTable:
     """Read a table once for all the passes through a run. The file's time and size tell its versions apart."""
     header, values = ([], _read_array(path)) if path.suffix.casefold() == ".npy" else _read_text(path)
+    if _begins_with_labels(values, has_names=bool(header)):
+        header = ["" if np.isnan(label) else str(int(label)) for label in values[0]]
+        values = values[1:]
+    counts = _counting_columns(values)
+    header, values = _name_for_each_column(path, header, values, first_counts=counts[0])
+    columns = [column for column in range(values.shape[1]) if not counts[column]]
+    counters = tuple(
+        _counter(path, header[column] if header else "", values[:, column]) for column in np.flatnonzero(counts)
+    )
+    if not columns:
+        raise BadData(f"{path}: its columns only count the rows. Pass a table with a column for each region.")
+    if header and all(header[column].isdecimal() for column in columns):
+        columns.sort(key=lambda column: int(header[column]))
+    parcels = named_parcels(path, [header[column] for column in columns]) if header else Parcels.numbered(len(columns))
+    values = values.take(columns, axis=1)
     values.setflags(write=False)
-    return RegionTable(named_parcels(path, header) if header else Parcels.numbered(values.shape[1]), values)
+    return RegionTable(parcels, values, counters)
 
 
 def named_parcels(path: Path, header: list[str]) -> Parcels:
@@ -114,11 +145,8 @@ def _read_text(path: Path) -> tuple[list[str], np.ndarray]:
     if first and not any(rows[first - 1][1]):
         _refuse_empty(path, rows[first - 1][0])
     rows = rows[first:]
-    if _is_header_of_numbers(rows):
-        header = rows.pop(0)[1]
-    else:
-        header = _header(above[-1], delimiter, len(rows[0][1])) if above else []
-    return _without_row_numbers(path, header, _numbers(path, rows))
+    header = _header(above[-1], delimiter, len(rows[0][1])) if above else []
+    return header, _numbers(path, rows)
 
 
 def _is_comment(line: str) -> bool:
@@ -166,22 +194,29 @@ def _header(line: str, delimiter: str | None, width: int) -> list[str]:
     text = line.lstrip(" #")
     names = [text.strip().strip('"')] if width == 1 else _cells(text, delimiter)
     names = [from_plain_cell(name.removeprefix("#")) for name in names]
-    while names and not names[-1]:
+    while len(names) > width and not names[-1]:
         names.pop()
     return [] if _is_comment(line) and not width - 1 <= len(names) <= width else names
 
 
-def _is_header_of_numbers(rows: list[_Line]) -> bool:
-    """Tell whether the first row holds the columns' positions, as pandas writes them, or an atlas's labels."""
-    cells = [cell for cell in rows[0][1] if cell]
-    if len(rows) < 2 or not all(cell.isdecimal() for cell in cells):
+def _begins_with_labels(values: np.ndarray, *, has_names: bool) -> bool:
+    """Tell whether the first row holds the columns' positions, as pandas writes them, or an atlas's labels.
+
+    They may stand in any order. Only an index and a final delimiter leave a cell without one.
+    """
+    labels = values[0][np.isfinite(values[0])]
+    if len(values) < 2 or not labels.size or np.isinf(values[0]).any() or np.isnan(values[0, 1:-1]).any():
         return False
-    steps = np.diff([int(cell) for cell in cells])
-    counts = cells[0] in ("0", "1") and bool((steps == 1).all())
-    has_fractions = any(re.search("[.,]", cell) for cell in rows[1][1])
-    if len(cells) == 1:
-        return counts and has_fractions
-    return counts or (has_fractions and bool((steps > 0).all()))
+    if (labels % 1).any() or labels.min() < 0 or len(set(labels)) < len(labels):
+        return False
+    below = values[1:, ~_counting_columns(values[1:])]
+    below = below[np.isfinite(below) & (below != 0)]
+    whole_share = ((below % 1 == 0).sum() + 1) / (below.size + 1)
+    counts = labels.min() <= 1 and np.ptp(labels) == len(labels) - 1
+    if len(labels) == 1:
+        return bool(counts and whole_share < 1 and not has_names)
+    is_in_order = (np.diff(labels) > 0).all()
+    return bool((counts and (is_in_order or len(labels) > 3)) or whole_share ** len(labels) < _WHOLE_BY_CHANCE)
 
 
 def _numbers(path: Path, rows: list[_Line]) -> np.ndarray:
@@ -202,21 +237,83 @@ def _numbers(path: Path, rows: list[_Line]) -> np.ndarray:
     return np.array(values)
 
 
-def _without_row_numbers(path: Path, header: list[str], values: np.ndarray) -> tuple[list[str], np.ndarray]:
-    """Drop a first column that counts the rows or holds their times, and the empty one after a final delimiter."""
-    steps = np.diff(values[:, 0])
-    is_counter = len(steps) > 2 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.02, atol=0)
-    if is_counter and values.shape[1] > 1:
-        header = header[1:] if len(header) == values.shape[1] else header
-        values = values[:, 1:]
-    while 0 < len(header) < values.shape[1] and np.isnan(values[:, -1]).all():
+def _is_even(steps: np.ndarray, usual: np.ndarray | float) -> np.ndarray:
+    """Tell which steps have the usual size. Times may be rounded, which only a long column tells from a series."""
+    tolerance = 0.25 if len(steps) >= _FEWEST_ROWS else 0.02
+    return np.asarray(np.abs(steps - usual) < tolerance * usual)
+
+
+def _counting_columns(values: np.ndarray) -> np.ndarray:
+    """Tell which columns of (rows, columns) count the volumes or hold their times, perhaps with gaps."""
+    counts = np.zeros(values.shape[1], bool)
+    steps = np.diff(np.where(np.isfinite(values), values, np.nan), axis=0)
+    n_steps = np.isfinite(steps).sum(axis=0)
+    for column in np.flatnonzero((n_steps > 2) & ((steps > 0).sum(axis=0) >= _EVEN_SHARE * n_steps)):
+        own = steps[np.isfinite(steps[:, column]), column]
+        usual = float(np.median(own))
+        # A centred column is a series, however it runs. Those that the participant level stores are centred.
+        is_centred = np.nanmean(values[:, column]) < usual
+        counts[column] = _is_even(own, usual).mean() >= _EVEN_SHARE and not is_centred
+    return counts
+
+
+def _counter(path: Path, name: str, column: np.ndarray) -> RowCounter:
+    """Describe a column that counts the volumes. Refuse one that shows that rows were removed or tables joined."""
+    rows = np.flatnonzero(np.isfinite(column))
+    steps = np.diff(column[rows]) / np.diff(rows)
+    if (uneven := np.flatnonzero(~_is_even(steps, float(np.median(steps))))).size:
+        before, after = column[rows[uneven[0] : uneven[0] + 2]]
+        remedy = "Put a row of n/a in the place of each volume that was removed."
+        raise BadData(
+            f"{path}: {_title(name)} counts the volumes, and goes from {before:g} to {after:g}, so the rows are not "
+            f"evenly spaced in time. {remedy if after > before else 'Give each run a file of its own.'}"
+        )
+    step = float(steps.mean())
+    return RowCounter(name, float(column[rows[0]] - step * rows[0]), step)
+
+
+def _title(name: str) -> str:
+    return f"the column '{name}'" if name else "a column without a name"
+
+
+def _name_for_each_column(
+    path: Path, header: list[str], values: np.ndarray, *, first_counts: bool
+) -> tuple[list[str], np.ndarray]:
+    """Allow for R's row numbers, which have no name, and for the empty column after a final delimiter."""
+    if not header:
+        return header, values
+    if first_counts and len(header) < values.shape[1] and header[0] and not _OF_TIME.fullmatch(header[0]):
+        header = ["", *header]
+    while np.isnan(values[:, -1]).all() and values.shape[1] > 1 and not any(header[values.shape[1] - 1 :]):
         values = values[:, :-1]
-    if header and len(header) != values.shape[1]:
+        header = header[: values.shape[1]]
+    if len(header) != values.shape[1]:
         raise BadData(
             f"{path}: its header has {len(header)} name(s), and its rows have {values.shape[1]} values. Give each "
             "region a name, or remove the header."
         )
     return header, values
+
+
+def doubts_about_timing(path: Path, tr: float) -> list[Caution]:
+    """Warn if a table's own numbers or times of its volumes do not begin at the start, or do not fit the TR."""
+    table = read_region_table(path)
+    messages = []
+    for counter in table.counters:
+        if counter.start > 1.5 * counter.step:
+            messages.append(
+                f"In its table, {_title(counter.name)} counts the volumes from {counter.start:g}, and the first row "
+                "was taken for the start of the run. If earlier volumes were removed, put a row of n/a in the place "
+                "of each, unless everyone lost the same and any events are timed from the first row."
+            )
+        # A column of times may also be in volumes or milliseconds.
+        fits = any(abs(counter.step - step) * len(table.values) < step / 2 for step in (tr, 1, 1000 * tr))
+        if _OF_TIME.fullmatch(counter.name) and not fits:
+            messages.append(
+                f"In its table, {_title(counter.name)} has steps of {counter.step:g}, and a TR of {tr:g} s was used. "
+                "Check the repetition time."
+            )
+    return [Caution(Code.PREPROCESSING, message) for message in messages]
 
 
 def check_orientation(path: Path) -> None:

@@ -29,7 +29,7 @@ from bids_isc.errors import (
 from bids_isc.geometry import Parcels, Surface, Volume
 from bids_isc.io.atlases.template_meshes import with_meshes
 from bids_isc.io.images import Image, open_image, open_map
-from bids_isc.io.region_tables import check_orientation, check_same_regions
+from bids_isc.io.region_tables import check_orientation, check_same_regions, doubts_about_timing
 from bids_isc.io.runs import custom_confounds
 from bids_isc.io.runs.cleaned import Volumes, check_length, on_clock_of_scan
 from bids_isc.io.runs.confounds import Confounds, read_confounds
@@ -208,6 +208,8 @@ class Planner:
         sources += [run.mask] if run.mask else []
         clock, metadata, sidecars = read_clock(self.dataset, run, image, cautions)
         sources += sidecars
+        if isinstance(image.geometry, Parcels) and run.bold[0].suffix != ".nii":
+            cautions += doubts_about_timing(run.bold[0], clock.tr)
         with problems.collect():
             self._check_mask(run, image)
         with problems.collect():

@@ -112,7 +112,9 @@ def _in_brief(records: Sequence[logging.LogRecord]) -> list[Caution]:
 
 def lacks_confounds(dataset: Dataset, runs: Sequence[Run]) -> bool:
     """Tell whether the series come from a pipeline that writes no confounds tables, so that the default fails."""
-    return not (dataset.cleaned or FMRIPREP in dataset.pipelines or any(run.confounds for run in runs))
+    if dataset.cleaned or dataset.runs_file:  # These get no confounds by default.
+        return False
+    return not (FMRIPREP in dataset.pipelines or any(run.confounds for run in runs))
 
 
 def _span(values: Collection[float]) -> str:

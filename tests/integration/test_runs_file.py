@@ -4,6 +4,7 @@ import shutil
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 from regional import NAMES, QUICK, SUBJECTS, VOLUMES, as_listed, leave_one_out, listeners
 from toy import AFFINE, MOTION, SHAPE, bids_isc, read_tsv, write_tsv
@@ -115,3 +116,18 @@ def test_an_unknown_layout_is_named_and_the_error_points_here(tmp_path):
     series.touch()
     message = bids_isc(tmp_path / "HCP", tmp_path / "out", "participant", expect=66).err
     assert series.name in message and "--runs-file" in message
+
+
+def test_rows_that_were_removed_are_refused_until_they_are_put_back(toy):
+    series = listeners()
+    table = as_listed(toy, series)
+    assert "--confounds" not in bids_isc(toy.raw, toy.out, "participant", "--dry-run", "--runs-file", table).out
+    scrubbed = pd.DataFrame(series[0], columns=NAMES).drop([20, 21])
+    scrubbed.to_csv(table.parent / "listener 0.tsv", sep="\t")
+    assert "row of n/a" in toy.participant(*QUICK, "--runs-file", table, expect=65).err
+    scrubbed.reindex(range(VOLUMES)).to_csv(table.parent / "listener 0.tsv", sep="\t", na_rep="n/a")
+    toy.participant(*QUICK, "--runs-file", table)
+    toy.group(*UNTESTED, "--analysis", "export", "--estimator", "pairwise")
+    first, second = np.delete(series[:2], [20, 21], axis=1)
+    expected = np.corrcoef(first.T, second.T).diagonal(len(NAMES))
+    np.testing.assert_allclose(read_tsv(toy.result("*_pairs.tsv"))[NAMES].iloc[0], expected, atol=1e-5)

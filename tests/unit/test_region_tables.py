@@ -6,7 +6,7 @@ import pytest
 from scipy.ndimage import gaussian_filter1d
 
 from bids_isc.errors import BadData
-from bids_isc.io.region_tables import check_orientation, read_region_table
+from bids_isc.io.region_tables import check_orientation, doubts_about_timing, read_region_table
 
 VALUES = np.random.default_rng(0).normal(size=(25, 3)).round(4)
 NAMES = ("left V1", "A1", "NA")
@@ -33,6 +33,15 @@ FRAME = pd.DataFrame(VALUES, columns=NAMES)
         (lambda path: FRAME.to_csv(path, sep=";", decimal=",", index=False, encoding="utf-8-sig"), NAMES),
         (lambda path: FRAME.to_csv(path, sep=" ", index_label=False), NAMES),  # as R's write.table
         (lambda path: FRAME.set_axis(1.5 * np.arange(25)).to_csv(path, index_label="time"), NAMES),
+        (lambda path: FRAME.assign(time=(0.72 * np.arange(25)).round(1)).to_csv(path, index=False), NAMES),
+        (lambda path: FRAME.reset_index().to_csv(path), NAMES),
+        (lambda path: path.write_text(FRAME.to_csv(index_label="scan").replace("\n", ",\n")), NAMES),
+        (lambda path: pd.DataFrame(VALUES)[[2, 0, 1]].to_csv(path), NUMBERED),
+        (lambda path: pd.DataFrame(VALUES, columns=[1.0, 2.0, 3.0])[[3, 1, 2]].to_csv(path, index=False), NUMBERED),
+        (
+            lambda path: np.savetxt(path, np.vstack([[2, 5, 1001], VALUES])[:, [2, 0, 1]]),
+            ("region2", "region5", "region1001"),
+        ),
     ],
 )
 def test_the_values_and_names_are_those_that_were_written(tmp_path, write, names):
@@ -53,6 +62,9 @@ def test_the_values_and_names_are_those_that_were_written(tmp_path, write, names
         ("a,b\n#DIV/0!,2\n3,4\n3,4\n", "line 2: '#DIV/0!' is not a number"),
         ("a,a\n1.5,2\n3,4\n", "several regions are called a"),
         ("a,b,c\n1.5,2\n3,4\n", "3 name"),
+        (FRAME.drop([7, 8]).to_csv(), "goes from 6 to 9.*row of n/a"),
+        (FRAME.set_axis(2.0 * np.arange(25)).drop(8).to_csv(index_label="time"), "'time'.*goes from 6 to 10"),
+        (pd.concat([FRAME, FRAME]).to_csv(), "goes from 24 to 0.*file of its own"),
     ],
 )
 def test_what_could_shift_a_volume_or_a_region_is_refused(tmp_path, text, words):
@@ -78,3 +90,42 @@ def test_a_transposed_array_is_told_by_its_values(tmp_path, kind):
 def test_a_spreadsheet_s_missing_value_is_no_comment(tmp_path):
     (tmp_path / "series.csv").write_text("a,b\n1.5,2\n#N/A,3\n# a remark\n4,5\n")
     np.testing.assert_array_equal(read_region_table(tmp_path / "series.csv").values, [[1.5, 2], [np.nan, 3], [4, 5]])
+
+
+def test_an_array_may_have_labels_and_row_numbers(tmp_path):
+    np.save(tmp_path / "counted.npy", np.column_stack([np.arange(25), VALUES]))
+    np.save(tmp_path / "labelled.npy", np.vstack([[1, 2, 3], VALUES])[:, ::-1])
+    for name in ("counted.npy", "labelled.npy"):
+        table = read_region_table(tmp_path / name)
+        assert table.parcels.names == NUMBERED
+        np.testing.assert_array_equal(table.values, VALUES)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        (1000 + 30 * VALUES).round(),
+        np.vstack([[0, 0, 0], VALUES]),
+        np.vstack([[0], VALUES[:, :1]]),
+        np.column_stack([np.linspace(-1.7, 1.7, 25), VALUES]),
+    ],
+    ids=["whole numbers", "censored", "one region, censored", "z-scored drift"],
+)
+def test_no_volume_or_region_is_taken_for_labels_or_row_numbers(tmp_path, values):
+    pd.DataFrame(values).add_prefix("roi").to_csv(tmp_path / "series.csv", index=False, float_format="%.12g")
+    np.testing.assert_allclose(read_region_table(tmp_path / "series.csv").values, values, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("times", "words"),
+    [
+        (2.0 * np.arange(1, 26), None),
+        (np.arange(25), None),
+        (1.5 * np.arange(25), "steps of 1.5"),
+        (10 + 2.0 * np.arange(25), "from 10"),
+    ],
+)
+def test_a_table_s_own_times_are_held_against_the_run(tmp_path, times, words):
+    FRAME.set_axis(times).to_csv(tmp_path / "series.csv", index_label="Time (s)")
+    cautions = doubts_about_timing(tmp_path / "series.csv", 2)
+    assert [words in caution.message for caution in cautions] == ([True] if words else [])
