@@ -201,8 +201,8 @@ class Rehearsal:
             for family in dealt_out_tasks(SegmentLabels(catalog).segments):
                 joins.append(stimuli.joining(family, taken))
                 usable[family[0]].remarks.append(
-                    f"the same stimuli are dealt out over {listing(family)}, so these are joined; if they are "
-                    "conditions, pass --split-by stimulus in place of --join-tasks"
+                    f"the same stimuli are dealt out over {listing(family)}, so these are joined; if the "
+                    "stimuli are conditions, add --split-by stimulus"
                 )
                 taken.append(joins[-1].partition("=")[0])
                 apart = {name: task for name, task in apart.items() if name not in family}
@@ -273,17 +273,23 @@ def _of_visits(labels: SegmentLabels) -> Iterator[str]:
     if 2 * len(returning) <= len(participants):
         return
     n_sessions = len(_values(labels, SESSION))
+    for column in _columns_of_levels(labels, n_sessions, len(returning)):
+        of_visits = {(item.subject, item.session, labels.of_segment(item, column)) for item in labels.segments}
+        is_of_visit = len(of_visits) == len({(subject, session) for subject, session, _ in of_visits})
+        if is_of_visit and len({(session, value) for _, session, value in of_visits if value}) > n_sessions:
+            yield column
+            return
+    yield SESSION
+
+
+def _columns_of_levels(labels: SegmentLabels, most_levels: int, n_participants: int) -> Iterator[str]:
+    """Yield the columns that hold a few words, which differ between the runs of most of so many participants."""
     with suppress(AppError):
         for column in labels.tables.columns_of_runs():
             values = _values(labels, column)
-            are_levels = len(values) <= n_sessions and all(isinstance(label_key(value), str) for value in values)
-            if are_levels and 2 * len(labels.varying(column, labels.segments)) > len(returning):
-                of_visits = {(item.subject, item.session, labels.of_segment(item, column)) for item in labels.segments}
-                is_of_visit = len(of_visits) == len({(subject, session) for subject, session, _ in of_visits})
-                if is_of_visit and len({(session, value) for _, session, value in of_visits if value}) > n_sessions:
-                    yield column
-                    return
-    yield SESSION
+            are_levels = len(values) <= most_levels and all(isinstance(label_key(value), str) for value in values)
+            if are_levels and 2 * len(labels.varying(column, labels.segments)) > n_participants:
+                yield column
 
 
 def _same_at_each_visit(items: Sequence[Occurrence]) -> bool:
@@ -311,6 +317,13 @@ def _remarks(conditions: Sequence[Condition], labels: SegmentLabels, of_runs: Se
     elif labels.varying(SESSION, labels.segments):
         sessions = listing(_values(labels, SESSION), 6)
         yield f"its sessions ({sessions}) are analysed together; to make each a condition, pass --split-by session"
+    elif not of_runs:
+        n_participants = len(by_participant(labels.segments))
+        if column := next(_columns_of_levels(labels, len(_values(labels, RUN)), n_participants), None):
+            yield (
+                f"its runs differ in {column} ({listing(_values(labels, column), 6)}); to make each a condition, pass "
+                f"--split-by {shlex.quote(column)}"
+            )
     if any(condition.repeated for condition in conditions):
         yield "of repeated showings the first is used; see --repeats average and --split-by presentation"
     if left_out := {subject: reason for one in conditions for subject, reason in one.left_out.items()}:

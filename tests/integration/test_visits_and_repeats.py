@@ -245,9 +245,14 @@ def test_clips_are_matched_across_task_labels(toy):
             played = play(toy, f"sub-0{number}_task-{task}", [response(clip, 30 + clip) for clip in clips], video=clips)
             recorded |= zip(clips, played, strict=True)
         series.append(np.concatenate([recorded[clip] for clip in range(4)], axis=-1))
-    assert "--join-tasks joined=a,b" in follow_first_look(toy).out
+    printed = follow_first_look(toy).out
+    assert "--join-tasks joined=a,b" in printed
     assert_isc(toy, series)
-    assert "pass --join-tasks joined=a,b" in toy.group(*UNTESTED, expect=65).err
+    assert "add --split-by stimulus" in printed
+    toy.group(*UNTESTED, "--join-tasks", "joined=a,b", "--split-by", "stimulus")
+    assert_isc(toy, [joined[..., :30] for joined in series], "task-joined*_cond-0")
+    for options in ((), ("--split-by", "presentation")):
+        assert "pass --join-tasks joined=a,b" in toy.group(*UNTESTED, *options, expect=65).err
 
 
 def test_joined_tasks_with_one_stim_file_stay_parts_and_a_stray_label_is_matched(toy):
@@ -313,3 +318,24 @@ def test_the_simulated_crossover_has_its_drug_effect_where_it_says(tmp_path):
     assert [re.search(r"ses-\d", source)[0] for source in sources] == ["ses-1", "ses-1", "ses-2", "ses-2"]
     simulate(toy.raw, participants=1, volumes=30, voxel_size=16, tasks=["intact"])
     assert not list(toy.raw.rglob("ses-*")) + list(toy.raw.rglob("*_sessions.tsv"))
+
+
+def test_a_session_is_one_however_it_is_spelt(toy):
+    series = []
+    for number, sessions in enumerate([("01", "02"), ("01", "02"), ("1", "2")], 1):
+        play(toy, f"sub-0{number}_ses-{sessions[0]}_task-film", [response(0)])
+        series += play(toy, f"sub-0{number}_ses-{sessions[1]}_task-film", [response(0)])
+    toy.participant(*PLAIN, "--session-label", "02")
+    assert "different sessions" not in toy.group(*UNTESTED, "--session-label", "2").err
+    assert_isc(toy, series)
+
+
+def test_the_first_look_points_to_a_column_that_tells_runs_apart(toy):
+    for number in range(1, 4):
+        names = [f"sub-0{number}_task-film_run-{run}" for run in (1, 2)]
+        for name in names:
+            play(toy, name, [response(0)])
+        scans = {"filename": [f"func/{name}_bold.nii.gz" for name in names]}
+        told = ["attend", "ignore"] if number % 2 else ["ignore", "attend"]
+        write_tsv(toy.raw / f"sub-0{number}/sub-0{number}_scans.tsv", scans | {"told": told})
+    assert "pass --split-by told" in bids_isc(toy.raw, toy.out, "participant", "--dry-run", *PLAIN).out

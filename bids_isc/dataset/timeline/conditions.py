@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import shlex
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +16,7 @@ from bids_isc.dataset.timeline.alignment import RunExcerpt, Stretch, in_use, pla
 from bids_isc.dataset.timeline.division import Division, divide, refuse_visits_as_columns
 from bids_isc.dataset.timeline.matching import dealt_out_tasks, match
 from bids_isc.dataset.timeline.mismatches import differing_events, differing_stimuli, mixed_sessions
-from bids_isc.dataset.timeline.segment_labels import Occurrence, Shown, by_task, name_whole_runs
+from bids_isc.dataset.timeline.segment_labels import Occurrence, SegmentLabels, Shown, by_task, name_whole_runs
 from bids_isc.dataset.timeline.stored_runs import Catalog, StoredRun
 from bids_isc.errors import BadData, Problems, first_problem, listing
 from bids_isc.io.names import natural
@@ -144,7 +145,12 @@ def build_conditions(catalog: Catalog) -> tuple[list[Condition], list[Caution]]:
     A task that cannot be lined up, such as free recall, is passed over unless the user asked for it.
     """
     settings = catalog.settings
-    divisions, cautions = divide(catalog)
+    try:
+        divisions, cautions = divide(catalog)
+    except BadData as unmatched:  # To count showings, the segments are matched already.
+        if advice := next(_tasks_to_join(SegmentLabels(catalog).segments, settings), None):
+            raise BadData(f"{advice.text} {unmatched}") from unmatched
+        raise
     conditions = []
     failures: list[tuple[Division, BadData]] = []
     in_analysis = []
@@ -161,7 +167,7 @@ def build_conditions(catalog: Catalog) -> tuple[list[Condition], list[Caution]]:
         refuse_visits_as_columns(in_analysis or divisions, catalog)
     lined_up = {condition.entities["task"] for condition in conditions}
     chosen = bool(settings.task_id or settings.contrast or settings.stimulus)
-    to_join = list(_tasks_to_join(divisions, settings))
+    to_join = list(_tasks_to_join([item for division in divisions for item in division.occurrences], settings))
     problems = Problems()
     for division, error in failures:
         task = division.task
@@ -185,11 +191,12 @@ def build_conditions(catalog: Catalog) -> tuple[list[Condition], list[Caution]]:
     return conditions, [*to_join, *cautions]
 
 
-def _tasks_to_join(divisions: Sequence[Division], settings: Settings) -> Iterator[Caution]:
+def _tasks_to_join(items: Sequence[Occurrence], settings: Settings) -> Iterator[Caution]:
     """Warn of tasks that are analysed apart, although each participant got the same stimuli in other ones of them."""
     if settings.contrast or settings.pools_stimuli:
         return
-    apart = [item for division in divisions if division.task not in settings.joined for item in division.occurrences]
+    joined = {task for parts in settings.joined.values() for task in parts}
+    apart = [item for item in items if item.task not in joined]
     for tasks in dealt_out_tasks(apart):
         yield Caution(
             Code.SAMPLE,
@@ -324,7 +331,8 @@ def _of_most(segments: Sequence[Shown], everyone: Sequence[str], cautions: list[
 def _check_enough(name: str, participants: Sequence[str] | set[str], left_out: dict[str, str]) -> None:
     if len(participants) < 2:
         others = "".join(f" Left out: {reason}." for reason in left_out.values())
-        as_reference = f" To correlate others with a lone speaker, pass --analysis lag --contrast LISTENERS {name}."
+        options = f"--analysis lag --contrast LISTENERS {shlex.quote(name)}"
+        as_reference = f" To correlate others with a lone speaker, pass {options}."
         raise TooFewParticipants(
             f"ISC needs at least two participants, and {name} has "
             f"{'only ' + listing(participants) if participants else 'none'}. "

@@ -83,7 +83,8 @@ def _check_label(name: str, labels: SegmentLabels, settings: Settings) -> Iterat
         known = [*SPLITS, *labels.tables.columns_of_runs()]
         raise BadUsage(
             f"--split-by: '{name}' is neither a choice nor a column of sessions.tsv or scans.tsv. "
-            f"{suggestion(name, known)}"
+            f"{suggestion(name, known)} A table of your own, with participant_id and session_id, can be given with "
+            "--participants-file."
         )
     lacking = [item.stored.run.name for item in labels.segments if labels.of_segment(item, name) is None]
     if len(lacking) == len(labels.segments):

@@ -12,6 +12,7 @@ from bids_isc.dataset.timeline.segment_labels import Occurrence, Shown, by_parti
 from bids_isc.errors import listing
 from bids_isc.io.names import natural
 from bids_isc.io.user_tables.stimuli import names_stimuli
+from bids_isc.participant_labels import entity_key
 from bids_isc.settings import Settings
 from bids_isc.text import folded
 
@@ -41,7 +42,8 @@ def mixed_sessions(found: Sequence[Occurrence], used: Sequence[Shown], settings:
 def _several_sessions(groups: Iterable[Sequence[Occurrence]]) -> str:
     """Name the sessions of those groups of segments that span more than one. Empty if none does."""
     spanned = [{item.session for item in items} for items in groups]
-    names = sorted({session for sessions in spanned if len(sessions) > 1 for session in sessions}, key=natural)
+    several = [sessions for sessions in spanned if len({entity_key("ses", session) for session in sessions}) > 1]
+    names = sorted({session for sessions in several for session in sessions}, key=natural)
     return listing(f"ses-{name}" if name else "none" for name in names)
 
 

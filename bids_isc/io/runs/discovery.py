@@ -35,6 +35,7 @@ from bids_isc.io.runs.joins import find_joins, scan_of
 from bids_isc.io.runs.selection import Exclusion, passes, read_exclusions, read_filter
 from bids_isc.io.runs.spaces import Space, choose_spaces
 from bids_isc.io.runs.versions import choose_versions, mixed_versions
+from bids_isc.io.user_tables.subjects_and_sessions import same_label
 from bids_isc.settings.job_options import PREPROCESSED, SelectionSettings
 
 _OF_IMAGES = ("suffix", "extension", "desc", "hemi", "echo", *SPATIAL)
@@ -226,9 +227,16 @@ def outside_selection(entities: Mapping[str, str], settings: SelectionSettings) 
         ("task", settings.task_id, "--task-id"),
         ("ses", settings.session_label, "--session-label"),
     ):
-        if wanted and entities.get(key) not in wanted:
+        if wanted and not _is_among(key, entities.get(key), wanted):
             return f"not selected by {flag}"
     return None
+
+
+def _is_among(key: str, label: str | None, labels: Sequence[str]) -> bool:
+    """Tell whether a label is one of these. Sessions are compared as for --split-by, so that 2 is also 02."""
+    if key == "ses" and label is not None:
+        return any(same_label(key, label, other) for other in labels)
+    return label in labels
 
 
 def _why_no_series(dataset: Dataset, labels: list[str], unusable: list[BidsFile]) -> str:
@@ -304,10 +312,10 @@ def _wanted(
     ):
         known = sorted({file.entities[key] for file in files if key in file.entities})
         # One participant's job may rightly lack a task or session that others have.
-        unknown = [value for value in wanted if value not in known]
+        unknown = [value for value in wanted if not _is_among(key, value, known)]
         if unknown and (len(unknown) == len(wanted) or not settings.participant_label):
             raise NothingMatched(f"{flag} {unknown[0]} matches no run. {suggestion(unknown[0], known)}")
-        files = [file for file in files if not wanted or file.entities.get(key) in wanted]
+        files = [file for file in files if not wanted or _is_among(key, file.entities.get(key), wanted)]
     further = {key for file in series for key in further_entities(file.entities)}
     of_scan = {key: values for key, values in query.items() if key not in (*_OF_IMAGES, *further)}
     files = [file for file in files if passes(file, of_scan if _is_confounds(file) else query)]
