@@ -5,6 +5,7 @@ import argparse
 import analyses
 import arrays
 import cohorts
+import further_draws
 import isfc
 import pipeline
 import scale
@@ -19,6 +20,7 @@ PARTS = {
     "functions": functions,
     "edges": isfc.edges,
     "cohorts": cohorts.main,
+    "further-draws": further_draws.main,
     "command": pipeline.main,
     "scale": scale.main,
     "thousand": scale.thousand,

@@ -145,13 +145,16 @@ def too_few_draws(
     needed = corrections.strictest_level(correction, n_tested)
     # The false discovery rate needs so small a p only for a location that stands alone.
     needed_by_any = correction.alpha if correction.deciding.startswith("fdr") else needed
-    has_few_permutations = 1 / description.n_possible > needed
-    draws = f"{max(description.n_draws, description.most_draws):,} permutations or surrogates"
-    best_possible = max(1 / (most_draws(options, description, n_tested) + 1), 1 / description.n_possible)
-    if best_possible > needed_by_any and not correction.draws_for:
-        problem = f"No location can be significant at {correction.alpha:g} with {draws}."
+    most = most_draws(options, description, n_tested)
+    has_few_permutations = most + 1 >= description.n_possible
+    if has_few_permutations:
+        limit = f"since p cannot fall below {1 / description.n_possible:.2g}"
+    else:
+        limit = f"with {max(description.n_draws, description.most_draws):,} permutations or surrogates"
+    if 1 / min(most + 1, description.n_possible) > needed_by_any and not correction.draws_for:
+        problem = f"No location can be significant at {correction.alpha:g} {limit}."
     elif correction.needs_small_p and _holds_back_an_effect(p, familywise, floor, correction):
-        problem = f"An effect may have been missed: its p cannot fall below {floor:.2g} with {draws}."
+        problem = f"An effect may have been missed {limit}."
     else:
         return ()
     remedy = _without_floor(description, correction) if has_few_permutations else _more_draws(correction, needed, floor)
@@ -181,7 +184,7 @@ def _more_draws(correction: Correction, needed: float, floor: float) -> str:
 
 def _without_floor(description: Description, correction: Correction) -> str:
     """Say what would serve a design that has too few permutations."""
-    count = f"This design has only {description.n_possible:,.0f} distinct permutations, so more draws cannot be enough."
+    count = f"This design has only {description.n_possible:,.0f} distinct permutations, so more draws cannot help."
     ways = []
     if correction.needs_small_p and correction.deciding != "none" and 1 / description.n_possible <= correction.alpha:
         ways.append("the correction fwe, which needs far fewer")
