@@ -31,7 +31,9 @@ class Rate:
         hits = (p <= level * (1 + 1e-9)).sum(axis=1)
         tests = (~np.isnan(p)).sum(axis=1)
         value = hits.sum() / tests.sum()
-        return cls(value, n_errors * np.sqrt(np.square(hits - value * tests).sum()) / tests.sum(), level)
+        # Few maps can agree by chance, but they are never more precise than as many independent tests.
+        variance = max(np.square(hits - value * tests).sum(), hits.sum() * (1 - value))
+        return cls(value, n_errors * np.sqrt(variance) / tests.sum(), level)
 
     @property
     def too_high(self) -> bool:

@@ -230,9 +230,9 @@ def _of_measure(everyone: np.ndarray, seed: int, variant: str) -> SimpleNamespac
     return _slim(infer(measure, design, *chunks, units=Series(n_locations, 256), random_seed=seed, **_OPTIONS))
 
 
-def _settings(share_simulated: float = 0.1, **fields: object) -> tuple[Brain, ...]:
+def _settings(**fields: object) -> tuple[Brain, ...]:
     """Most maps are of real rest. Fewer of simulated noise are enough for the tail of p."""
-    simulated = Brain("simulated noise", effort=share_simulated, **fields)
+    simulated = Brain("simulated noise", effort=0.1, **fields)
     return (simulated, Brain("real rest", is_rest=True, **fields)) if rest.RECORDINGS.exists() else (simulated,)
 
 
@@ -265,7 +265,7 @@ SUITES = (
         "whole-brain-measures",
         "Other measures of 10 participants against chance, on 20,000 locations",
         partial(one_sample, n_blocks=N_LOCATIONS // BLOCK),
-        settings=_settings(1, sizes=(20,), segments=(160,)),
+        settings=_settings(sizes=(20,), segments=(160,)),
         rows=tuple(
             _row(test, partial(_of_measure, variant=variant), heading, variant, 20)
             for test, variant, heading in (

@@ -13,6 +13,7 @@ import bids_isc as package
 from bids_isc.cli.parser import parse
 from bids_isc.errors import flag
 from bids_isc.settings import OPTIONS
+from bids_isc.settings.statistics_options import COMPARING
 from bids_isc.simulator.command import main as simulate
 
 ROOT = Path(__file__).parents[2]
@@ -30,12 +31,24 @@ def commands(text):
     return [shlex.split(line, comments=True) for line in lines if line.startswith("bids-isc")]
 
 
+DRAWN = set()
+
+
+def has_been_drawn(flags):
+    """Drawing takes most of a command's time, so it is done once for each analysis, and for each design of ISC."""
+    analyses = tuple(flags.get("analysis", ()))
+    kind = (flags["level"], analyses, *(name in flags for name in (() if analyses else COMPARING)))
+    was_drawn = kind in DRAWN and "reports_only" not in flags
+    DRAWN.add(kind)
+    return was_drawn
+
+
 def run(words):
     """Commands on the demo run, on a coarse one. Those on the reader's own study can only be parsed."""
     if words[0] == "bids-isc-simulate":
         assert simulate([*words[1:], *SMALL]) == 0
     elif words[1] == "demo/study":
-        bids_isc(*words[1:])
+        bids_isc(*words[1:], *(["--no-report"] if has_been_drawn(parse(words[1:])) else []))
     else:
         assert parse(words[1:])["level"] in ("participant", "group")
 
