@@ -52,7 +52,7 @@ def most_draws(options: TestOptions, description: Description, n_units: int) -> 
         return max(options.max_draws, description.n_draws)
     needed = corrections.strictest_level(correction, n_units)
     left_for_draws = max(needed - 1 / description.n_possible, needed / 2)
-    return max(math.ceil(1 / left_for_draws - 1e-6), description.n_draws)
+    return max(round(1 / left_for_draws), description.n_draws)
 
 
 def draw_on(

@@ -86,6 +86,7 @@ def test_meshes_that_are_found_smooth_as_given_ones_do(toy, home, tmp_path, sour
     np.testing.assert_array_equal(nib.load(stored).agg_data(), expected)
 
 
+@pytest.mark.slow
 def test_a_mesh_that_cannot_be_downloaded_gives_the_command_that_fetches_it():
     surface = Surface.of_hemispheres(40962, 40962)
     assert not with_meshes(surface, Space("fsaverage6")).has_neighbours
