@@ -64,6 +64,7 @@ def test_local_peaks_hold_those_of_nilearn_and_keep_their_distance():
     assert distances[in_one_cluster].min() >= 8
 
 
+@pytest.mark.slow
 def test_the_demo_s_peaks_lie_in_temporal_cortex(demo):
     study, out = demo
     said = bids_isc(study, out, "group", "--name", "peaks", "-t", "intact", "--n-draws", 199, "--no-report").out

@@ -307,6 +307,7 @@ def test_refusals(story, words, code, message):
     assert not (story.out / "group/refused").exists()
 
 
+@pytest.mark.slow
 def test_the_demos_condition_and_group_effects_lie_in_their_networks(demo):
     study, out = demo
     common = ("--analysis", "isfc", "--atlas", study / "code/atlas-demo_dseg.nii.gz", "--no-report", "--n-draws", "499")
@@ -365,6 +366,7 @@ def test_a_networks_spellings_are_one_network(tmp_path):
 
 
 @pytest.mark.parametrize("cifti", [False, True])
+@pytest.mark.slow
 def test_surfaces(toy, cifti):
     """Two strips of 30 vertices. Each hemisphere's first half follows one response, and its second half another."""
     side, meshes = np.arange(30), []
@@ -400,6 +402,7 @@ def test_surfaces(toy, cifti):
     assert len(image.get_fdata() if cifti else image.darrays) == 3
 
 
+@pytest.mark.slow
 def test_conditions_of_different_people_and_groups_with_a_seed(toy):
     """The second slab follows the first one's response only in the task 'joined', and there only in one group."""
     for number in range(16):
@@ -439,6 +442,7 @@ def test_conditions_of_different_people_and_groups_with_a_seed(toy):
     assert accuracy == pytest.approx(np.mean(np.diag(counts) / [12, 4]))
 
 
+@pytest.mark.slow
 def test_results_are_the_same_from_saved_settings_on_a_cluster(story):
     distributed = pytest.importorskip("distributed")
     analyses = ("isfc", "seed", "voxel-isfc", "dynamic", "reliability", "decoding", "networks")

@@ -55,6 +55,7 @@ def by_term(folder, ending):
     return {json.loads(path.read_text())["Term"]: path.with_suffix(f".{ending.partition('.')[2]}") for path in sidecars}
 
 
+@pytest.mark.slow
 def test_the_command_gives_the_numbers_of_the_function(study):
     formula = "group * condition + `reading age` + mean_fd + same(group) + ties"
     words = ("--model", formula, "--pairs-file", study.raw / "ties.csv", "--contrast", "soft", "loud", *QUICK)
@@ -133,6 +134,7 @@ def test_the_function_leaves_out_those_without_a_value():
         api.isc_model(data[1:], "weight", participants=TABLE)
 
 
+@pytest.mark.slow
 def test_the_demo_s_effects_are_found_each_in_its_own_network(demo):
     study, out = demo
     atlas = ("--atlas", study / "code/atlas-demo_dseg.nii.gz", "--correction", "fwe", "--isc-test", "none")

@@ -76,6 +76,7 @@ def test_a_killed_participant_level_is_never_mistaken_for_finished_and_resumes(t
     assert states == {"old", "unfinished", "new"}
 
 
+@pytest.mark.slow
 def test_a_killed_group_level_leaves_the_earlier_result_or_the_new_one(toy, tmp_path):
     toy.fill(3).participant(*PLAIN)
     toy.group("--test", "none")

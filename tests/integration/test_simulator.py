@@ -94,6 +94,7 @@ def test_bad_arguments_are_named_together(tmp_path, capsys):
     assert not (tmp_path / "study").exists()
 
 
+@pytest.mark.slow
 def test_further_effects_lie_in_their_own_networks(tmp_path):
     size = {"participants": 12, "volumes": 160, "voxel_size": 12}
     root = simulate(tmp_path / "all", **size, plant=["interaction", "families", "own-response"])

@@ -104,6 +104,7 @@ FILTERS = {
 
 
 @pytest.mark.parametrize("source", FILTERS)
+@pytest.mark.slow
 def test_events_windows_and_bands_in_what_a_filter_removed_are_warned_of(toy, source):
     options, high_pass, low_pass = FILTERS[source]
     events = {"onset": 60 * np.arange(6), "duration": 60, "scene": list("abcdef")}

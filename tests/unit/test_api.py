@@ -224,7 +224,8 @@ def test_what_may_mislead_is_warned_of(study, call, message):
 def test_on_noise_the_p_of_time_shifts_is_uniform_and_the_default_s_is_a_little_cautious():
     data = plain.simulate(8, 100, 2000, gain=0)
     assert 0.025 < np.mean(bids_isc.isc_test(data, n_draws=199).p <= 0.05) < 0.055
-    found = bids_isc.isc_test(data, test="timeshift", n_draws=199)
+    with pytest.warns(UserWarning, match="On large maps, the time-shift test has an inflated"):
+        found = bids_isc.isc_test(data, test="timeshift", n_draws=199)
     assert stats.binomtest(np.count_nonzero(found.p <= 0.05), 2000, 0.05).pvalue > 0.01
     assert stats.kstest(found.p, "uniform").pvalue > 0.01
 

@@ -58,6 +58,7 @@ def test_vector_code_that_calculates_wrongly_is_not_used(monkeypatch):
     assert lanes._implementation.__wrapped__() is plain_lanes
 
 
+@pytest.mark.slow
 def test_results_stay_the_same_when_the_vector_code_cannot_be_built(tmp_path):
     def analyse(state, **environment):
         command = [sys.executable, "-c", ANALYSES, tmp_path / state, state]
