@@ -57,11 +57,12 @@ def _cleaned_noise(length: int, memory: float, smoothness: float, confounds: str
         rough = np.hstack([noise(setting, generator, 1)[0] for _ in range(N_VOXELS // N_LOCATIONS)])
         runs.append(ndimage.gaussian_filter(rough.reshape(length, *SHAPE), smoothness, mode="wrap", axes=(1, 2, 3)))
     dataset = Dataset()
-    dataset.write(runs, ["a"] * N_CLEANED, [CENSORED_SHARE] * N_CLEANED, generator)
-    dataset.run("participant", "--confounds", confounds, "--smoothing", 0, "--fd-threshold", 0.5)
-    dataset.run("group", "--analysis", "export")
-    paths = sorted((dataset.output / "group/main").glob("sub-*/*_desc-export_bold.nii.gz"))
-    return np.array([np.moveaxis(nib.load(path).get_fdata(dtype=np.float32), 3, 0) for path in paths])
+    with dataset.folder:
+        dataset.write(runs, ["a"] * N_CLEANED, [CENSORED_SHARE] * N_CLEANED, generator)
+        dataset.run("participant", "--confounds", confounds, "--smoothing", 0, "--fd-threshold", 0.5)
+        dataset.run("group", "--analysis", "export")
+        paths = sorted((dataset.output / "group/main").glob("sub-*/*_desc-export_bold.nii.gz"))
+        return np.array([np.moveaxis(nib.load(path).get_fdata(dtype=np.float32), 3, 0) for path in paths])
 
 
 def _drawn_noise(setting: Cleaned, generator: np.random.Generator, count: int) -> np.ndarray:

@@ -96,12 +96,13 @@ class Plan:
     def task_bytes(self, n_rows: int) -> int:
         """Bound the memory of one task, given all samples' participants times time points."""
         test_bytes = self.test.working_bytes if self.options.tested or self.design.compares else 0
-        size = self.units.task_bytes(n_rows) + self.measure.working_bytes(self.design, self.units) + test_bytes
+        working_bytes = self.measure.working_bytes(self.design, self.units) + test_bytes
+        size = self.units.task_bytes(n_rows) + working_bytes
         if self.options.tested and self.options.correction.is_tfce:
             size += _COPIES_OF_HEIGHTS * FLOAT_BYTES * self.units.width * (1 + self.test.description.n_draws)
             size = max(size, enhancement_bytes(len(self.units)))
         if self.options.tested and self.most_draws > self.test.description.n_draws > 0:
-            size += BATCH_BYTES
+            size = max(size, self.units.small_task_bytes(n_rows) + working_bytes + BATCH_BYTES)
         if self.fallback:
             size = max(size, self.naming(self.fallback.test).task_bytes(n_rows))
         return size

@@ -161,6 +161,10 @@ class Units(ABC):
         They serve further draws, and the data behind a peak. No unit may be in two of them.
         """
 
+    def small_task_bytes(self, n_rows: int) -> int:
+        """Do what `task_bytes` does, for the tasks of `tasks_for`."""
+        return self.task_bytes(n_rows)
+
     def outline(self, width: int) -> "Units":
         """Give what building a test needs to know of tasks of this `width`, in a form that can go to a worker."""
         return Series(len(self), width)
@@ -230,6 +234,10 @@ class Series(Units):
 
     def task_bytes(self, n_rows: int) -> int:
         return WORKING_COPIES * FLOAT_BYTES * n_rows * self.width
+
+    def small_task_bytes(self, n_rows: int) -> int:
+        """Allow for the few locations, and for two copies of each tile that they are read from."""
+        return FLOAT_BYTES * n_rows * (WORKING_COPIES * min(self.width, _FEW_UNITS) + 2 * self.width)
 
     def adjacency(self) -> sparse.sparray | None:
         return self._neighbours() if self._neighbours else None

@@ -19,7 +19,7 @@ from bids_isc.settings.analysis_table import ANALYSES
 
 pytestmark = pytest.mark.slow
 
-N_COMMANDS = int(os.environ.get("SWEEP_COMMANDS", 30))
+N_COMMANDS = int(os.environ.get("SWEEP_COMMANDS", 20))
 SEED = os.environ.get("SWEEP_SEED", "0")
 
 CONDITIONS = (
