@@ -172,12 +172,13 @@ def test_a_command_runs_or_its_advice_works_and_no_option_is_ignored_in_silence(
         name = generator.choice(unmentioned)
         if not errors_of(study, following(options, {name: None})):
             is_same = checked_results(study.out / "group/main") == results
-            assert not is_same or is_a_default(name, options, results), f"{flag(name)} had no effect: {options}"
+            assert not is_same or may_change_nothing(name, options, results), f"{flag(name)} had no effect: {options}"
 
 
-def is_a_default(name, options, results):
-    """Tell whether an option only names what would be taken anyway."""
+def may_change_nothing(name, options, results):
+    """Tell whether an option can be in use and still leave the results as they were."""
     tests_taken = {entry[0] for entry in results.values() if isinstance(entry, list)}
     names_test_taken = name in ("test", "isc_test") and options[name] in {*tests_taken, "none"}
     is_only_a_limit = name == "max_draws"
-    return names_test_taken or is_only_a_limit or options[name] == OPTIONS[name].default
+    gives_same_clusters = name in ("estimator", "summary") and "networks" in options["analysis"]
+    return names_test_taken or is_only_a_limit or gives_same_clusters or options[name] == OPTIONS[name].default
