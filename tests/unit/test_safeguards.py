@@ -48,9 +48,10 @@ def test_windows_allow_for_a_response_at_one_end_of_an_edge():
 
 def test_surrogates_of_a_window_lack_the_time_points_that_it_lacks():
     rng = np.random.default_rng(0)
-    censored = np.tile((np.arange(1600) % 20 < 10) & (np.arange(1600) < 800), (4, 1))
-    statistics = statistics_in_windows(rng.normal(size=(4, 1600, 2)), censored)
-    assert root_mean_square(statistics[:40]) == pytest.approx(1, abs=0.13)
+    times = np.arange(5000)
+    censored = np.tile((times % 20 < 10) & (times < 600), (4, 1))
+    statistics = statistics_in_windows(rng.normal(size=(4, len(times), 2)), censored)
+    assert root_mean_square(statistics[:30]) == pytest.approx(1, abs=0.13)
 
 
 def test_whitening_takes_the_autocorrelation_out():
