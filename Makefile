@@ -17,8 +17,9 @@ test: $(VENV)/installed-test
 	$(PYTEST) -m "not slow"
 
 # The manual's commands, real data, the browser, small disks and the quick part of the calibration.
+# The files keep their order, so that the longest does not start last.
 test-slow: $(VENV)/installed-test
-	$(PYTEST) -m slow
+	$(PYTEST) --no-loadscope-reorder -m slow
 
 coverage: $(VENV)/installed-test
 	$(PYTEST) --cov=bids_isc --cov-report=term:skip-covered
